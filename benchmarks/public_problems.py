@@ -1,0 +1,89 @@
+"""Runs the public problems with default settings, and checks each verdict.
+
+    python benchmarks/public_problems.py FOLDER [--only 'case*'] [--float32]
+
+FOLDER holds `.npz` files, directly or in subfolders; docs/accuracy.md gives the format.
+The exit code is 1 if any verdict is false.
+"""
+
+import argparse
+import collections
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import dykstra_jax as dj
+
+
+def problems(path: Path):
+    """Yields (name, x0, constraint, answer); the answer of an empty set is None."""
+    data = np.load(path)
+    if "shape" not in data:
+        yield path.stem, data["x0"], dj.Correlation(), data["x"]
+        if "fixed" in data:
+            fixed = dj.Correlation() & dj.FixedEntries(data["fixed"], data["x0"])
+            yield f"{path.stem}, fixed", data["x0"], fixed, data["x_fixed"]
+        return
+    entries = (data["val"], (data["row"], data["col"]))
+    matrix = scipy.sparse.coo_array(entries, shape=tuple(data["shape"]))
+    rows = dj.Polyhedron(matrix, data["l"], data["u"])
+    yield path.stem, data["x0"], rows & dj.Box(data["lb"], data["ub"]), data.get("x")
+
+
+def judge(solution: dj.Solution, x0, answer, float32: bool) -> tuple[str, float, float]:
+    """The verdict, and the error and the violation relative to the scale."""
+    status = dj.Status(int(solution.status))
+    if answer is None:
+        verdicts = {dj.Status.INFEASIBLE: "right", dj.Status.MAX_STEPS: "open"}
+        return verdicts.get(status, "FALSE"), np.nan, np.nan
+    scale = max(np.abs(answer).max(), np.abs(x0).max() / 100)
+    error = np.abs(np.asarray(solution.value) - answer).max() / scale
+    violation = float(solution.violation) / scale
+    is_accurate = violation <= 1e-3 if float32 else error <= 1e-6
+    if status == dj.Status.CONVERGED:
+        return "right" if is_accurate else "FALSE", error, violation
+    return "open" if status == dj.Status.MAX_STEPS else "FALSE", error, violation
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", default="*", help="a pattern for the file names")
+    parser.add_argument("--float32", action="store_true")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", not arguments.float32)
+    paths = sorted(arguments.folder.rglob(f"{arguments.only}.npz"))
+    if not paths:
+        parser.error(f"no file matches {arguments.only}.npz in {arguments.folder}")
+
+    tally = collections.defaultdict(collections.Counter)
+    errors = collections.defaultdict(list)
+    print("| Problem | Status | Verdict | Steps | Error | Violation | Seconds |")
+    print("|---|---|---|---|---|---|---|")
+    for path in paths:
+        for name, x0, constraint, answer in problems(path):
+            start = time.perf_counter()
+            solution = jax.block_until_ready(dj.solve(x0, constraint))
+            seconds = time.perf_counter() - start
+            verdict, error, violation = judge(solution, x0, answer, arguments.float32)
+            tally[path.parent.name][verdict] += 1
+            if solution.converged:
+                errors[path.parent.name].append(error)
+            print(
+                f"| {name} | {dj.Status(int(solution.status)).name} | {verdict} "
+                f"| {solution.num_steps} | {error:.0e} | {violation:.0e} | {seconds:.1f} |",
+                flush=True,
+            )
+    print("\n| Folder | Right | Open | False | Worst error |\n|---|---|---|---|---|")
+    for folder, count in tally.items():
+        worst = f"{max(errors[folder]):.0e}" if errors[folder] else ""
+        print(f"| {folder} | {count['right']} | {count['open']} | {count['FALSE']} | {worst} |")
+    return int(any(count["FALSE"] for count in tally.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

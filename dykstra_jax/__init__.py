@@ -1,0 +1,16 @@
+"""Differentiable projection onto intersections of convex sets, in JAX."""
+
+from ._methods.accelerated import Accelerated
+from ._methods.cyclic import Cyclic
+from ._methods.paired import Paired
+from ._methods.simultaneous import Simultaneous
+from ._optax import constrain
+from ._sets.base import AbstractSet, Intersection
+from ._sets.building import FromProjection, Preimage
+from ._sets.cones import Cone, CutCone
+from ._sets.linear import Affine, Box, Halfspace, Hyperplane, NonNegative, Polyhedron, Simplex, Span
+from ._sets.matrices import PSD, Correlation, DiagonallyDominant, DistanceMatrices, DoublyStochastic, FixedEntries, Symmetric, Toeplitz
+from ._sets.norms import Ball, L1Ball, SecondOrderCone
+from ._sets.shapes import Monotone, NConvex
+from ._solution import History, Solution, Status
+from ._solve import alternating_projections, history, project, solve

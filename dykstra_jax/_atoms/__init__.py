@@ -1,0 +1,1 @@
+"""Atoms: convex sets of flat vectors, each with a direct projection."""

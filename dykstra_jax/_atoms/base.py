@@ -1,0 +1,104 @@
+"""What methods and the derivative rule may ask of a set."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._linalg.arrays import Matrix, Scalar, Vector, constant, norm, with_value
+from .._linalg.krylov import LinearMap
+
+Face = PyTree
+Margin = Scalar | float
+
+
+class AbstractAtom(eqx.Module):
+    """A closed convex set K.
+
+    Its projection is smooth piece by piece. `face` picks the piece, and is never
+    differentiated; `on_face` is that piece's formula, and is differentiated freely.
+    """
+
+    @abc.abstractmethod
+    def face(self, z: Vector, margin: Margin) -> Face:
+        """The piece at `z`. Constraints within `margin` of tight count as tight."""
+
+    @abc.abstractmethod
+    def on_face(self, face: Face, z: Vector) -> Vector:
+        """The projection of the `z` that gave `face`."""
+
+    def project(self, z: Vector) -> Vector:
+        return self.on_face(constant(self.face(z, 0.0)), z)
+
+    def nearest(self, z: Vector) -> Vector:
+        """The value of `project`, for loops that do not differentiate it."""
+        return self.project(z)
+
+    def jacobian(self, face: Face, z: Vector) -> LinearMap:
+        """The derivative of `on_face`, for uses that do not differentiate it again."""
+        return jax.linearize(lambda z: self.on_face(face, z), z)[1]
+
+    def length(self, residual: Vector) -> Scalar:
+        """The size of a displacement, as a violation of this set."""
+        return norm(residual)
+
+    def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector] | None:
+        """Rows and bounds that describe K, if it has few enough facets to list."""
+        return None
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether every Jacobian is an orthogonal projector."""
+        return False
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the Jacobian is the same everywhere."""
+        return False
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a projection costs far more than a few passes over `z`."""
+        return False
+
+
+class Transformed(AbstractAtom):
+    """The set {z : scale · z + offset ∈ atom}."""
+
+    atom: AbstractAtom
+    scale: Scalar
+    offset: Vector
+
+    def face(self, z: Vector, margin: Margin) -> Face:
+        return self.atom.face(self.scale * z + self.offset, self.scale * margin)
+
+    def on_face(self, face: Face, z: Vector) -> Vector:
+        moved = self.scale * z + self.offset
+        projected = self.atom.on_face(face, moved)
+        result = (projected - self.offset) / self.scale
+        # A point inside must come back exactly, or it would look like a violation.
+        return with_value(jnp.where(projected == moved, z, result), result)
+
+    def jacobian(self, face: Face, z: Vector) -> LinearMap:
+        return self.atom.jacobian(face, self.scale * z + self.offset)
+
+    def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector] | None:
+        if (listed := self.atom.inequalities(z)) is None:
+            return None
+        rows, lower, upper = listed
+        shift = jnp.sum(rows * self.offset[None, :], axis=1)
+        return rows, (lower - shift) / self.scale, (upper - shift) / self.scale
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return self.atom.is_polyhedral
+
+    @property
+    def is_affine(self) -> bool:
+        return self.atom.is_affine
+
+    @property
+    def is_costly(self) -> bool:
+        return self.atom.is_costly

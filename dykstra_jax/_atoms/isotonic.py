@@ -1,0 +1,91 @@
+"""Exact isotonic regression, in rounds that each treat all entries at once."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._linalg.arrays import Flag, Vector, constant, epsilon, nonzero_or_one, with_value
+from .._loop import while_loop
+from .base import AbstractAtom, Margin
+
+Pools = Int[Array, " n"]  # for each entry, the index of the run that shares its value
+
+
+def _pool_means(values: Vector, weights: Vector, pools: Pools) -> Vector:
+    def total(terms: Vector) -> Vector:
+        return jax.ops.segment_sum(terms, pools, values.size, indices_are_sorted=True)
+
+    mass = nonzero_or_one(total(weights))
+    means = (total(weights * values) / mass)[pools]
+    return means + (total(weights * (values - means)) / mass)[pools]  # undo rounding
+
+
+def _find_pools(values: Vector, weights: Vector) -> Pools:
+    """Splits each pool where its running sum lies furthest below its mean's.
+
+    That point is a vertex of the greatest convex minorant of the cumulative sums, so
+    the split is final. As in quickhull, the rounds grow with the logarithm of n.
+    """
+    n = values.size
+    positions = jnp.arange(n, dtype=jnp.int32)
+
+    def pools_from(starts: Bool[Array, " n"]) -> Pools:
+        return jnp.cumsum(starts, dtype=jnp.int32) - 1
+
+    def split(carry: tuple[Bool[Array, " n"], Flag]) -> tuple[Bool[Array, " n"], Flag]:
+        starts, _ = carry
+        pools = pools_from(starts)
+
+        def pool_min(terms: Array) -> Array:
+            return jax.ops.segment_min(terms, pools, n, indices_are_sorted=True)[pools]
+
+        excess = weights * (values - _pool_means(values, weights, pools))
+        before = _sums_within(excess, starts)
+        rounding = _sums_within(epsilon(values) * weights * jnp.abs(values), starts)
+        depth = jnp.where(before < -2 * rounding, before, 0)
+        deepest = (depth < 0) & (depth == pool_min(depth))
+        cuts = positions == pool_min(jnp.where(deepest, positions, n))
+        return starts | cuts, jnp.any(cuts)
+
+    start = (positions == 0, jnp.all(jnp.isfinite(values * weights)))
+    return pools_from(while_loop(lambda carry: carry[1], split, start)[0])
+
+
+def _sums_within(terms: Vector, starts: Bool[Array, " n"]) -> Vector:
+    """For each entry, the sum of the earlier terms of its pool.
+
+    A scan that restarts at each pool keeps a small pool exact beside a huge one.
+    """
+    n = terms.size
+    positions = jnp.arange(n, dtype=jnp.int32)
+    earlier = positions - jax.lax.cummax(jnp.where(starts, positions, 0))
+
+    def double(carry: tuple[Int[Array, ""], Vector]) -> tuple[Int[Array, ""], Vector]:
+        reach, sums = carry
+        return 2 * reach, sums + jnp.where(earlier >= reach, jnp.roll(sums, reach), 0)
+
+    start = (jnp.int32(1), jnp.where(starts, 0, jnp.roll(terms, 1)))
+    return while_loop(lambda carry: carry[0] < jnp.max(earlier), double, start)[1]
+
+
+class Isotonic(AbstractAtom):
+    """Vectors z for which `sign * z / root_weights` does not decrease."""
+
+    root_weights: Vector
+    sign: int = eqx.field(static=True)
+
+    def _unweighted(self, z: Vector) -> tuple[Vector, Vector]:
+        return self.sign * z / self.root_weights, self.root_weights**2
+
+    def face(self, z: Vector, margin: Margin) -> Pools:
+        return _find_pools(*constant(self._unweighted(z)))
+
+    def on_face(self, face: Pools, z: Vector) -> Vector:
+        means = _pool_means(*self._unweighted(z), face)
+        ordered = with_value(jax.lax.cummax(constant(means)), means)
+        return self.sign * self.root_weights * ordered
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return True

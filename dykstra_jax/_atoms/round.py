@@ -1,0 +1,34 @@
+"""The Euclidean ball and the second-order cone."""
+
+import jax.numpy as jnp
+
+from .._linalg.arrays import Flag, Scalar, Vector, nonzero_or_one, norm
+from .base import AbstractAtom, Margin
+
+
+class EuclideanBall(AbstractAtom):
+    radius: Scalar
+    center: Vector
+
+    def face(self, z: Vector, margin: Margin) -> Flag:
+        return norm(z - self.center) >= self.radius - margin
+
+    def on_face(self, face: Flag, z: Vector) -> Vector:
+        offset = z - self.center
+        direction = offset / jnp.where(face, nonzero_or_one(norm(offset)), 1)
+        radius = jnp.where(face, self.radius, 0)  # it may be infinite
+        return jnp.where(face, self.center + radius * direction, z)
+
+
+class LorentzCone(AbstractAtom):
+    def face(self, z: Vector, margin: Margin) -> tuple[Flag, Flag]:
+        """Whether `z` is inside the cone, and whether it projects to the apex."""
+        length = norm(z[:-1])
+        return length < z[-1] - margin, length + z[-1] <= 2 * margin
+
+    def on_face(self, face: tuple[Flag, Flag], z: Vector) -> Vector:
+        inside, apex = face
+        length = jnp.where(inside | apex, 1, nonzero_or_one(norm(z[:-1])))
+        height = (length + z[-1]) / 2
+        surface = jnp.append(z[:-1] / length * height, height)
+        return jnp.where(inside, z, jnp.where(apex, 0, surface))

@@ -1,0 +1,135 @@
+"""Sets whose projection lowers the largest entries by a common threshold."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._linalg.arrays import Flag, Matrix, Scalar, Vector, constant
+from .base import AbstractAtom, Margin
+
+Rows = Float[Array, "*rows k"]
+Support = Bool[Array, "*rows k"]
+Column = Float[Array, "*rows 1"]
+
+
+def _threshold(values: Rows, total: Column | Scalar, slope: int = 0) -> Column:
+    """The τ with Σ max(values − τ, 0) = total + slope · τ, along the last axis."""
+    descending = -jnp.sort(-values, axis=-1)
+    counts = jnp.cumsum(jnp.ones_like(values), axis=-1) + slope
+    levels = (jnp.cumsum(descending, axis=-1) - total) / counts
+    return jnp.max(levels, axis=-1, keepdims=True, initial=-jnp.inf)
+
+
+def _level(
+    values: Rows, support: Support, total: Column | Scalar, slope: int = 0
+) -> Column:
+    """`_threshold` once the entries above it are known."""
+    count = jnp.sum(support, axis=-1, keepdims=True).astype(values.dtype) + slope
+    kept = jnp.sum(jnp.where(support, values, 0), axis=-1, keepdims=True)
+    return (kept - total) / jnp.maximum(count, 1)
+
+
+def _simplex_support(values: Rows, total: Column | Scalar, margin: Margin) -> Support:
+    values = values - jnp.max(values, axis=-1, keepdims=True)
+    return (values - _threshold(values, total) > margin) | (values == 0)
+
+
+def _on_simplex(values: Rows, support: Support, total: Column | Scalar) -> Rows:
+    # Without the shift, a large common offset would round `total` away.
+    values = values - constant(jnp.max(values, axis=-1, keepdims=True))
+    return jnp.where(support, values - _level(values, support, total), 0)
+
+
+class Simplices(AbstractAtom):
+    """Non-negative arrays whose sums over `axes` equal `totals`."""
+
+    totals: Float[Array, "rows 1"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    axes: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def _last(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.axes), 0))
+
+    def _as_rows(self, z: Vector) -> Rows:
+        moved = jnp.moveaxis(z.reshape(self.shape), self.axes, self._last)
+        return moved.reshape(len(self.totals), -1)
+
+    def _as_vector(self, rows: Rows) -> Vector:
+        others = [n for axis, n in enumerate(self.shape) if axis not in self.axes]
+        moved = rows.reshape((*others, *(self.shape[axis] for axis in self.axes)))
+        return jnp.moveaxis(moved, self._last, self.axes).ravel()
+
+    def face(self, z: Vector, margin: Margin) -> Support:
+        return _simplex_support(self._as_rows(z), self.totals, margin)
+
+    def on_face(self, face: Support, z: Vector) -> Vector:
+        return self._as_vector(_on_simplex(self._as_rows(z), face, self.totals))
+
+    def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector]:
+        identity = jnp.eye(z.size, dtype=z.dtype)
+        sums = jax.vmap(self._as_rows)(identity).sum(axis=-1).T
+        return (
+            jnp.concatenate([identity, sums]),
+            jnp.append(jnp.zeros_like(z), self.totals),
+            jnp.append(jnp.full_like(z, jnp.inf), self.totals),
+        )
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return True
+
+
+class CrossPolytope(AbstractAtom):
+    """The ball of the 1-norm."""
+
+    radius: Scalar
+    center: Vector
+
+    def face(self, z: Vector, margin: Margin) -> tuple[Flag, Support, Vector]:
+        offset = z - self.center
+        outside = jnp.sum(jnp.abs(offset)) >= self.radius - margin
+        radius = jnp.where(outside, self.radius, 0)  # it may be infinite
+        support = _simplex_support(jnp.abs(offset), radius, margin)
+        return outside, support, jnp.sign(offset)
+
+    def on_face(self, face: tuple[Flag, Support, Vector], z: Vector) -> Vector:
+        outside, support, signs = face
+        radius = jnp.where(outside, self.radius, 0)
+        sizes = _on_simplex(signs * (z - self.center), support, radius)
+        return jnp.where(outside, self.center + signs * sizes, z)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return True
+
+
+class DominantRows(AbstractAtom):
+    """Square matrices whose diagonal bounds the 1-norm of the rest of its row."""
+
+    order: int = eqx.field(static=True)
+
+    def _split(self, z: Vector) -> tuple[Column, Rows]:
+        matrix = z.reshape(self.order, self.order)
+        is_diagonal = jnp.eye(self.order, dtype=bool)
+        return jnp.diagonal(matrix)[:, None], jnp.where(is_diagonal, 0, matrix)
+
+    def face(self, z: Vector, margin: Margin) -> tuple[Support, Support, Rows]:
+        diagonal, rest = self._split(z)
+        sizes = jnp.abs(rest)
+        outside = jnp.sum(sizes, axis=1, keepdims=True) >= diagonal - margin
+        level = jnp.maximum(_threshold(sizes, diagonal, slope=1), 0)
+        return outside, sizes - level > margin, jnp.sign(rest)
+
+    def on_face(self, face: tuple[Support, Support, Rows], z: Vector) -> Vector:
+        outside, support, signs = face
+        diagonal, rest = self._split(z)
+        level = _level(signs * rest, support, diagonal, slope=1)
+        shrunk = jnp.where(support, rest - signs * level, 0)
+        rows = jnp.where(jnp.eye(self.order, dtype=bool), diagonal + level, shrunk)
+        return jnp.where(outside, rows, z.reshape(rows.shape)).ravel()
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return True

@@ -1,0 +1,193 @@
+"""Solving the derivative's system K u = b, where K = E D + E L J Lᵀ E.
+
+K is symmetric, positive semidefinite and often singular. Plain conjugate gradients
+settle most examples. The others get a factorisation, and then, if b lies outside the
+range of K as it can at a kink, the least-squares solution. What still fails is NaN.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ._atoms.base import Face
+from ._linalg.arrays import Flag, Scalar, Vector, epsilon, inner, matmul, nonzero_or_one, norm
+from ._linalg.factor import MAX_DENSE, banded_cholesky, cholesky, materialise
+from ._linalg.krylov import LinearMap, conjugate_gradients
+from ._loop import queued_loop, repeat, when
+from ._hessian import banded_hessian, dense_hessian
+from ._precision import precision_of
+from ._problem import Stack
+from ._split import Split
+import os
+
+_QUICK_STEPS = 200
+_PRECONDITIONED_STEPS = 100
+_MATRIX_FREE_STEPS = 20_000
+
+
+class _Maps(NamedTuple):
+    """D, E, J and the products of them that make up K."""
+
+    rest: Stack
+    tangential: LinearMap
+    kept: LinearMap
+    is_projector: bool  # whether D and J both are
+
+    def normal(self, v: Vector) -> Vector:
+        return v - self.tangential(v)
+
+    def push(self, u: Vector) -> Vector:
+        return self.kept(self.rest.adjoint(self.normal(u)))
+
+    def matvec(self, u: Vector) -> Vector:
+        image = self.rest.apply(self.push(u))
+        return self.normal(image if self.rest.is_polyhedral else image + self.tangential(u))
+
+    def careful_matvec(self, u: Vector) -> Vector:
+        """Projecting twice squares the rounding error on K's null space."""
+        if not self.is_projector:
+            return self.matvec(u)
+        return self.normal(self.rest.apply(self.kept(self.push(u))))
+
+
+class FaceSystem(eqx.Module):
+    split: Split
+    z: Vector
+    faces: list[Face]
+    kept_z: Vector
+    kept_face: Face
+
+    @staticmethod
+    def at(split: Split, x: Vector, multipliers: Vector, margin: Scalar) -> "FaceSystem":
+        stack = split.problem.stack
+        z = stack.apply(x) + multipliers
+        faces = stack.faces(z, margin)
+        kept = (x, None)
+        if split.index is not None:
+            kept = stack.split(z)[split.index], faces[split.index]
+        return FaceSystem(split, split.restrict(z), split.without_kept(faces), *kept)
+
+    def _maps(self) -> _Maps:
+        rest = self.split.rest
+        return _Maps(
+            rest,
+            rest.jacobian(self.faces, self.z),
+            self.split.kept_jacobian(self.kept_face, self.kept_z),
+            self.split.problem.stack.is_polyhedral,
+        )
+
+    @property
+    def _strategy(self) -> str:
+        """Which matrix the careful solver factorises."""
+        stack, rest, size = self.split.problem.stack, self.split.rest, self.split.problem.x0.size
+        if stack.is_banded and size > 32:
+            return "banded"
+        is_small = rest.rows * size <= max(2 * MAX_DENSE**2, rest.cost)
+        if stack.is_polyhedral and size < rest.rows and size <= MAX_DENSE and is_small:
+            return "columns"
+        is_small = is_small and not (stack.is_costly and size > MAX_DENSE)
+        return "rows" if rest.rows <= MAX_DENSE and is_small else "none"
+
+    def solve(self, rhs: Vector) -> Vector:
+        size = nonzero_or_one(norm(rhs))
+        rhs = rhs / size
+        u, is_solved = self._solve_quickly(rhs)
+        rows, columns = rhs.size, self.split.problem.x0.size
+        is_dense = self._strategy in ("rows", "columns")
+        workspace = (rows + columns) * (3 * min(rows, columns) if is_dense else 24)
+        u, _ = queued_loop(
+            lambda carry: carry[1],
+            lambda carry: (self._solve_carefully(rhs), carry[1] & False),
+            (u, ~is_solved & jnp.isfinite(size)),
+            lanes=min(16, 2**20 // workspace),
+            workspace=workspace,
+        )
+        return u * size
+
+    def _solve_quickly(self, rhs: Vector) -> tuple[Vector, Flag]:
+        precision, maps, gram = precision_of(rhs), self._maps(), self.split.gram()
+        if self._strategy == "banded":
+            return jnp.zeros_like(rhs), jnp.all(rhs == 0)
+
+        def through_gram(u: Vector) -> Vector:
+            assert gram is not None
+            image = matmul(maps.normal(u), gram)
+            return maps.normal(image if maps.rest.is_polyhedral else image + maps.tangential(u))
+
+        is_costly = self.split.problem.stack.is_costly
+        u, error = conjugate_gradients(
+            maps.matvec if gram is None else through_gram,
+            rhs,
+            tol=precision.derivative_tol,
+            max_steps=_QUICK_STEPS,
+            flat=precision.flat,
+            stride=2 if is_costly else int(os.environ.get("CGS",6)),
+            lanes=int(os.environ.get("CGL",128)),
+        )
+        return u, error <= precision.derivative_tol
+
+    def _shifted_inverse(self, maps: _Maps) -> LinearMap | None:
+        """(K + δ I)⁻¹ for a tiny δ, or `None` if no factorisation is affordable."""
+        rest, strategy = maps.rest, self._strategy
+        shift = jnp.asarray(precision_of(self.z).shift, self.z.dtype)
+        if strategy == "none":
+            return None
+        if strategy == "rows":
+            return cholesky(materialise(lambda u: maps.matvec(u) + shift * u, rest.rows, self.z))
+        # Here K = B Bᵀ with B = E L J, and Woodbury's identity needs I + BᵀB / δ.
+        x0 = self.split.problem.x0
+        if strategy == "banded":
+            bands = banded_hessian(rest, self.faces, 1 / shift)
+            free = maps.kept(jnp.ones_like(x0))
+            both = jnp.stack([free * jnp.roll(free, -k) for k in range(bands.shape[1])], 1)
+            solve = banded_cholesky(bands * both)
+        else:
+            hessian = dense_hessian(rest, self.z, self.faces, 1 / shift)
+            if self.split.kept is not None:
+                kept = materialise(maps.kept, x0.size, x0)
+                identity = jnp.eye(x0.size, dtype=x0.dtype)
+                hessian = matmul(matmul(kept, hessian), kept) + (identity - kept)
+            solve = cholesky(hessian)
+
+        def inverse(r: Vector) -> Vector:
+            inside = maps.kept(solve(maps.push(r) / shift))
+            return (r - maps.normal(rest.apply(inside))) / shift
+
+        return inverse
+
+    def _solve_carefully(self, rhs: Vector) -> Vector:
+        precision, maps, eps = precision_of(rhs), self._maps(), epsilon(rhs)
+        matvec, inverse = maps.careful_matvec, self._shifted_inverse(maps)
+
+        def iterate(rhs: Vector) -> Vector:
+            return conjugate_gradients(
+                matvec,
+                rhs,
+                precondition=inverse,
+                tol=precision.derivative_tol,
+                max_steps=_PRECONDITIONED_STEPS if inverse else _MATRIX_FREE_STEPS,
+                flat=(100 * eps) ** 2 if maps.is_projector else 10 * eps,
+            )[0]
+
+        def solves(u: Vector, in_least_squares: bool) -> Flag:
+            residual, rounding = rhs - matvec(u), 16 * eps * (1 + norm(u))
+            is_solved = norm(residual) <= 10 * precision.derivative_tol + rounding
+            if in_least_squares:
+                curved = maps.normal(maps.tangential(residual))
+                in_range = norm(maps.push(residual)) + norm(curved)
+                is_solved |= in_range <= 10 * precision.derivative_tol * norm(residual) + rounding
+            # The caller's Lᵀ E u must not drown in the rounding of a huge u.
+            effect = jnp.maximum(1, jnp.sqrt(jnp.abs(inner(u, matvec(u)))))
+            return is_solved & (eps * norm(u) <= 10 * precision.promise * effect)
+
+        def least_squares() -> Vector:
+            # K r has no part in the null space, and two solves undo the product.
+            def refine(u: Vector) -> Vector:
+                return u + repeat(2, inverse or iterate, matvec(rhs - matvec(u)))
+
+            u = repeat(12 if inverse else 3, refine, jnp.zeros_like(rhs))
+            return jnp.where(solves(u, True), u, jnp.nan)
+
+        u = iterate(rhs)
+        return when(~solves(u, False), least_squares, u)

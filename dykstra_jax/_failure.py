@@ -1,0 +1,89 @@
+"""Making a failed projection visible."""
+
+import warnings
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, PyTree
+
+from ._inputs import concrete
+from ._linalg.arrays import Flag
+from ._loop import vary_together
+from ._solution import Solution, Status
+from ._verdict import Code, has_status
+
+OnFailure = Literal["nan", "keep", "raise"]
+_FAILURES = [status for status in Status if status != Status.CONVERGED]
+
+
+def check_on_failure(on_failure: str) -> None:
+    if on_failure not in (choices := ("nan", "keep", "raise")):
+        raise ValueError(f"`on_failure` must be one of {choices}, but got {on_failure!r}.")
+
+
+def value_of(solution: Solution, on_failure: OnFailure) -> PyTree[Array]:
+    value = solution.value
+    if on_failure == "raise":
+        for status in _FAILURES:
+            value = eqx.error_if(value, has_status(solution.status, status), _describe(status))
+    if on_failure == "nan":
+        _warn_if_known(solution.status)
+        value = _fill(value, solution.converged)
+    return value
+
+
+def _describe(status: Status) -> str:
+    return f"The projection failed with status {status.name}. {status.message}"
+
+
+def _warn(statuses: Code) -> None:
+    if (codes := concrete(statuses)) is not None:
+        for code in np.unique(codes[codes != Status.CONVERGED]):
+            warnings.warn(_describe(Status(code)), RuntimeWarning, stacklevel=5)
+
+
+@custom_vmap
+def _warn_for_batch(status: Code) -> Code:
+    return status
+
+
+@_warn_for_batch.def_vmap
+def _(size: int, batched: list[bool], statuses: Code) -> tuple[Code, bool]:
+    _warn_if_known(statuses)
+    return statuses, batched[0]
+
+
+def _warn_if_known(status: Code) -> None:
+    """Outside `jit` the status is concrete, if need be in the rule for `vmap`."""
+    if isinstance(status, jax.core.Tracer):
+        _warn_for_batch(status)
+    else:
+        _warn(status)
+
+
+@jax.custom_jvp
+def _nan_unless(value: Array, converged: Flag) -> Array:
+    return jnp.where(converged, value, jnp.nan)
+
+
+@_nan_unless.defjvp
+def _(primals: tuple[Array, Flag], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # A failed example's derivative is NaN too, unless it is masked out: zero stays zero.
+    # That map is not linear, so it poses as a solve, which both modes call as it is.
+    value, converged = primals
+    tangent = jax.lax.custom_linear_solve(
+        lambda t: t,
+        vary_together(tangents[0], converged),
+        lambda _, t: jnp.where(converged | (t == 0), t, jnp.nan),
+        symmetric=True,
+    )
+    return _nan_unless(value, converged), tangent
+
+
+@jax.jit
+def _fill(value: PyTree[Array], converged: Flag) -> PyTree[Array]:
+    return jax.tree.map(lambda leaf: _nan_unless(leaf, converged), value)

@@ -1,0 +1,214 @@
+"""The one place where input, as people pass it, becomes clean arrays."""
+
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+# Bounds at least this large mean "no bound", as in most solvers' file formats.
+NO_BOUND = 1e20
+
+
+class SparseMatrix(eqx.Module):
+    values: Float[Array, " entries"]
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or `None` if this process cannot read it yet."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    if isinstance(value, jax.Array) and not value.is_fully_addressable:
+        return None
+    return np.asarray(value)
+
+
+def _is_scipy_sparse(value: Any) -> bool:
+    return hasattr(value, "tocoo")
+
+
+def _is_jax_sparse(value: Any) -> bool:
+    return hasattr(value, "todense") and hasattr(value, "nse")
+
+
+def _is_table_of_numbers(value: Any) -> bool:
+    """Whether `value` is a rectangular nest of lists or tuples of Python numbers."""
+
+    def has_only_numbers(item: Any) -> bool:
+        if type(item) in (list, tuple):
+            return all(map(has_only_numbers, item))
+        return item is None or isinstance(item, numbers.Number | np.bool_)
+
+    if type(value) not in (list, tuple) or not value or not has_only_numbers(value):
+        return False
+    try:
+        np.shape(value)
+    except ValueError:
+        return False
+    return True
+
+
+def as_array(value: Any, name: str, missing: float | None = None) -> Array:
+    """A floating-point JAX array. `missing` stands in for `None`, also in a list."""
+    if _is_scipy_sparse(value):
+        value = value.toarray()
+    elif _is_jax_sparse(value):
+        value = value.todense()
+    problem = f"`{name}` must be an array of real numbers, but got"
+    if not isinstance(value, jax.Array):
+        try:
+            value = _from_host(value, missing)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{problem} {type(value).__name__}: {error}") from None
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"{problem} complex values.")
+    is_float = jnp.issubdtype(value.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype if is_float else float)
+    if isinstance(value, jax.core.Tracer):
+        return value.astype(dtype)
+    # Concrete values stay concrete inside `jit`, so that they can be checked at once.
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        return jnp.asarray(value, dtype)
+
+
+def _from_host(value: Any, missing: float | None) -> Array | np.ndarray:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        is_none = lambda leaf: leaf is None  # noqa: E731
+        fill = lambda leaf: missing if leaf is None else leaf  # noqa: E731
+        return jnp.asarray(jax.tree.map(fill, value, is_leaf=is_none))
+    array = np.array(value)
+    if array.dtype.kind in "SUMm":
+        raise TypeError(f"its entries have type {array.dtype}.")
+    if array.dtype == object:
+        absent = np.vectorize(lambda entry: entry is None, otypes=[bool])(array)
+        if missing is None and absent.any():
+            raise TypeError("it holds None.")
+        array = np.where(absent, np.array(missing, object), array).astype(float)
+    return array
+
+
+def as_tree(value: Any, name: str, missing: float | None = None) -> PyTree[Array]:
+    """A pytree of arrays. A list of numbers is one array; a list of arrays is a tree."""
+
+    def is_leaf(node: Any) -> bool:
+        is_absent = node is None and missing is not None
+        return is_absent or _is_table_of_numbers(node) or _is_jax_sparse(node)
+
+    return jax.tree.map(lambda x: as_array(x, name, missing), value, is_leaf=is_leaf)
+
+
+def as_mask(value: Any, name: str) -> PyTree[Bool[Array, "..."]]:
+    """Booleans, which no optimiser will mistake for parameters."""
+    tree = require(as_tree(value, name), name, "true or false", lambda v: v * v == v)
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: leaf != 0, tree)
+
+
+def as_argument(value: Any) -> PyTree:
+    """Floats become arrays, so that new values do not recompile; the rest is kept."""
+
+    def convert(leaf: Any) -> Any:
+        is_data = isinstance(leaf, float) or hasattr(leaf, "to_numpy")
+        if is_data or (_is_table_of_numbers(leaf) and type(leaf) is list):
+            return as_array(leaf, "args", missing=np.nan)
+        return leaf
+
+    return jax.tree.map(convert, value, is_leaf=lambda x: type(x) is list and _is_table_of_numbers(x))
+
+
+def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
+    """A finite matrix, sparse if it came sparse. A vector is taken as one row."""
+    if _is_scipy_sparse(value) and value.ndim == 2:
+        entries = value.tocoo(copy=True)
+        entries.sum_duplicates()
+        with jax.ensure_compile_time_eval():
+            indices = [jnp.asarray(i, jnp.int32) for i in (entries.row, entries.col)]
+        matrix = SparseMatrix(as_array(entries.data, name), *indices, entries.shape)
+    elif _is_jax_sparse(value) and value.ndim == 2 and not value.n_batch + value.n_dense:
+        entries = value.to_bcoo() if hasattr(value, "to_bcoo") else value
+        rows, columns = entries.indices.T
+        matrix = SparseMatrix(as_array(entries.data, name), rows, columns, entries.shape)
+    else:
+        matrix = as_array(value, name)
+        if matrix.ndim == 0:
+            raise ValueError(f"`{name}` must be a matrix, but got a scalar.")
+        if matrix.ndim == 1:
+            with jax.ensure_compile_time_eval():
+                matrix = matrix.reshape(min(matrix.size, 1), matrix.size)
+    return require_finite(matrix, name)
+
+
+def as_row_values(
+    value: Any, name: str, rows: int, missing: float | None = None
+) -> Array:
+    """One value for each row of a matrix: a scalar, a vector or a column."""
+    array = as_array(value, name, missing)
+    if array.shape == (rows, 1):
+        with jax.ensure_compile_time_eval():
+            return array.reshape(rows)
+    if array.ndim and array.shape[-1] not in (1, rows):
+        raise ValueError(
+            f"`{name}` must have one entry for each of the matrix's {rows} rows, "
+            f"but got shape {array.shape}."
+        )
+    return array
+
+
+def as_count(value: Any, name: str, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be a Python integer, but got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, but got {value}.")
+    return int(value)
+
+
+def require(tree: PyTree, name: str, expected: str, holds: Any) -> Any:
+    """Returns `tree`, unless the NumPy predicate `holds` fails on a concrete entry."""
+    for leaf in jax.tree.leaves(tree):
+        if (values := concrete(leaf)) is not None:
+            values = values.astype(float, copy=False)
+            if (wrong := values[~holds(values)]).size:
+                raise ValueError(f"`{name}` must be {expected}, but got {wrong[0]}.")
+    return tree
+
+
+def require_finite(tree: PyTree, name: str) -> Any:
+    return require(tree, name, "finite", np.isfinite)
+
+
+def require_bounds(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike]) -> None:
+    require(lower, "lower", "a number below +inf", lambda v: v < np.inf)
+    require(upper, "upper", "a number above -inf", lambda v: v > -np.inf)
+    lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
+    if len(lows) == 1 and jnp.ndim(lows[0]) == 0:
+        lows = lows * len(highs)
+    elif len(highs) == 1 and jnp.ndim(highs[0]) == 0:
+        highs = highs * len(lows)
+    elif jax.tree.structure(lower) != jax.tree.structure(upper):
+        return  # they can be compared only once both are laid out like the point
+    for low, high in zip(map(concrete, lows), map(concrete, highs), strict=True):
+        if low is not None and high is not None:
+            _require_ordered(low, high)
+
+
+def _require_ordered(low: np.ndarray, high: np.ndarray) -> None:
+    if low.size == high.size and min(low.ndim, high.ndim) == 1:  # flat, or a column
+        low, high = low.ravel(), high.ravel()
+    try:
+        low, high = np.broadcast_arrays(low, high)
+    except ValueError:
+        raise ValueError(
+            "`lower` and `upper` must have shapes that broadcast together, but got "
+            f"{low.shape} and {high.shape}."
+        ) from None
+    if (crossed := low > high).any():
+        raise ValueError(
+            f"`lower` must not exceed `upper`, but got {low[crossed][0]} above "
+            f"{high[crossed][0]}."
+        )

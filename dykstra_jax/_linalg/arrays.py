@@ -1,0 +1,82 @@
+"""Small array helpers that are safe for any precision and scale."""
+
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, DTypeLike, Float
+
+T = TypeVar("T")
+Vector = Float[Array, " _"]
+Matrix = Float[Array, "_ _"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+
+
+def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` in full precision, which GPUs and TPUs do not use by default."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def inner(a: Vector, b: Vector) -> Scalar:
+    return jnp.sum(a * b)
+
+
+def max_abs(x: Float[Array, "..."]) -> Scalar:
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def nonzero_or_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A divisor that keeps values and derivatives finite where `x` is zero."""
+    return jnp.where(x == 0, 1, x)
+
+
+def norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    """The 2-norm of the last axis: no overflow, and zero derivatives at zero."""
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=-1, initial=0))
+    squares = jnp.sum((x / nonzero_or_one(size)[..., None]) ** 2, axis=-1)
+    return size * jnp.sqrt(nonzero_or_one(squares))
+
+
+def unit_rows(matrix: Matrix) -> Matrix:
+    """Rescales by constants, which changes neither the rows' span nor their cone."""
+    return matrix / nonzero_or_one(norm(jax.lax.stop_gradient(matrix)))[:, None]
+
+
+def epsilon(x: Float[Array, "..."]) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def noise(shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """Fixed pseudo-random values of mean 0 and variance 1, cheap to compile."""
+    bits = jnp.zeros(shape, jnp.uint32)
+    for axis in range(len(shape)):
+        bits += jax.lax.broadcasted_iota(jnp.uint32, shape, axis) + 1
+        for factor in (0x2C1B3C6D, 0x297A2D39, 0x5BD1E995):
+            bits *= factor
+            bits ^= bits >> 15
+    return ((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5
+
+
+def constant(tree: T) -> T:
+    """`stop_gradient` on every array of a pytree."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree
+    )
+
+
+def with_value(
+    value: Float[Array, "*shape"], derivatives_of: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """Exactly `value`, differentiated as a second formula for the same thing."""
+    return constant(value) + (derivatives_of - constant(derivatives_of))
+
+
+def select(condition: Flag, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def concatenate(parts: list[Vector], like: Vector) -> Vector:
+    """`jnp.concatenate` that also takes no parts."""
+    return jnp.concatenate(parts) if parts else like[:0]

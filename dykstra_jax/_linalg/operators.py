@@ -1,0 +1,301 @@
+"""Linear maps on flat vectors, each storing only what its structure needs."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._loop import vary_together
+from .arrays import Matrix, Scalar, Vector, matmul, max_abs, noise, nonzero_or_one, norm
+from .factor import Bands, materialise
+from .krylov import largest_eigenvalue
+
+# Below these numbers of entries a dense matrix is faster, and small enough to hold.
+_SMALL_SPARSE = 2**20
+_SMALL_IMPLICIT = 2**16
+
+
+class AbstractOperator(eqx.Module):
+    """A matrix L. Arguments named `like` are arrays that supply the dtype."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @abc.abstractmethod
+    def apply(self, x: Vector) -> Vector: ...
+
+    def adjoint(self, y: Vector) -> Vector:
+        origin = vary_together(jnp.zeros(self.shape[1], y.dtype), y, self)
+        return jax.vjp(self.apply, origin)[1](vary_together(y, self))[0]
+
+    @property
+    def cost(self) -> int:
+        """The rough price of `apply`, in multiply-adds of a dense product."""
+        return 8 * sum(self.shape)
+
+    @property
+    def bandwidth(self) -> int | None:
+        """The number of bands above the diagonal of LᵀL, if it is banded."""
+        return None
+
+    @property
+    def has_unit_rows(self) -> bool:
+        return False
+
+    def dense(self, like: Array) -> Matrix:
+        rows, columns = self.shape
+        if rows < columns:
+            return materialise(self.adjoint, rows, like).T
+        return materialise(self.apply, columns, like)
+
+    def row(self, index: Int[Array, ""], like: Array) -> Vector:
+        return self.adjoint(jax.nn.one_hot(index, self.shape[0], dtype=like.dtype))
+
+    def row_norms(self, like: Array) -> Vector:
+        """Estimated from random images, which scale with each row as its norm does."""
+        probes = noise((16, self.shape[1]), like.dtype)
+        return jax.lax.stop_gradient(norm(jax.lax.map(self.apply, probes).T)) / 4
+
+    def spectral_norm(self, like: Array) -> Scalar:
+        size = nonzero_or_one(max_abs(self.apply(noise(self.shape[1:], like.dtype))))
+        squared = largest_eigenvalue(
+            lambda x: self.adjoint(self.apply(x) / size) / size, self.shape[1], like
+        )
+        return size * jnp.sqrt(squared)
+
+    def gram(self, weights: Vector) -> Matrix:
+        """Lᵀ diag(weights) L."""
+        matrix = self.dense(weights)
+        return matmul(matrix.T * weights[None, :], matrix)
+
+    def gram_bands(self, weights: Vector) -> Bands:
+        """The bands of `gram`. If it is not banded, a preconditioner in its place."""
+        return jnp.zeros((self.shape[1], 1), weights.dtype)
+
+    def scale_rows(self, factors: Vector) -> "AbstractOperator":
+        return Composed(Diagonal(factors), self)
+
+    def scale_columns(self, factors: Vector) -> "AbstractOperator":
+        return Composed(self, Diagonal(factors))
+
+
+class Identity(AbstractOperator):
+    size: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    @property
+    def bandwidth(self) -> int:
+        return 0
+
+    def apply(self, x: Vector) -> Vector:
+        return x
+
+    def adjoint(self, y: Vector) -> Vector:
+        return y
+
+    def gram(self, weights: Vector) -> Matrix:
+        return jnp.diag(weights)
+
+    def gram_bands(self, weights: Vector) -> Bands:
+        return weights[:, None]
+
+    def scale_columns(self, factors: Vector) -> AbstractOperator:
+        return Diagonal(factors)
+
+
+class Diagonal(AbstractOperator):
+    entries: Vector
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.size, self.entries.size
+
+    def apply(self, x: Vector) -> Vector:
+        return self.entries * x
+
+    def spectral_norm(self, like: Array) -> Scalar:
+        return max_abs(self.entries)
+
+
+class Dense(AbstractOperator):
+    matrix: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def cost(self) -> int:
+        return self.matrix.size
+
+    def apply(self, x: Vector) -> Vector:
+        return matmul(x, self.matrix.T)  # this way round, `vmap` transposes no batch
+
+    def adjoint(self, y: Vector) -> Vector:
+        return matmul(y, self.matrix)
+
+    def dense(self, like: Array) -> Matrix:
+        return self.matrix
+
+    def row(self, index: Int[Array, ""], like: Array) -> Vector:
+        return self.matrix[index]
+
+    def row_norms(self, like: Array) -> Vector:
+        return norm(self.matrix)
+
+    def scale_rows(self, factors: Vector) -> AbstractOperator:
+        return Dense(self.matrix * factors[:, None])
+
+    def scale_columns(self, factors: Vector) -> AbstractOperator:
+        return Dense(self.matrix * factors[None, :])
+
+
+class Sparse(AbstractOperator):
+    """Coordinate format. Entries whose indices are out of range are padding."""
+
+    values: Vector
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+    size: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def cost(self) -> int:
+        return 32 * self.values.size
+
+    def _sum_by(self, axis: int, terms: Vector) -> Vector:
+        indices = (self.rows, self.columns)[axis]
+        return jax.ops.segment_sum(terms, indices, self.size[axis])
+
+    def _spread(self, axis: int, vector: Vector) -> Vector:
+        indices = (self.rows, self.columns)[axis]
+        return vector.at[indices].get(mode="fill", fill_value=0)
+
+    def apply(self, x: Vector) -> Vector:
+        return self._sum_by(0, self.values * self._spread(1, x))
+
+    def adjoint(self, y: Vector) -> Vector:
+        return self._sum_by(1, self.values * self._spread(0, y))
+
+    def dense(self, like: Array) -> Matrix:
+        zeros = jnp.zeros(self.size, like.dtype)
+        return zeros.at[self.rows, self.columns].add(self.values, mode="drop")
+
+    def row_norms(self, like: Array) -> Vector:
+        values = jax.lax.stop_gradient(self.values)
+        sizes = self._sum_by(0, jnp.abs(values))
+        shares = values / nonzero_or_one(self._spread(0, sizes))
+        return sizes * jnp.sqrt(self._sum_by(0, shares**2))
+
+    def gram_bands(self, weights: Vector) -> Bands:
+        return self._sum_by(1, self.values**2 * self._spread(0, weights))[:, None]
+
+    def _with_values(self, values: Vector) -> AbstractOperator:
+        return Sparse(values, self.rows, self.columns, self.size)
+
+    def scale_rows(self, factors: Vector) -> AbstractOperator:
+        return self._with_values(self.values * self._spread(0, factors))
+
+    def scale_columns(self, factors: Vector) -> AbstractOperator:
+        return self._with_values(self.values * self._spread(1, factors))
+
+
+class Banded(AbstractOperator):
+    """Row i has the entries `stencils[i]`, from column i on."""
+
+    stencils: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stencils.shape[0], self.stencils.shape[0] + self.bandwidth
+
+    @property
+    def bandwidth(self) -> int:
+        return self.stencils.shape[1] - 1
+
+    def _windows(self, x: Vector) -> list[Vector]:
+        return [x[k : k + self.shape[0]] for k in range(self.bandwidth + 1)]
+
+    def _scatter(self, terms: list[Vector]) -> Vector:
+        padded = [jnp.pad(t, (k, self.bandwidth - k)) for k, t in enumerate(terms)]
+        return sum(padded[1:], padded[0])
+
+    def apply(self, x: Vector) -> Vector:
+        terms = [self.stencils[:, k] * w for k, w in enumerate(self._windows(x))]
+        return sum(terms[1:], terms[0])
+
+    def adjoint(self, y: Vector) -> Vector:
+        return self._scatter([column * y for column in self.stencils.T])
+
+    def row_norms(self, like: Array) -> Vector:
+        return norm(self.stencils)
+
+    def gram_bands(self, weights: Vector) -> Bands:
+        columns = list(self.stencils.T)
+        bands = [
+            self._scatter(
+                [weights * a * b for a, b in zip(columns, columns[k:], strict=False)]
+            )
+            for k in range(len(columns))
+        ]
+        return jnp.stack(bands, axis=1)
+
+    def scale_rows(self, factors: Vector) -> AbstractOperator:
+        return Banded(self.stencils * factors[:, None])
+
+    def scale_columns(self, factors: Vector) -> AbstractOperator:
+        return Banded(self.stencils * jnp.stack(self._windows(factors), axis=1))
+
+
+class LinearPart(AbstractOperator):
+    """The linear part of an affine function, which is a pytree of its own arrays."""
+
+    function: Callable[[Vector], Vector]
+    size: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    def apply(self, x: Vector) -> Vector:
+        # Unlike f(x) − f(0), a tangent loses nothing to a large offset.
+        x = vary_together(x, self)
+        return jax.jvp(self.function, (jnp.zeros_like(x),), (x,))[1]
+
+
+class Composed(AbstractOperator):
+    outer: AbstractOperator
+    inner: AbstractOperator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.outer.shape[0], self.inner.shape[1]
+
+    @property
+    def cost(self) -> int:
+        return self.outer.cost + self.inner.cost
+
+    def apply(self, x: Vector) -> Vector:
+        return self.outer.apply(self.inner.apply(x))
+
+    def adjoint(self, y: Vector) -> Vector:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+
+def densify_if_small(operator: AbstractOperator, like: Array) -> AbstractOperator:
+    entries = operator.shape[0] * operator.shape[1]
+    if isinstance(operator, Sparse) and entries <= _SMALL_SPARSE:
+        return Dense(operator.dense(like))
+    if isinstance(operator, LinearPart | Composed) and entries <= _SMALL_IMPLICIT:
+        return Dense(operator.dense(like))
+    return operator

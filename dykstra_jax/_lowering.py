@@ -1,0 +1,112 @@
+"""From the user's point and sets to a `Problem`, and from its answer back."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ._linalg.arrays import Flag, Vector, constant, max_abs, with_value
+from ._linalg.operators import Identity
+from ._merging import Merged, any_of, common_box, merge
+from ._methods.base import AbstractMethod
+from ._problem import Block, Problem, Stack
+from ._scaling import normalise, weighted
+from ._sets.base import AbstractSet, Intersection
+from ._space import Space
+from ._verdict import Code, Tolerance, status_of
+
+
+class Lowered(NamedTuple):
+    """A call in flat form.
+
+    Attributes:
+        stack: The constraints in the user's coordinates, with unit rows.
+        merged: The problem that the method sees, in weighted coordinates.
+        closed_form: One block that stands for the whole problem, if there is one.
+        is_polar: Whether the blocks describe the polar of the user's cone, so that the
+            answer is `x0` minus their projection.
+        status: What is known before any step.
+    """
+
+    space: Space
+    x0: Vector
+    root_weights: Vector | None
+    stack: Stack
+    merged: Merged
+    closed_form: Block | None
+    is_polar: bool
+    status: Code
+    tolerance: Tolerance
+
+    def to_user(self, y: Vector) -> Vector:
+        x = y if self.root_weights is None else y / self.root_weights
+        return self.x0 - x if self.is_polar else x
+
+    def within_bounds(self, x: Vector) -> Vector:
+        """Removes the last trace of a violation from the bounds on single entries."""
+        boxes = [block for block in self.stack.blocks if block.is_box]
+        return with_value(common_box(boxes).nearest(x), x) if boxes else x
+
+
+def _is_positive(value: Array) -> Array:
+    return (value > 0) & (value < jnp.inf)
+
+
+def lower(
+    x0: PyTree[Array],
+    sets: tuple[AbstractSet, ...],
+    method: AbstractMethod,
+    weights: PyTree[Array] | None = None,
+    tol: Array | None = None,
+    init: Array | None = None,
+) -> Lowered:
+    space = Space.of(x0, sets, weights, tol, init)
+    x = space.finite(space.flatten(x0)) + space.zero
+    root = None
+    if weights is not None:
+        root = jnp.sqrt(space.checked(space.like_point(weights, "weights"), _is_positive, 1))
+    if tol is None:
+        relative = jnp.asarray(method._default_tol(x), space.dtype)
+    else:
+        relative = space.checked(space.scalar(tol, "tol"), _is_positive, 1)
+
+    polar = sets[0]._polar(space) if len(sets) == 1 and method._finds_nearest else None
+    if polar is None:
+        blocks = Intersection(sets)._lower(space)
+    elif root is None:
+        blocks = [polar]
+    else:  # under a weighted inner product, the polar of cone(V) is {V W x ≤ 0}
+        blocks = [Block(polar.operator.scale_columns(root**2), polar.atom)]
+    scaled = [normalise(block, space.zero) for block in blocks if block.rows]
+    stack = Stack(tuple(block for block, _ in scaled))
+    method._check(stack, x)
+
+    problem = Problem(x, stack)
+    if root is not None:
+        problem = Problem(root * x, Stack(tuple(weighted(b, root) for b in stack.blocks)))
+    merged = merge(problem, across_sets=not method._keeps_sets_apart)
+    is_empty: Flag = any_of([merged.is_empty, *(is_empty for _, is_empty in scaled)])
+    status = status_of(False, is_empty, any_of([~check for check in space.checks]))
+    tolerance = Tolerance(relative, max_abs(x), root, None if polar is None else problem.x0)
+    closed_form = _closed_form(space, sets, method, merged.problem.stack, root)
+    return Lowered(
+        space, x, root, stack, merged, closed_form, polar is not None, status, constant(tolerance)
+    )
+
+
+def _closed_form(
+    space: Space,
+    sets: tuple[AbstractSet, ...],
+    method: AbstractMethod,
+    stack: Stack,
+    root_weights: Vector | None,
+) -> Block | None:
+    if len(stack.blocks) != 1 or not method._takes_closed_forms:
+        return None
+    if stack.blocks[0].is_direct:
+        return stack.blocks[0]
+    if len(sets) == 1 and not method._keeps_sets_apart:
+        ones = jnp.ones(space.size, space.dtype)
+        atom = sets[0]._closed_form(space, ones if root_weights is None else root_weights)
+        return None if atom is None else Block(Identity(space.size), atom)
+    return None

@@ -1,0 +1,99 @@
+"""The default method."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._linalg.arrays import inner
+from .._problem import Problem
+from .._solution import History
+from .._split import Split, split_problem
+from .._verdict import Tolerance
+from .base import (
+    AbstractMethod,
+    Iterate,
+    Outcome,
+    distance_bound_near,
+    record_loop,
+    run_loop,
+)
+from .first_order import FirstOrder
+from .newton import newton_finish
+import os
+
+_PACE = int(os.environ.get("PACE",400))
+_MAX_STEPS_WITH_FINISH = 2_000
+_MAX_STEPS_WITHOUT = 20_000
+
+
+class Accelerated(AbstractMethod):
+    """Dykstra's algorithm, accelerated and finished by Newton steps. Needs no tuning.
+
+    A step updates all increments at once, by matrix products that `vmap` shares. Steps
+    are stretched to a spectral length for as long as that pays.
+
+    Args:
+        finish: Whether slow examples go on with semismooth Newton steps, which cope
+            with ill-conditioning. If not, they go on with restarted momentum, which
+            never factorises a matrix for a single example.
+
+    Example:
+        >>> wedge = dj.Halfspace([0, 1], 0) & dj.Halfspace([1, 1], 0)
+        >>> dj.project([2.0, 1.0], wedge, method=dj.Accelerated(finish=False)).round(3)
+        Array([ 0.5, -0.5], dtype=float32)
+    """
+
+    finish: bool = eqx.field(static=True, default=True)
+
+    @property
+    def _keeps_sets_apart(self) -> bool:
+        return False
+
+    def _run(
+        self, problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int | None
+    ) -> Outcome:
+        if max_steps is None:
+            max_steps = _MAX_STEPS_WITH_FINISH if self.finish else _MAX_STEPS_WITHOUT
+        split = split_problem(problem)
+        stride = _stride(split, max_steps, divides=not self.finish)
+        first_order = FirstOrder(split, tolerance, _PACE, not self.finish, stride)
+        state = run_loop(
+            first_order.advance,
+            first_order.start(start),
+            max_steps - stride + 1,
+            lanes=lanes_for(problem),
+            goes_on=lambda state: not self.finish or state.memory.is_spectral,
+        )
+        state = first_order.finish(state)
+        if self.finish:
+            state = newton_finish(problem, tolerance, state, max_steps)
+        return Outcome(state, distance_bound_near(problem, state.x, state.multipliers))
+
+    def _record(
+        self, problem: Problem, tolerance: Tolerance, start: Iterate, steps: int
+    ) -> History:
+        first_order = FirstOrder(split_problem(problem), tolerance, _PACE, True, 1)
+
+        def describe(before: Iterate, after: Iterate) -> History:
+            before, after = first_order.finish(before), first_order.finish(after)
+            change = after.multipliers - before.multipliers
+            return History(
+                after.x,
+                inner(change, change),
+                distance_bound_near(problem, after.x, after.multipliers),
+                jnp.array(jnp.inf, change.dtype),
+            )
+
+        return record_loop(first_order.advance, first_order.start(start), steps, describe)
+
+
+def lanes_for(problem):
+    return int(os.environ.get("LANES",128)) if not problem.stack.is_costly else 16
+
+
+def _stride(split: Split, max_steps: int, divides: bool) -> int:
+    """The steps between tests: many if a test costs more than a step."""
+    if split.kept is not None and split.kept.atom.is_costly:
+        return 1
+    longest = min(max_steps, 3 if split.rest.is_costly else int(os.environ.get("STRIDE",8)))
+    fits = (k for k in range(longest, 1, -1) if not divides or max_steps % k == 0)
+    return next(fits, 1)

@@ -1,0 +1,119 @@
+"""The interface of a method, and the loop that all of them run."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from .._linalg.arrays import Flag, Scalar, Vector, epsilon, max_abs
+from .._loop import queued_loop, vary_together
+from .._precision import precision_of
+from .._problem import Problem, Stack
+from .._solution import History, Status
+from .._verdict import Code, Tolerance, has_status
+
+
+class Iterate(NamedTuple):
+    x: Vector
+    multipliers: Vector
+    status: Code
+    steps: Int[Array, ""]
+    memory: PyTree = None  # whatever else the method carries
+
+    @property
+    def is_open(self) -> Flag:
+        return has_status(self.status, Status.MAX_STEPS)
+
+
+class Outcome(NamedTuple):
+    iterate: Iterate
+    distance_bound: Scalar
+    error_bound: Scalar | float = float("inf")
+
+
+class AbstractMethod(eqx.Module):
+    @abc.abstractmethod
+    def _run(
+        self, problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int | None
+    ) -> Outcome: ...
+
+    @abc.abstractmethod
+    def _record(
+        self, problem: Problem, tolerance: Tolerance, start: Iterate, steps: int
+    ) -> History: ...
+
+    def _check(self, stack: Stack, like: Array) -> None:
+        """Raises, with the reason, if the method cannot handle these blocks."""
+
+    def _default_tol(self, like: Array) -> float:
+        return precision_of(like).tol
+
+    @property
+    def _keeps_sets_apart(self) -> bool:
+        """Whether the method is defined by the sets and rows exactly as given."""
+        return True
+
+    @property
+    def _finds_nearest(self) -> bool:
+        return True
+
+    @property
+    def _takes_closed_forms(self) -> bool:
+        return True
+
+
+def run_loop(
+    advance: Callable[[Iterate], Iterate],
+    start: Iterate,
+    max_steps: int,
+    *,
+    lanes: int,
+    workspace: int = 1,
+    goes_on: Callable[[Iterate], Flag | bool] = lambda _: True,
+) -> Iterate:
+    return queued_loop(
+        lambda state: state.is_open & (state.steps < max_steps) & goes_on(state),
+        advance,
+        start,
+        lanes=lanes,
+        workspace=workspace,
+    )
+
+
+def record_loop(
+    advance: Callable[[Iterate], Iterate],
+    start: Iterate,
+    steps: int,
+    describe: Callable[[Iterate, Iterate], History],
+) -> History:
+    """One row for each step, from the iterates before and after it."""
+
+    def step(before: Iterate, _: None) -> tuple[Iterate, History]:
+        after = advance(before)
+        return after, describe(before, after)
+
+    return jax.lax.scan(step, vary_together(start), length=steps)[1]
+
+
+def distance_bound_near(problem: Problem, x: Vector, multipliers: Vector) -> Scalar:
+    """The distance bound for multipliers that need not be exact normals of K."""
+    normal, anchor = problem.stack.normal_at(problem.stack.apply(x) + multipliers)
+    return jnp.maximum(problem.distance_bound(normal, anchor), 0)
+
+
+def usable_start(problem: Problem, multipliers: Vector) -> Vector:
+    """A warm start if it is provably no further from the answer than zero is."""
+    multipliers = jnp.where(jnp.isfinite(multipliers), multipliers, 0)
+    x = problem.point(multipliers)
+    # A very short step turns the multipliers into normals, and barely moves them.
+    short = epsilon(x) ** 0.25
+    normal, anchor = problem.stack.normal_at(problem.stack.apply(x) + multipliers / short)
+    multipliers = short * normal
+    size = jnp.maximum(max_abs(problem.x0), max_abs(x))
+    is_moderate = max_abs(multipliers) <= precision_of(x).max_warm_start * size
+    is_ahead = problem.distance_bound(multipliers, anchor) >= 0
+    return jnp.where(is_moderate & is_ahead, multipliers, 0)

@@ -1,0 +1,161 @@
+"""Boyle and Dykstra's algorithm."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._atoms.interval import Interval
+from .._linalg.arrays import Flag, Scalar, Vector, epsilon, inner, nonzero_or_one, norm
+from .._loop import vary_together, when
+from .._precision import precision_of
+from .._problem import Block, Problem, Stack
+from .._verdict import Tolerance
+from .base import Iterate, Outcome
+from .perkins import PerkinsBound, obstacle_to_bound
+from .sweep import AbstractSweepMethod, ErrorBound, Sweep, Sweeper, last_sweep
+
+_RULES = ("increments", "distance", "certified")
+# Unless the bound was asked for, it is skipped where its matrix would be larger.
+_MAX_UNASKED_BOUND = 2**18
+
+
+def visit(
+    block: Block, x: Vector, multipliers: Vector, remembers: bool = True
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Projects onto one set, or onto its rows in turn, after restoring its increment.
+
+    If the block has no direct projection, this is a proximal gradient step on its
+    multipliers, which has the same limit.
+
+    Returns:
+        The new x, and the block's multipliers, anchors and their changes.
+    """
+    operator, atom = block.operator, block.atom
+
+    def update(image: Vector, old: Vector, atom_nearest, length: Scalar | float = 1.0):
+        z = image + old / length if remembers else image
+        anchor = atom_nearest(z)
+        new = length * (z - anchor) + (0 if remembers else old)
+        return new, anchor, length * (image - anchor)
+
+    if block.is_direct or not isinstance(atom, Interval):
+        new, anchors, change = update(operator.apply(x), multipliers, atom.nearest)
+        return x - operator.adjoint(change), new, anchors, change
+
+    def visit_row(x: Vector, row: tuple[Int[Array, ""], Scalar, Interval]):
+        index, old, bounds = row
+        normal = operator.row(index, x)
+        length = 1 / nonzero_or_one(inner(normal, normal))
+        new, anchor, change = update(inner(normal, x), old, bounds.nearest, length)
+        return x - change * normal, (new, anchor, change)
+
+    rows = (jnp.arange(block.rows), multipliers, atom)
+    x, (new, anchors, change) = jax.lax.scan(visit_row, vary_together(x, rows), rows)
+    return x, new, anchors, change
+
+
+def cycle(stack: Stack, x: Vector, multipliers: Vector, remembers: bool = True) -> Sweep:
+    visits = []
+    for block, part in stack.each(multipliers):
+        x, *results = visit(block, x, part, remembers)
+        visits.append(results)
+    multipliers, anchors, changes = map(jnp.concatenate, zip(*visits, strict=True))
+    return Sweep(x, multipliers, anchors, norm(changes), norm(changes))
+
+
+class Cyclic(AbstractSweepMethod):
+    """Dykstra's algorithm as published. One step is one cycle.
+
+    It visits the sets in the order given, and a polyhedron's rows in order, storing
+    one scalar for each row as Hildreth does. See Boyle and Dykstra, "A method for
+    finding projections onto the intersection of convex sets in Hilbert spaces".
+
+    Args:
+        stop: The stopping rule. `"increments"` stops when the increments cease to
+            change, and `"distance"` when `distance_bound` ceases to grow (Birgin and
+            Raydan, "Robust stopping criteria for Dykstra's algorithm"). `"certified"`
+            takes polyhedra only. It stops when the error is proven to be within the
+            tolerance, and returns a feasible point (Perkins, "A convergence analysis
+            of Dykstra's algorithm for polyhedral sets").
+
+    Example:
+        >>> corner = dj.Halfspace([-1, -1], -10) & dj.Box([3, 0], [10, 4])
+        >>> solution = dj.solve([-49.0, 50.0], corner, method=dj.Cyclic("certified"))
+        >>> solution.value.round(3), bool(solution.error_bound < 0.01)
+        (Array([6., 4.], dtype=float32), True)
+    """
+
+    stop: Literal["increments", "distance", "certified"] = eqx.field(
+        static=True, default="increments"
+    )
+
+    def __check_init__(self) -> None:
+        if self.stop not in _RULES:
+            raise ValueError(f"`stop` must be one of {_RULES}, but got {self.stop!r}.")
+
+    @property
+    def _takes_closed_forms(self) -> bool:
+        return self.stop != "certified"
+
+    def _check(self, stack: Stack, like: Array) -> None:
+        if self.stop == "certified" and (obstacle := obstacle_to_bound(stack, like)):
+            raise ValueError(f'`Cyclic(stop="certified")` cannot be used: {obstacle}')
+
+    def _default_tol(self, like: Array) -> float:
+        # A proven bound needs no margin for ill-conditioning.
+        precision = precision_of(like)
+        return precision.rounding_cap if self.stop == "certified" else precision.tol
+
+    def _error_bound(self, problem: Problem) -> ErrorBound:
+        stack, x0 = problem.stack, problem.x0
+        is_large = stack.rows * x0.size > _MAX_UNASKED_BOUND
+        if (is_large and self.stop != "certified") or obstacle_to_bound(stack, x0):
+            return super()._error_bound(problem)
+        bound = PerkinsBound(problem)
+        return lambda sweep: bound.certificate(sweep).error_bound
+
+    def _sweeper(self, problem: Problem) -> Sweeper:
+        def sweeper(old: Sweep) -> Sweep:
+            # Restarting from the multipliers keeps rounding from piling up in x.
+            new = cycle(problem.stack, problem.point(old.multipliers), old.multipliers)
+            if self.stop != "distance":
+                return new
+            return new._replace(residual=_root_of_distance_growth(old, new))
+
+        return sweeper
+
+    def _run(
+        self, problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int | None
+    ) -> Outcome:
+        if self.stop != "certified":
+            return super()._run(problem, tolerance, start, max_steps)
+        bound = PerkinsBound(problem)
+
+        def is_done(sweep: Sweep, threshold: Scalar) -> Flag:
+            allowed = tolerance.relative * tolerance.scale(sweep.x)
+            return when(
+                sweep.change <= 4 * threshold,  # or else the bound cannot be small
+                lambda: bound.certificate(sweep).error_bound <= allowed,
+                jnp.array(False),
+            )
+
+        state = self._sweep_until(is_done, problem, tolerance, start, max_steps)
+        sweep = last_sweep(state)
+        certificate = bound.certificate(sweep)
+        return Outcome(
+            state._replace(x=bound.feasible_point(sweep.x, certificate)),
+            problem.distance_bound(sweep.multipliers, sweep.anchors),
+            certificate.error_bound,
+        )
+
+
+def _root_of_distance_growth(old: Sweep, new: Sweep) -> Scalar:
+    """The root of cᵏ − cᵏ⁻¹, by Birgin and Raydan's (13), which does not cancel."""
+    unit = nonzero_or_one(norm(old.multipliers))
+    normals, moves = old.multipliers / unit, old.anchors - new.anchors
+    rounding = 8 * epsilon(moves) * inner(jnp.abs(normals), jnp.abs(new.anchors))
+    cross = 2 * jnp.maximum(inner(normals, moves) - rounding, 0)
+    return jnp.hypot(new.change, jnp.sqrt(unit) * jnp.sqrt(cross))

@@ -1,0 +1,174 @@
+"""Dykstra's step with spectral step lengths, and then with momentum.
+
+Dykstra's step is a proximal gradient step on the dual problem. Stretching it to the
+length of Barzilai and Borwein ("Two-point step size gradient methods") is fastest on
+most problems, but may stall. An example that falls behind therefore returns to its
+best point and goes on with Nesterov's momentum, restarted as by O'Donoghue and
+Candès ("Adaptive restart for accelerated gradient schemes").
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._linalg.arrays import Flag, Scalar, Vector, inner, matmul, nonzero_or_one, select
+from .._linalg.krylov import largest_eigenvalue
+from .._loop import repeat, when
+from .._precision import precision_of
+from .._split import Split
+from .._verdict import Tolerance, optimality_residual, proves_empty, status_of
+from .base import Iterate
+
+_MAX_STRETCH = 1e4
+_CERTIFICATE_PERIOD = 32
+
+
+class _Position(NamedTuple):
+    multipliers: Vector
+    image: Vector  # L x at these multipliers
+    length: Scalar  # of the next step
+    momentum: tuple[Vector, Scalar] | None  # the last plain step's end; steps in a row
+
+
+class Memory(NamedTuple):
+    """The iterate itself is the best point so far; `position` is the current one."""
+
+    position: _Position
+    residual: Scalar
+    first_residual: Scalar
+    is_spectral: Flag
+
+
+class FirstOrder:
+    """The iteration for one problem. Its iterates hold the multipliers of the rest.
+
+    Args:
+        pace: Spectral steps go on while they are on course to converge in this many.
+        with_momentum: Whether momentum takes over then. If not, the caller stops.
+        stride: The steps between tests.
+    """
+
+    def __init__(
+        self, split: Split, tolerance: Tolerance, pace: int, with_momentum: bool, stride: int
+    ):
+        self.split, self.rest, self.tolerance = split, split.rest, tolerance
+        self.pace, self.with_momentum, self.stride = pace, with_momentum, stride
+        self.gram = split.gram()
+        self.plain_length = 1 / self._lipschitz_constant()
+        if self.gram is not None:
+            zeros = jnp.zeros(self.rest.rows, split.problem.x0.dtype)
+            self.image_at_zero = self.rest.apply(split.point(zeros))
+
+    def _lipschitz_constant(self) -> Scalar | float:
+        rest, jacobian = self.rest, self.split.constant_jacobian()
+        if len(rest.blocks) == 1 and rest.blocks[0].is_direct:
+            return 1.0
+        estimate = largest_eigenvalue(
+            lambda v: rest.apply(jacobian(rest.adjoint(v))), rest.rows, self.split.problem.x0
+        )
+        return 1.1 * jnp.maximum(estimate, 0.1)
+
+    def _evaluate(self, multipliers: Vector) -> tuple[Vector, Vector]:
+        x = self.split.point(multipliers)  # compiled away where it is not used
+        if self.gram is None:
+            return x, self.rest.apply(x)
+        return x, self.image_at_zero - matmul(multipliers, self.gram)
+
+    def _measure(self, x: Vector, position: _Position) -> tuple[Scalar, Scalar]:
+        residual, magnitude = optimality_residual(
+            self.rest, position.image, position.multipliers
+        )
+        return residual, self.tolerance.threshold(x, magnitude)
+
+    def _at_rest(self, multipliers: Vector, image: Vector) -> _Position:
+        zero = jnp.zeros((), image.dtype)
+        momentum = (multipliers, zero) if self.with_momentum else None
+        return _Position(multipliers, image, zero + self.plain_length, momentum)
+
+    def start(self, iterate: Iterate) -> Iterate:
+        multipliers = self.split.restrict(iterate.multipliers)
+        x, image = self._evaluate(multipliers)
+        position = self._at_rest(multipliers, image)
+        residual, threshold = self._measure(x, position)
+        status = status_of(residual <= threshold, invalid=jnp.isnan(residual))
+        return Iterate(
+            x,
+            multipliers,
+            jnp.where(iterate.is_open, status, iterate.status),
+            iterate.steps,
+            Memory(position, residual, residual, jnp.array(True)),
+        )
+
+    def _step(
+        self, old: _Position, is_spectral: Flag, unit: Scalar
+    ) -> tuple[Vector, _Position]:
+        """`unit` is a typical length, which keeps products from overflowing."""
+        z = old.multipliers / old.length + old.image
+        multipliers = old.length * (z - self.rest.nearest(z))
+        move = (multipliers - old.multipliers) / unit
+        momentum = None
+        if old.momentum is not None:
+            previous, count = old.momentum
+            drift = multipliers - previous
+            count = jnp.where(is_spectral | (inner(move, drift) < 0), 0, count + 1)
+            momentum = multipliers, count
+            multipliers = multipliers + count / (count + 3) * drift
+        x, image = self._evaluate(multipliers)
+        curvature = inner(move, old.image - image) / unit
+        length = jnp.where(
+            curvature > 0, inner(move, move) / nonzero_or_one(curvature), 10 * old.length
+        )
+        longest = jnp.where(is_spectral, _MAX_STRETCH, 1) * self.plain_length
+        length = jnp.clip(length, self.plain_length, longest).astype(z.dtype)
+        return x, _Position(multipliers, image, length, momentum)
+
+    def _is_on_course(self, memory: Memory, best: Scalar, steps: Int[Array, ""]) -> Flag:
+        progress = (steps.astype(best.dtype) - 32) / self.pace
+        due = jnp.exp(progress * math.log(precision_of(best).tol))
+        return (progress < 1) & (best <= memory.first_residual * due)
+
+    def advance(self, state: Iterate) -> Iterate:
+        memory: Memory = state.memory
+        unit = nonzero_or_one(memory.first_residual)
+        position = repeat(
+            self.stride - 1,
+            lambda position: self._step(position, memory.is_spectral, unit)[1],
+            memory.position,
+        )
+        x, position = self._step(position, memory.is_spectral, unit)
+        residual, threshold = self._measure(x, position)
+        converged, steps = residual <= threshold, state.steps + self.stride
+        x, multipliers, best = select(
+            converged | ~memory.is_spectral | (residual < memory.residual),
+            (x, position.multipliers, residual),
+            (state.x, state.multipliers, memory.residual),
+        )
+        is_spectral = memory.is_spectral & self._is_on_course(memory, best, steps)
+        empty = False
+        if self.with_momentum:
+            position = when(
+                memory.is_spectral & ~is_spectral,
+                lambda: self._at_rest(multipliers, self._evaluate(multipliers)[1]),
+                position,
+            )
+            empty = when(
+                ~is_spectral & (steps % _CERTIFICATE_PERIOD < self.stride),
+                lambda: self._proves_empty(state, x, multipliers, threshold),
+                jnp.array(False),
+            )
+        memory = Memory(position, best, memory.first_residual, is_spectral)
+        return Iterate(x, multipliers, status_of(converged, empty), steps, memory)
+
+    def _proves_empty(
+        self, before: Iterate, x: Vector, multipliers: Vector, threshold: Scalar
+    ) -> Flag:
+        multipliers = self.split.extend(multipliers, x)
+        change = multipliers - self.finish(before).multipliers
+        return proves_empty(self.split.problem, x, multipliers, change, threshold)
+
+    def finish(self, state: Iterate) -> Iterate:
+        """The iterate in terms of the whole problem."""
+        multipliers = self.split.extend(state.multipliers, state.x)
+        return state._replace(multipliers=multipliers, memory=None)

@@ -1,0 +1,30 @@
+"""The simultaneous form of Dykstra's algorithm."""
+
+from .._linalg.arrays import norm
+from .._problem import Problem
+from .sweep import AbstractSweepMethod, Sweep, Sweeper
+
+
+class Simultaneous(AbstractSweepMethod):
+    """Projects onto every set from the same point, and averages the results.
+
+    Each row of a polyhedron counts as a set, and all have equal weight. See Gaffke and
+    Mathar, "A cyclic projection algorithm via duality".
+
+    Example:
+        >>> wedge = dj.Halfspace([0, 1], 0) & dj.Halfspace([1, 1], 0)
+        >>> dj.project([2.0, 1.0], wedge, method=dj.Simultaneous()).round(3)
+        Array([ 0.5, -0.5], dtype=float32)
+    """
+
+    def _sweeper(self, problem: Problem) -> Sweeper:
+        stack = problem.stack
+        sets = sum(b.rows if b.is_linear and not b.is_direct else 1 for b in stack.blocks)
+
+        def sweeper(old: Sweep) -> Sweep:
+            image = stack.apply(old.x)
+            increments, anchors = stack.normal_at(image + sets * old.multipliers)
+            multipliers, change = increments / sets, norm(image - anchors)
+            return Sweep(problem.point(multipliers), multipliers, anchors, change, change)
+
+        return sweeper

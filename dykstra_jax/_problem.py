@@ -1,0 +1,151 @@
+"""The one form that methods see: the nearest point to x0 with L x ∈ K."""
+
+import itertools
+from collections.abc import Callable, Iterable
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ._atoms.base import AbstractAtom, Face, Margin
+from ._atoms.interval import Interval
+from ._linalg.arrays import Scalar, Vector, concatenate, inner
+from ._linalg.krylov import LinearMap
+from ._linalg.operators import AbstractOperator, Identity
+
+
+class Block(eqx.Module):
+    """The constraint `operator.apply(x) ∈ atom`.
+
+    `orthonormal` vouches that the operator's rows are orthonormal or zero.
+    """
+
+    operator: AbstractOperator
+    atom: AbstractAtom
+    orthonormal: bool = eqx.field(static=True, default=False)
+
+    @property
+    def rows(self) -> int:
+        return self.operator.shape[0]
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the projection onto this block alone has a closed form."""
+        return self.orthonormal or isinstance(self.operator, Identity)
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.atom, Interval)
+
+    @property
+    def is_box(self) -> bool:
+        return self.is_linear and isinstance(self.operator, Identity)
+
+    def through(self, function: Callable[[Vector], Vector], x: Vector) -> Vector:
+        """Carries the atom's projection, or its Jacobian, over to a direct block."""
+        if isinstance(self.operator, Identity):
+            return function(x)
+        image = self.operator.apply(x)
+        return x + self.operator.adjoint(function(image) - image)
+
+
+class Stack(eqx.Module):
+    """Blocks on top of each other. Their multipliers form one flat vector."""
+
+    blocks: tuple[Block, ...]
+
+    @property
+    def rows(self) -> int:
+        return sum(block.rows for block in self.blocks)
+
+    @property
+    def cost(self) -> int:
+        return sum(block.operator.cost for block in self.blocks)
+
+    @property
+    def is_costly(self) -> bool:
+        return any(block.atom.is_costly for block in self.blocks)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return all(block.atom.is_polyhedral for block in self.blocks)
+
+    @property
+    def is_linear(self) -> bool:
+        return all(block.is_linear for block in self.blocks)
+
+    @property
+    def is_affine(self) -> bool:
+        return all(block.atom.is_affine for block in self.blocks)
+
+    @property
+    def is_banded(self) -> bool:
+        return self.is_linear and all(
+            block.operator.bandwidth is not None for block in self.blocks
+        )
+
+    def split(self, stacked: Vector) -> list[Vector]:
+        edges = itertools.accumulate((block.rows for block in self.blocks), initial=0)
+        return [stacked[start:stop] for start, stop in itertools.pairwise(edges)]
+
+    def each(self, stacked: Vector, *extras: Iterable) -> Iterable[tuple]:
+        """Pairs each block with its part of `stacked`, and its item of any extras."""
+        return zip(self.blocks, self.split(stacked), *extras, strict=True)
+
+    def apply(self, x: Vector) -> Vector:
+        return concatenate([block.operator.apply(x) for block in self.blocks], x)
+
+    def adjoint(self, stacked: Vector) -> Vector:
+        terms = [block.operator.adjoint(part) for block, part in self.each(stacked)]
+        return sum(terms[1:], terms[0])
+
+    def nearest(self, z: Vector) -> Vector:
+        return concatenate([b.atom.nearest(part) for b, part in self.each(z)], z)
+
+    def faces(self, z: Vector, margin: Margin = 0.0) -> list[Face]:
+        return [block.atom.face(part, margin) for block, part in self.each(z)]
+
+    def on_faces(self, faces: list[Face], z: Vector) -> Vector:
+        parts = [b.atom.on_face(face, part) for b, part, face in self.each(z, faces)]
+        return concatenate(parts, z)
+
+    def jacobian(self, faces: list[Face], z: Vector) -> LinearMap:
+        maps = [b.atom.jacobian(face, part) for b, part, face in self.each(z, faces)]
+        return lambda v: concatenate([f(part) for _, part, f in self.each(v, maps)], v)
+
+    def length(self, stacked: Vector) -> Scalar:
+        """The size of a displacement in the block where it is largest."""
+        longest = jnp.zeros((), stacked.dtype)
+        for block, part in self.each(stacked):
+            longest = jnp.maximum(longest, block.atom.length(part))
+        return longest
+
+    def violation(self, x: Vector) -> Scalar:
+        image = self.apply(x)
+        return self.length(image - self.nearest(image))
+
+    def linear_part(self) -> "Stack":
+        return Stack(tuple(block for block in self.blocks if block.is_linear))
+
+    def normal_at(self, z: Vector) -> tuple[Vector, Vector]:
+        """A normal of K, and the point of K where it is one: its anchor."""
+        anchor = self.nearest(z)
+        return z - anchor, anchor
+
+
+class Problem(eqx.Module):
+    """Weights are already folded in, and every operator has a norm near one.
+
+    Dykstra's increments are this form's multipliers λ, and x = x0 − Lᵀλ.
+    """
+
+    x0: Vector
+    stack: Stack
+
+    def point(self, multipliers: Vector) -> Vector:
+        return self.x0 - self.stack.adjoint(multipliers)
+
+    def distance_bound(self, multipliers: Vector, anchors: Vector) -> Scalar:
+        """Twice the dual objective, which is Birgin and Raydan's c."""
+        shift = self.stack.adjoint(multipliers)
+        gaps = self.stack.apply(self.x0 - shift) - anchors
+        return inner(shift, shift) + 2 * inner(multipliers, gaps)

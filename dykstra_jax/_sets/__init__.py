@@ -1,0 +1,1 @@
+"""The public sets. Each checks its arguments and lowers itself to blocks."""

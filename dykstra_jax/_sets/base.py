@@ -1,0 +1,112 @@
+"""The base class of sets, and their intersection."""
+
+import abc
+from typing import Any, TypeAlias
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from .._atoms.base import AbstractAtom
+from .._atoms.custom import UserProjection
+from .._linalg.arrays import Vector
+from .._linalg.operators import Identity
+from .._problem import Block
+from .._space import Space
+
+Point = PyTree[Float[Array, "..."]]
+
+
+class AbstractSet(eqx.Module):
+    """A closed convex set. To write your own, subclass this and define `project`.
+
+    Arrays in its fields can be differentiated and batched. `a & b` intersects.
+
+    Example:
+        >>> class Slab(dj.AbstractSet):
+        ...     half_width: jax.Array
+        ...
+        ...     def project(self, x):
+        ...         return x.at[0].set(jnp.clip(x[0], -self.half_width, self.half_width))
+        >>> dj.project([3.0, 4.0], Slab(jnp.array(0.0)) & dj.Ball()).round(3) + 0
+        Array([0., 1.], dtype=float32)
+    """
+
+    @abc.abstractmethod
+    def project(self, x: Point) -> Point:
+        """The Euclidean projection of one point onto this set alone.
+
+        It must return the structure and shapes of `x`, and support `jax.jvp`.
+        """
+
+    def __and__(self, other: "Constraint") -> "Intersection":
+        return Intersection(self, other)
+
+    def __rand__(self, other: "Constraint") -> "Intersection":
+        return Intersection(other, self)
+
+    def _lower(self, space: Space) -> list[Block]:
+        """The blocks whose intersection is this set."""
+
+        def flat_projection(x: Vector) -> Vector:
+            projected = self.project(space.unflatten(x))
+            if (got := space.holding(projected).describe()) != space.describe():
+                raise ValueError(
+                    f"The projection of {type(self).__name__} must return the shape of "
+                    f"its point, {space.describe()}, but returned {got}."
+                )
+            return space.flatten(projected)
+
+        return direct(UserProjection(space.capture(flat_projection)), space)
+
+    def _closed_form(self, space: Space, root_weights: Vector) -> AbstractAtom | None:
+        """An atom for the weighted set alone, if `_lower` gives no direct one."""
+        return None
+
+    def _polar(self, space: Space) -> Block | None:
+        """The polar cone, if the set is a cone that is easier to reach through it."""
+        return None
+
+
+Constraint: TypeAlias = AbstractSet | list[Any] | tuple[Any, ...]
+
+
+class AbstractBuiltInSet(AbstractSet):
+    @abc.abstractmethod
+    def _lower(self, space: Space) -> list[Block]: ...
+
+    def project(self, x: Point) -> Point:
+        from .._solve import project  # which imports this module
+
+        return project(x, self)
+
+
+def direct(atom: AbstractAtom, space: Space) -> list[Block]:
+    return [Block(Identity(space.size), atom)]
+
+
+def members(constraint: Constraint, name: str = "constraint") -> tuple[AbstractSet, ...]:
+    """The sets of an intersection or a list, in order and without nesting."""
+    if isinstance(constraint, Intersection):
+        return constraint.sets
+    if isinstance(constraint, AbstractSet):
+        return (constraint,)
+    if isinstance(constraint, list | tuple):
+        return tuple(member for part in constraint for member in members(part, name))
+    raise TypeError(f"`{name}` must be a set or a list of sets, but got {constraint!r}.")
+
+
+class Intersection(AbstractBuiltInSet):
+    """The points that lie in all of `sets`. With no sets, that is every point.
+
+    Example:
+        >>> dj.project([2.0, 2.0], dj.Intersection(dj.Ball(5), dj.Box(upper=[1, 3])))
+        Array([1., 2.], dtype=float32)
+    """
+
+    sets: tuple[AbstractSet, ...]
+
+    def __init__(self, *sets: Constraint):
+        self.sets = members(sets, "sets")
+
+    def _lower(self, space: Space) -> list[Block]:
+        return [block for member in self.sets for block in member._lower(space)]

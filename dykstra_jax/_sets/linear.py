@@ -1,0 +1,236 @@
+"""Sets given by linear equalities and inequalities."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._atoms.interval import at_least, at_most, pinned
+from .._atoms.subspace import RowSpace
+from .._atoms.thresholded import Simplices
+from .._inputs import (
+    SparseMatrix,
+    as_array,
+    as_matrix,
+    as_row_values,
+    as_tree,
+    require,
+    require_bounds,
+    require_finite,
+)
+from .._linalg.arrays import unit_rows
+from .._linalg.factor import orthonormalise, row_basis
+from .._linalg.operators import Dense
+from .._problem import Block
+from .._space import Space
+from .base import AbstractBuiltInSet, direct
+
+
+class Box(AbstractBuiltInSet):
+    """{x : lower ≤ x ≤ upper}, entry by entry.
+
+    Args:
+        lower: A scalar, or anything that broadcasts to the point: an array, or a
+            pytree like it. `None`, `-inf` and `-1e20` mean no bound.
+        upper: Likewise.
+
+    Example:
+        >>> dj.project({"w": [2, -1], "b": 5}, dj.Box(0, 1))
+        {'b': Array(1., dtype=float32), 'w': Array([1., 0.], dtype=float32)}
+    """
+
+    lower: PyTree[Float[Array, "..."]]
+    upper: PyTree[Float[Array, "..."]]
+
+    def __init__(self, lower: Any = None, upper: Any = None):
+        self.lower = as_tree(lower, "lower", missing=-math.inf)
+        self.upper = as_tree(upper, "upper", missing=math.inf)
+        require_bounds(self.lower, self.upper)
+
+    def _lower(self, space: Space) -> list[Block]:
+        lower = space.like_point(self.lower, "lower")
+        upper = space.like_point(self.upper, "upper")
+        return direct(space.interval(lower, upper), space)
+
+
+class NonNegative(AbstractBuiltInSet):
+    """{x : x ≥ 0}.
+
+    Example:
+        >>> dj.project([-1.0, 2.0], dj.NonNegative())
+        Array([0., 2.], dtype=float32)
+    """
+
+    def _lower(self, space: Space) -> list[Block]:
+        return direct(at_least(jnp.zeros(space.size, space.dtype)), space)
+
+
+def _single_row(a: PyTree[Array], space: Space) -> Dense:
+    return Dense(space.finite(space.like_point(a, "a"))[None, :])
+
+
+class Halfspace(AbstractBuiltInSet):
+    """{x : a · x ≤ b}, where `a` is flat or shaped like the point.
+
+    Example:
+        >>> dj.project([2.0, 1.0], dj.Halfspace([1, 0], 1))
+        Array([1., 1.], dtype=float32)
+    """
+
+    a: PyTree[Float[Array, "..."]]
+    b: Float[Array, ""]
+
+    def __init__(self, a: Any, b: Any):
+        self.a = require_finite(as_tree(a, "a"), "a")
+        b = as_array(b, "b", missing=math.inf)
+        self.b = require(b, "b", "a number above -inf", lambda v: v > -np.inf)
+
+    def _lower(self, space: Space) -> list[Block]:
+        bound = at_most(space.scalar(self.b, "b")[None])
+        return [Block(_single_row(self.a, space), space.interval(bound.lower, bound.upper))]
+
+
+class Hyperplane(AbstractBuiltInSet):
+    """{x : a · x = b}, where `a` is flat or shaped like the point.
+
+    Example:
+        >>> dj.project([0.0, 0.0], dj.Hyperplane([1, 1], 1)).round(3)
+        Array([0.5, 0.5], dtype=float32)
+    """
+
+    a: PyTree[Float[Array, "..."]]
+    b: Float[Array, ""]
+
+    def __init__(self, a: Any, b: Any):
+        self.a = require_finite(as_tree(a, "a"), "a")
+        self.b = require_finite(as_array(b, "b"), "b")
+
+    def _lower(self, space: Space) -> list[Block]:
+        value = space.finite(space.scalar(self.b, "b"))
+        return [Block(_single_row(self.a, space), pinned(value[None]))]
+
+
+class Affine(AbstractBuiltInSet):
+    """{x : A x = b}. `A` acts on the flattened point, and its rows may be dependent.
+
+    Example:
+        >>> dj.project([0.0, 0.0, 3.0], dj.Affine([[1, 1, 0], [0, 0, 1]], [2, 5])).round(3)
+        Array([1., 1., 5.], dtype=float32)
+    """
+
+    A: Float[Array, "rows n"] | SparseMatrix
+    b: Float[Array, " #rows"]
+
+    def __init__(self, A: Any, b: Any):
+        self.A = as_matrix(A, "A")
+        self.b = require_finite(as_row_values(b, "b", self.A.shape[-2]), "b")
+
+    def _lower(self, space: Space) -> list[Block]:
+        operator = space.operator(self.A, "A")
+        values = space.row_values(self.b, "b", operator.shape[0])
+        return [Block(operator, pinned(space.finite(values)))]
+
+
+class Polyhedron(AbstractBuiltInSet):
+    """{x : lower ≤ A x ≤ upper}. `A` acts on the flattened point and may be sparse.
+
+    Bounds are scalars or have one entry for each row. `None`, `inf` and `1e20` mean no
+    bound. Rows with equal bounds work, but are faster in an `Affine`.
+
+    Example:
+        >>> dj.project([2.0, 1.0], dj.Polyhedron([[0, 1], [1, 1]], upper=0)).round(3)
+        Array([ 0.5, -0.5], dtype=float32)
+    """
+
+    A: Float[Array, "rows n"] | SparseMatrix
+    lower: Float[Array, " #rows"]
+    upper: Float[Array, " #rows"]
+
+    def __init__(self, A: Any, lower: Any = None, upper: Any = None):
+        self.A = as_matrix(A, "A")
+        self.lower = as_row_values(lower, "lower", self.A.shape[-2], missing=-math.inf)
+        self.upper = as_row_values(upper, "upper", self.A.shape[-2], missing=math.inf)
+        require_bounds(self.lower, self.upper)
+
+    def _lower(self, space: Space) -> list[Block]:
+        operator = space.operator(self.A, "A")
+        bounds = space.interval(
+            space.row_values(self.lower, "lower", operator.shape[0]),
+            space.row_values(self.upper, "upper", operator.shape[0]),
+        )
+        return [Block(operator, bounds)]
+
+
+class Span(AbstractBuiltInSet):
+    """{A c : any c}, the span of the columns of `A`, which may be dependent.
+
+    Example:
+        >>> dj.project([2.0, 0.0], dj.Span([[1], [1]])).round(3)
+        Array([1., 1.], dtype=float32)
+    """
+
+    A: Float[Array, "n columns"]
+
+    def __init__(self, A: Any):
+        self.A = require_finite(as_array(A, "A"), "A")
+
+    def _lower(self, space: Space) -> list[Block]:
+        if self.A.ndim not in (1, 2) or len(self.A) != space.size:
+            raise ValueError(
+                f"`A` must be a matrix with one row for each of the {space.size} entries "
+                f"of `x0`, but got shape {self.A.shape}. For a batch, use `jax.vmap`."
+            )
+        if self.A.size == 0:
+            return direct(pinned(jnp.zeros(space.size, space.dtype)), space)
+        vectors = unit_rows(space.finite(self.A).reshape(space.size, -1).T)
+        return direct(RowSpace(orthonormalise(vectors, *row_basis(vectors)[:2])[0]), space)
+
+
+class Simplex(AbstractBuiltInSet):
+    """{x : x ≥ 0, sum(x) = total}.
+
+    Args:
+        total: Not negative. With `axis`, it may have one entry for each sum.
+        axis: The axis or axes to sum over. `None` sums over the whole point.
+
+    Example:
+        >>> dj.project([[2.0, 0.0], [1.0, 1.0]], dj.Simplex(axis=1))
+        Array([[1. , 0. ],
+               [0.5, 0.5]], dtype=float32)
+    """
+
+    total: Float[Array, "..."]
+    axis: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __init__(self, total: Any = 1, axis: int | tuple[int, ...] | None = None):
+        self.total = require(
+            as_array(total, "total"), "total", "finite and not negative", _is_total
+        )
+        axes = () if axis is None else np.atleast_1d(axis)
+        if any(not isinstance(a, np.integer) for a in axes):
+            raise TypeError(f"`axis` must be None or integers, but got {axis!r}.")
+        self.axis = None if axis is None else tuple(map(int, axes))
+
+    def _lower(self, space: Space) -> list[Block]:
+        shape, axes = (space.size,), (0,)
+        if self.axis is not None:
+            shape = space.array_shape("Simplex with an `axis`")
+            axes = np.lib.array_utils.normalize_axis_tuple(self.axis, len(shape), "axis")
+        sums = tuple(n for axis, n in enumerate(shape) if axis not in axes)
+        totals = space.checked(self.total, _is_total, 1)
+        if totals.size != math.prod(sums):
+            try:
+                totals = jnp.broadcast_to(totals, sums)
+            except ValueError:
+                raise ValueError(
+                    f"`total` must broadcast to the shape of the sums, {sums}, but got "
+                    f"{totals.shape}. For a batch, use `jax.vmap`."
+                ) from None
+        return direct(Simplices(totals.reshape(-1, 1), shape, axes), space)
+
+
+def _is_total(value: Any) -> Any:
+    return (value >= 0) & (value < math.inf)

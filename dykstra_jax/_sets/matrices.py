@@ -1,0 +1,209 @@
+"""Sets of matrices. The distance is the Frobenius norm; points need not be symmetric."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._atoms.interval import Interval, at_least, pinned
+from .._atoms.spectral import ConditionallyNegative, SemidefiniteCone
+from .._atoms.subspace import ConstantDiagonals, SymmetricMatrices
+from .._atoms.thresholded import DominantRows
+from .._inputs import as_array, as_mask, as_tree, concrete, require, require_finite
+from .._linalg.arrays import Vector
+from .._linalg.operators import AbstractOperator
+from .._problem import Block
+from .._space import Space
+from .base import AbstractBuiltInSet, direct
+
+
+class _AbstractMatrixRows(AbstractOperator):
+    """Unit rows that act on a square matrix."""
+
+    order: int = eqx.field(static=True)
+
+    @property
+    def has_unit_rows(self) -> bool:
+        return True
+
+
+class _MainDiagonal(_AbstractMatrixRows):
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.order, self.order**2
+
+    def apply(self, x: Vector) -> Vector:
+        return jax.lax.slice(x, (0,), x.shape, (self.order + 1,))
+
+    def adjoint(self, y: Vector) -> Vector:
+        return jnp.where(jnp.eye(self.order, dtype=bool), y[:, None], 0).ravel()
+
+
+class _Marginals(_AbstractMatrixRows):
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2 * self.order, self.order**2
+
+    def apply(self, x: Vector) -> Vector:
+        matrix = x.reshape(self.order, self.order)
+        return jnp.concatenate([matrix.sum(1), matrix.sum(0)]) / math.sqrt(self.order)
+
+    def adjoint(self, y: Vector) -> Vector:
+        y = y / math.sqrt(self.order)
+        return (y[: self.order, None] + y[None, self.order :]).ravel()
+
+
+def _diagonal_of(value: float, order: int, space: Space) -> Block:
+    values = jnp.full(order, value, space.dtype)
+    return Block(_MainDiagonal(order), pinned(values), orthonormal=True)
+
+
+def _semidefinite(floor: Array, space: Space, owner: str) -> list[Block]:
+    floor = space.finite(space.scalar(floor, "min_eigenvalue"))
+    return direct(SemidefiniteCone(floor, space.matrix_shape(owner)[0]), space)
+
+
+def _as_eigenvalue(value: Any) -> Array:
+    return require_finite(as_array(value, "min_eigenvalue"), "min_eigenvalue")
+
+
+class Symmetric(AbstractBuiltInSet):
+    """{X : X = Xᵀ}.
+
+    Example:
+        >>> dj.project([[1.0, 2.0], [0.0, 1.0]], dj.Symmetric())
+        Array([[1., 1.],
+               [1., 1.]], dtype=float32)
+    """
+
+    def _lower(self, space: Space) -> list[Block]:
+        return direct(SymmetricMatrices(space.matrix_shape("Symmetric")[0]), space)
+
+
+class PSD(AbstractBuiltInSet):
+    """Symmetric matrices whose eigenvalues are at least `min_eigenvalue`.
+
+    Example:
+        >>> dj.project([[2.0, 0.0], [0.0, -1.0]], dj.PSD(min_eigenvalue=0.5))
+        Array([[2. , 0. ],
+               [0. , 0.5]], dtype=float32)
+    """
+
+    min_eigenvalue: Float[Array, ""]
+
+    def __init__(self, min_eigenvalue: Any = 0):
+        self.min_eigenvalue = _as_eigenvalue(min_eigenvalue)
+
+    def _lower(self, space: Space) -> list[Block]:
+        return _semidefinite(self.min_eigenvalue, space, "PSD")
+
+
+class FixedEntries(AbstractBuiltInSet):
+    """Points that equal `values` wherever `mask` is true. Other values are ignored.
+
+    Both broadcast to the point, which may have any shape or be a pytree.
+
+    Example:
+        >>> dj.project([1.0, 2.0], dj.FixedEntries([True, False], 5))
+        Array([5., 2.], dtype=float32)
+    """
+
+    mask: PyTree[Bool[Array, "..."]]
+    values: PyTree[Float[Array, "..."]]
+
+    def __init__(self, mask: Any, values: Any):
+        self.mask = as_mask(mask, "mask")
+        self.values = as_tree(values, "values", missing=math.nan)
+        if eqx.is_array(self.mask) and eqx.is_array(self.values):
+            used, given = concrete(self.mask), concrete(self.values)
+            if used is not None and given is not None and used.shape == given.shape:
+                require_finite(given[used], "values")
+
+    def _lower(self, space: Space) -> list[Block]:
+        mask = space.like_point(self.mask, "mask") != 0
+        values = space.finite(jnp.where(mask, space.like_point(self.values, "values"), 0))
+        bounds = Interval(jnp.where(mask, values, -jnp.inf), jnp.where(mask, values, jnp.inf))
+        return direct(bounds, space)
+
+
+class Correlation(AbstractBuiltInSet):
+    """Symmetric matrices with unit diagonal and no eigenvalue below `min_eigenvalue`.
+
+    See Higham, "Computing the nearest correlation matrix: a problem from finance".
+
+    Example:
+        >>> dj.project([[1, 1, 0], [1, 1, 1], [0, 1, 1]], dj.Correlation())[0].round(3)
+        Array([1.   , 0.761, 0.157], dtype=float32)
+    """
+
+    min_eigenvalue: Float[Array, ""]
+
+    def __init__(self, min_eigenvalue: Any = 0):
+        floor = _as_eigenvalue(min_eigenvalue)
+        self.min_eigenvalue = require(floor, "min_eigenvalue", "at most 1", lambda v: v <= 1)
+
+    def _lower(self, space: Space) -> list[Block]:
+        cone = _semidefinite(self.min_eigenvalue, space, "Correlation")
+        return [*cone, _diagonal_of(1, space.matrix_shape("Correlation")[0], space)]
+
+
+class DoublyStochastic(AbstractBuiltInSet):
+    """Non-negative square matrices whose rows and columns each sum to one.
+
+    Example:
+        >>> dj.project([[1.0, 0.0], [0.0, 0.0]], dj.DoublyStochastic()).round(3)
+        Array([[0.75, 0.25],
+               [0.25, 0.75]], dtype=float32)
+    """
+
+    def _lower(self, space: Space) -> list[Block]:
+        order, _ = space.matrix_shape("DoublyStochastic")
+        sums = pinned(jnp.full(2 * order, order**-0.5, space.dtype))
+        signs = at_least(jnp.zeros(space.size, space.dtype))
+        return [Block(_Marginals(order), sums), *direct(signs, space)]
+
+
+class Toeplitz(AbstractBuiltInSet):
+    """Matrices that are constant along each diagonal, square or not.
+
+    Example:
+        >>> dj.project([[1.0, 5.0], [7.0, 3.0]], dj.Toeplitz())
+        Array([[2., 5.],
+               [7., 2.]], dtype=float32)
+    """
+
+    def _lower(self, space: Space) -> list[Block]:
+        return direct(ConstantDiagonals(space.matrix_shape("Toeplitz", square=False)), space)
+
+
+class DiagonallyDominant(AbstractBuiltInSet):
+    """Symmetric matrices with Xᵢᵢ ≥ Σ |Xᵢⱼ| over j ≠ i, in every row.
+
+    Example:
+        >>> dj.project([[0.0, 2.0], [2.0, 0.0]], dj.DiagonallyDominant()).round(3)
+        Array([[1., 1.],
+               [1., 1.]], dtype=float32)
+    """
+
+    def _lower(self, space: Space) -> list[Block]:
+        order, _ = space.matrix_shape("DiagonallyDominant")
+        return direct(DominantRows(order), space) + direct(SymmetricMatrices(order), space)
+
+
+class DistanceMatrices(AbstractBuiltInSet):
+    """Matrices of squared Euclidean distances between points, in any dimension.
+
+    See Glunt, Hayden, Hong and Wells, "An alternating projection algorithm for
+    computing the nearest Euclidean distance matrix".
+
+    Example:
+        >>> dj.project([[1.0, 4.0], [2.0, 1.0]], dj.DistanceMatrices())[0, 1].round(3)
+        Array(3., dtype=float32)
+    """
+
+    def _lower(self, space: Space) -> list[Block]:
+        order, _ = space.matrix_shape("DistanceMatrices")
+        return [*direct(ConditionallyNegative(order), space), _diagonal_of(0, order, space)]

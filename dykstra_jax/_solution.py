@@ -1,0 +1,88 @@
+"""What the solvers report."""
+
+import enum
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+
+class Status(enum.IntEnum):
+    """How a projection ended: `CONVERGED`, `MAX_STEPS`, `INFEASIBLE` or `INVALID_INPUT`.
+
+    Example:
+        >>> solution = dj.solve([0.0, 0.0], dj.Box(0, 1) & dj.Hyperplane([1, 1], 3))
+        >>> dj.Status(int(solution.status)).name
+        'INFEASIBLE'
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    INFEASIBLE = 2
+    INVALID_INPUT = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The result is the projection, to within the tolerance.",
+    Status.MAX_STEPS: (
+        "The tolerance was not reached within max_steps. Raise `max_steps`, use "
+        "float64 or the default method, or loosen `tol`. The constraints may also be "
+        "nearly dependent or nearly contradictory."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints are infeasible: their intersection is empty. Relax or "
+        "remove one of those that conflict."
+    ),
+    Status.INVALID_INPUT: (
+        "The input is invalid. Look for NaN or infinity in the point or the sets, a "
+        "lower bound above its upper bound, a negative radius or total, a weight or "
+        "`tol` that is not positive, a grid that does not increase, or a Preimage "
+        "function that is not affine."
+    ),
+}
+
+
+class Solution(eqx.Module):
+    """A projection with its report. Every field batches under `jax.vmap`.
+
+    Attributes:
+        value: The projection, or the last iterate if it failed. Shaped like `x0`.
+        status: A value of `Status`.
+        converged: Whether `status` is `Status.CONVERGED`.
+        num_steps: The steps taken; zero for a closed form.
+        violation: The distance by which `value` lies outside the worst constraint.
+        distance_bound: A lower bound on the squared, weighted distance from `x0` to
+            the set. It approaches that distance as the method converges.
+        error_bound: A proven bound on the Euclidean error of `value`, or `inf`.
+        state: Pass it as `init` to start a later call from this one.
+    """
+
+    value: PyTree[Float[Array, "..."]]
+    status: Int[Array, ""]
+    converged: Bool[Array, ""]
+    num_steps: Int[Array, ""]
+    violation: Float[Array, ""]
+    distance_bound: Float[Array, ""]
+    error_bound: Float[Array, ""]
+    state: Float[Array, " rows"]
+
+
+class History(eqx.Module):
+    """The course of a method. Row k describes the iterate after step k + 1.
+
+    Attributes:
+        value: The iterates: `x0`'s structure, with a leading axis of steps.
+        increment_change: The summed squared change of the increments, which is
+            Birgin and Raydan's c_I.
+        distance_bound: A lower bound on the squared distance to the set; their c.
+        error_bound: Perkins's bound ρ on the error, or `inf` where it does not hold.
+    """
+
+    value: PyTree[Float[Array, "steps ..."]]
+    increment_change: Float[Array, " steps"]
+    distance_bound: Float[Array, " steps"]
+    error_bound: Float[Array, " steps"]

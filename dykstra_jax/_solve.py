@@ -1,0 +1,162 @@
+"""The public functions. They check their arguments, and call the compiled core."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ._failure import OnFailure, check_on_failure, value_of
+from ._inputs import as_array, as_count, as_tree, require
+from ._methods.accelerated import Accelerated
+from ._methods.alternating import Alternating
+from ._methods.base import AbstractMethod
+from ._methods.cyclic import Cyclic
+from ._pipeline import history_flat, solve_flat
+from ._sets.base import Constraint, Point, members
+from ._solution import History, Solution
+
+_ACCELERATED, _CYCLIC = Accelerated(), Cyclic()
+
+
+def _as_point(x0: Any) -> Point:
+    point = as_tree(x0, "x0")
+    if not any(leaf.size for leaf in jax.tree.leaves(point)):
+        raise ValueError(f"`x0` must have at least one entry, but got {x0!r}.")
+    return point
+
+
+def _as_method(method: Any) -> AbstractMethod:
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(
+            "`method` must be an instance of Accelerated, Cyclic, Simultaneous or "
+            f"Paired, but got {method!r}."
+        )
+    return method
+
+
+def _positive(tree: PyTree[Array], name: str) -> PyTree[Array]:
+    return require(tree, name, "positive and finite", lambda v: (v > 0) & (v < np.inf))
+
+
+def clean_options(
+    method: Any = _ACCELERATED,
+    weights: Any = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    init: Any = None,
+) -> dict[str, Any]:
+    """The keyword arguments of `solve`, checked and converted."""
+    return {
+        "method": _as_method(method),
+        "weights": None if weights is None else _positive(as_tree(weights, "weights"), "weights"),
+        "tol": None if tol is None else _positive(as_array(tol, "tol"), "tol"),
+        "max_steps": None if max_steps is None else as_count(max_steps, "max_steps", 0),
+        "init": None if init is None else as_array(init, "init"),
+    }
+
+
+def solve(
+    x0: Any,
+    constraint: Constraint,
+    *,
+    method: AbstractMethod = _ACCELERATED,
+    weights: Any = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+    init: Array | None = None,
+) -> Solution:
+    """Finds the point of `constraint` that is nearest to `x0`, with a report.
+
+    It minimises `sum(weights * (x - x0)**2)`. It works under `jit`, `vmap` and `scan`,
+    and `value` has the derivatives of the exact projection, in both modes and to second
+    order, with respect to `x0`, `weights` and every array in the sets.
+
+    Args:
+        x0: One point: an array of any shape, or a pytree taken as one vector. For a
+            batch, use `jax.vmap`.
+        constraint: A set, or a list of sets to intersect.
+        method: The algorithm.
+        weights: Positive, and shaped like `x0` or broadcast to it.
+        tol: The residual at which to stop, relative to the size of the result. By
+            default 1e-10 in float64 and 2e-6 in float32.
+        max_steps: A Python integer. The default depends on the method.
+        init: The `state` of an earlier solution for sets of the same shapes. It changes
+            the cost, never the answer.
+
+    Returns:
+        The result and its report. After a failure, `value` is the last iterate.
+
+    Example:
+        >>> solution = dj.solve([2.0, 1.0], dj.Box(0, 1) & dj.Hyperplane([1, 1], 1))
+        >>> solution.value.round(3), solution.converged
+        (Array([1., 0.], dtype=float32), Array(True, dtype=bool))
+    """
+    options = clean_options(method, weights, tol, max_steps, init)
+    return solve_flat(_as_point(x0), members(constraint), **options)
+
+
+def project(
+    x0: Any,
+    constraint: Constraint,
+    *,
+    method: AbstractMethod = _ACCELERATED,
+    weights: Any = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+    init: Array | None = None,
+    on_failure: OnFailure = "nan",
+) -> Point:
+    """The point of `constraint` that is nearest to `x0`, in the form of `x0`.
+
+    The arguments are those of `solve`, and one more.
+
+    Args:
+        on_failure: What to do with an example that did not converge. `"nan"` fills it
+            with NaN, and outside `jit` also warns with the cause. `"keep"` returns the
+            last iterate. `"raise"` raises an error, through a host callback.
+
+    Example:
+        >>> feasible = dj.Box(0, 1) & dj.Hyperplane([1, 1], 1)
+        >>> jax.jacobian(dj.project)(jnp.array([0.5, 0.0]), feasible).round(3)
+        Array([[ 0.5, -0.5],
+               [-0.5,  0.5]], dtype=float32)
+    """
+    check_on_failure(on_failure)
+    solution = solve(
+        x0, constraint, method=method, weights=weights, tol=tol, max_steps=max_steps, init=init
+    )
+    return value_of(solution, on_failure)
+
+
+def history(
+    x0: Any, constraint: Constraint, steps: int, *, method: AbstractMethod = _CYCLIC
+) -> History:
+    """Runs `method` for exactly `steps` steps, and records each. It has no derivative.
+
+    For `Accelerated` it records the best iterate so far, without the Newton finish.
+
+    Example:
+        >>> corner = dj.Halfspace([-1, -1], -10) & dj.Box([3, 0], [10, 4])
+        >>> dj.history([-49.0, 50.0], corner, 3).distance_bound.round()
+        Array([4847., 4856., 4865.], dtype=float32)
+    """
+    steps = as_count(steps, "steps", 0)
+    return history_flat(_as_point(x0), members(constraint), _as_method(method), steps)
+
+
+def alternating_projections(
+    x0: Any, constraint: Constraint, *, tol: Any = None, max_steps: int | None = None
+) -> Solution:
+    """Finds some point of `constraint`, in general **not** the nearest one.
+
+    This is von Neumann's method: project onto each set in turn. It gives the nearest
+    point, and can be differentiated, only if all sets are affine.
+
+    Example:
+        >>> wedge = dj.Halfspace([0, 1], 0) & dj.Halfspace([1, 1], 0)
+        >>> dj.alternating_projections([2.0, 1.0], wedge).value.round(3)
+        Array([ 1., -1.], dtype=float32)
+    """
+    options = clean_options(Alternating(), tol=tol, max_steps=max_steps)
+    return solve_flat(_as_point(x0), members(constraint), **options)

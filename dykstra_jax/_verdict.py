@@ -1,0 +1,122 @@
+"""When an iterate counts as the answer, and when the set counts as empty."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ._linalg.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    epsilon,
+    inner,
+    max_abs,
+    nonzero_or_one,
+    norm,
+)
+from ._precision import precision_of
+from ._problem import Problem, Stack
+from ._solution import Status
+
+Code = Int[Array, ""]  # a `Status`, where MAX_STEPS also stands for "still open"
+
+
+class Tolerance(eqx.Module):
+    """Turns a relative tolerance into lengths in the problem's weighted coordinates.
+
+    Attributes:
+        root_weights: What the user's coordinates were multiplied by, if anything.
+        origin: Where the user's result is measured from, if not from zero.
+    """
+
+    relative: Scalar
+    x0_size: Scalar
+    root_weights: Vector | None = None
+    origin: Vector | None = None
+
+    @property
+    def shrinkage(self) -> Scalar | float:
+        """A weighted length of this much is at most a unit length for the user."""
+        return 1.0 if self.root_weights is None else jnp.min(self.root_weights)
+
+    def scale(self, x: Vector) -> Scalar:
+        x = x if self.origin is None else self.origin - x
+        x = x if self.root_weights is None else x / self.root_weights
+        return self.shrinkage * jnp.maximum(max_abs(x), self.x0_size / 100)
+
+    def rounding(self, x: Vector, magnitude: Scalar) -> Scalar:
+        """The residual that rounding explains, in sums of terms of `magnitude`."""
+        level = 4 * epsilon(x) * jnp.maximum(magnitude, self.shrinkage * self.x0_size)
+        return jnp.minimum(level, precision_of(x).rounding_cap * self.scale(x))
+
+    def threshold(self, x: Vector, magnitude: Scalar) -> Scalar:
+        return jnp.maximum(self.relative * self.scale(x), self.rounding(x, magnitude))
+
+    def with_relative(self, relative: Scalar) -> "Tolerance":
+        return eqx.tree_at(lambda tolerance: tolerance.relative, self, relative)
+
+
+def default_tolerance(problem: Problem, tolerance: Tolerance) -> Tolerance:
+    """Tightens the default where a small residual is known to hide a large error."""
+    stack, x0 = problem.stack, problem.x0
+    # A point that starts almost feasible may be far from the set, if rows nearly
+    # cancel. Only a residual that falls shows otherwise.
+    start = stack.linear_part().violation(x0) / nonzero_or_one(tolerance.scale(x0))
+    relative = jnp.where(start > 0, 1e-4 * start, tolerance.relative)
+    # Differences of order k on n points cancel to about n⁻ᵏ.
+    order = max(block.operator.bandwidth or 0 for block in stack.blocks)
+    cancellation = precision_of(x0).promise * float(x0.size) ** -order
+    return tolerance.with_relative(
+        jnp.minimum(jnp.minimum(relative, cancellation), tolerance.relative)
+    )
+
+
+def optimality_residual(
+    stack: Stack, image: Vector, multipliers: Vector
+) -> tuple[Scalar, Scalar]:
+    """The change that a unit step would make to the increments, at `image` = L x.
+
+    It vanishes only at the projection, whereas the change in x also does in a stall.
+
+    Returns:
+        Its length, and the magnitude of the terms that it was computed from.
+    """
+    residual = stack.length(image - stack.nearest(image + multipliers))
+    return residual, stack.length(jnp.abs(image) + jnp.abs(multipliers))
+
+
+def proves_empty(
+    problem: Problem, x: Vector, multipliers: Vector, change: Vector, threshold: Scalar
+) -> Flag:
+    """Whether the `change` in the multipliers yields a Farkas certificate.
+
+    If v is a normal of K at p, every feasible x has ⟨Lᵀv, x⟩ ≤ ⟨v, p⟩. So if Lᵀv
+    all but vanishes while ⟨v, p⟩ is negative, no point within their ratio is
+    feasible. Projecting a far point along `change` gives such a pair for any atom.
+    """
+    stack, precision = problem.stack, precision_of(x)
+    size = jnp.maximum(max_abs(x), max_abs(problem.x0))
+    anchor = stack.nearest(stack.apply(x) + multipliers)
+    reach = jnp.maximum(size, max_abs(anchor)) / epsilon(x) ** 0.5
+    far = anchor + change / nonzero_or_one(max_abs(change)) * reach
+    normal, anchor = stack.normal_at(far)
+    normal = normal / nonzero_or_one(norm(normal))
+    gap, imbalance = -inner(normal, anchor), norm(stack.adjoint(normal))
+    rounding = 16 * epsilon(x) * inner(jnp.abs(normal), jnp.abs(anchor))
+    return (
+        (imbalance <= precision.farkas)
+        & (gap > precision.empty_radius * size * imbalance)
+        & (gap > jnp.maximum(rounding, threshold))
+    )
+
+
+def status_of(
+    converged: Flag | bool, empty: Flag | bool = False, invalid: Flag | bool = False
+) -> Code:
+    status = jnp.where(empty, int(Status.INFEASIBLE), int(Status.MAX_STEPS))
+    status = jnp.where(converged, int(Status.CONVERGED), status)
+    return jnp.where(invalid, int(Status.INVALID_INPUT), status).astype(jnp.int32)
+
+
+def has_status(code: Code, status: Status) -> Flag:
+    return code == int(status)
