@@ -1,5 +1,6 @@
 """Differentiable projection onto intersections of convex sets, in JAX."""
 
+from ._layer import Projection
 from ._methods.accelerated import Accelerated
 from ._methods.cyclic import Cyclic
 from ._methods.paired import Paired
@@ -14,3 +15,5 @@ from ._sets.norms import Ball, L1Ball, SecondOrderCone
 from ._sets.shapes import Monotone, NConvex
 from ._solution import History, Solution, Status
 from ._solve import alternating_projections, history, project, solve
+
+__all__ = ['AbstractSet', 'Accelerated', 'Affine', 'Ball', 'Box', 'Cone', 'Correlation', 'CutCone', 'Cyclic', 'DiagonallyDominant', 'DistanceMatrices', 'DoublyStochastic', 'FixedEntries', 'FromProjection', 'Halfspace', 'History', 'Hyperplane', 'Intersection', 'L1Ball', 'Monotone', 'NConvex', 'NonNegative', 'PSD', 'Paired', 'Polyhedron', 'Preimage', 'Projection', 'SecondOrderCone', 'Simplex', 'Simultaneous', 'Solution', 'Span', 'Status', 'Symmetric', 'Toeplitz', 'alternating_projections', 'constrain', 'history', 'project', 'solve']

@@ -14,12 +14,12 @@ from ._atoms.base import Face
 from ._linalg.arrays import Flag, Scalar, Vector, epsilon, inner, matmul, nonzero_or_one, norm
 from ._linalg.factor import MAX_DENSE, banded_cholesky, cholesky, materialise
 from ._linalg.krylov import LinearMap, conjugate_gradients
+from ._linalg.operators import TALL
 from ._loop import queued_loop, repeat, when
 from ._hessian import banded_hessian, dense_hessian
 from ._precision import precision_of
 from ._problem import Stack
 from ._split import Split
-import os
 
 _QUICK_STEPS = 200
 _PRECONDITIONED_STEPS = 100
@@ -95,19 +95,22 @@ class FaceSystem(eqx.Module):
         u, is_solved = self._solve_quickly(rhs)
         rows, columns = rhs.size, self.split.problem.x0.size
         is_dense = self._strategy in ("rows", "columns")
-        workspace = (rows + columns) * (3 * min(rows, columns) if is_dense else 24)
+        workspace = 24 * (rows + columns)
+        if is_dense:
+            workspace += 3 * min(rows, columns) * min(rows + columns, TALL * columns)
         u, _ = queued_loop(
             lambda carry: carry[1],
             lambda carry: (self._solve_carefully(rhs), carry[1] & False),
             (u, ~is_solved & jnp.isfinite(size)),
-            lanes=min(16, 2**20 // workspace),
+            lanes=min(16, 2**21 // workspace),
             workspace=workspace,
         )
         return u * size
 
     def _solve_quickly(self, rhs: Vector) -> tuple[Vector, Flag]:
         precision, maps, gram = precision_of(rhs), self._maps(), self.split.gram()
-        if self._strategy == "banded":
+        is_tall = rhs.size >= TALL * self.split.problem.x0.size
+        if self._strategy == "banded" or (self._strategy == "columns" and is_tall):
             return jnp.zeros_like(rhs), jnp.all(rhs == 0)
 
         def through_gram(u: Vector) -> Vector:
@@ -122,8 +125,8 @@ class FaceSystem(eqx.Module):
             tol=precision.derivative_tol,
             max_steps=_QUICK_STEPS,
             flat=precision.flat,
-            stride=2 if is_costly else int(os.environ.get("CGS",6)),
-            lanes=int(os.environ.get("CGL",128)),
+            stride=2 if is_costly else 6,
+            lanes=self.split.lanes,
         )
         return u, error <= precision.derivative_tol
 

@@ -9,6 +9,7 @@ from ._atoms.interval import Interval
 from ._linalg.arrays import Matrix, Scalar, Vector
 from ._linalg.factor import MAX_DENSE, Bands, banded_cholesky, cholesky, materialise
 from ._linalg.krylov import conjugate_gradients
+from ._linalg.operators import TALL
 from ._precision import precision_of
 from ._problem import Block, Stack
 
@@ -30,7 +31,7 @@ def is_factorised_densely(stack: Stack, size: int) -> bool:
 def workspace(stack: Stack, size: int) -> int:
     """The floats that one example holds during a Newton step."""
     if is_factorised_densely(stack, size):
-        return size * (3 * size + stack.rows)
+        return size * (3 * size + min(stack.rows, TALL * size)) + 24 * stack.rows
     return 24 * (size + stack.rows)
 
 

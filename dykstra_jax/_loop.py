@@ -5,6 +5,7 @@ every example's temporaries at once. This one can instead take the open examples
 few at a time, so that finished ones cost nothing and memory stays bounded.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -121,6 +122,7 @@ def queued_loop(
         if not isinstance(size, int) or size <= group:  # `size` may be symbolic
             result = jax.vmap(plain, in_axes=tuple(axes))(*arguments)
         else:
+            group = math.ceil(size / math.ceil(size / group))  # groups of equal size
             serve = partial(_serve, is_open, advance, axes, size, group, workspace)
             result = _with_automatic_sharding(serve, axes, *arguments)
         return result, [True] * len(result)

@@ -47,7 +47,7 @@ def _solve_by_iterating(
 
     y, multipliers, status = outcome.iterate[:3]
     is_usable = has_status(status, Status.CONVERGED) | outcome.iterate.is_open
-    is_usable &= jnp.isfinite(max_abs(y) + max_abs(multipliers))
+    is_usable &= jnp.isfinite(y.sum() + multipliers.sum())
     y, multipliers = select(is_usable, (y, multipliers), start[:2])
     precision = precision_of(y)
     strict = tolerance.with_relative(jnp.minimum(tolerance.relative, precision.tol))

@@ -1,12 +1,14 @@
 """Keeping one block out of L, to project onto it exactly: x = P(x0 − Lᵀλ)."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ._atoms.base import Face
 from ._linalg.arrays import Matrix, Vector, concatenate
 from ._linalg.factor import materialise
 from ._linalg.krylov import LinearMap
+from ._loop import vary_together
 from ._problem import Block, Problem, Stack
 
 _MAX_GRAM = 1024
@@ -25,6 +27,16 @@ class Split(eqx.Module):
     @property
     def rest(self) -> Stack:
         return Stack(tuple(self.without_kept(list(self.problem.stack.blocks))))
+
+    @property
+    def lanes(self) -> int:
+        """How many examples a CPU should iterate on at once; see `queued_loop`."""
+        stack = self.problem.stack
+        if stack.is_costly:
+            return 16
+        if stack.cost > 2**18:  # a matrix beyond the cache: share each pass over it
+            return 128
+        return min(max(2**13 // self.rest.rows, 16), 256)  # vectors within the cache
 
     def without_kept(self, items: list) -> list:
         return [item for i, item in enumerate(items) if i != self.index]
@@ -67,14 +79,15 @@ class Split(eqx.Module):
         if kept is not None and (kept.is_box or not kept.atom.is_affine):
             return None
         factored = 2 * (rest.cost + (0 if kept is None else kept.operator.cost))
-        if rest.rows > _MAX_GRAM or rest.rows**2 > factored:
+        if rest.rows > _MAX_GRAM or rest.rows**2 > factored or rest.rows * self.problem.x0.size > _MAX_GRAM**2:
             return None
-        jacobian = self.constant_jacobian()
-        return materialise(
-            lambda v: rest.apply(jacobian(rest.adjoint(v))),
-            rest.rows,
-            jnp.zeros((), self.problem.x0.dtype),
-        )
+        return jax.vmap(rest.apply)(self.lift())
+
+    def lift(self) -> Matrix:
+        """L J for a constant J: row i is how multiplier i moves the point."""
+        rest, jacobian = self.rest, self.constant_jacobian()
+        zero = vary_together(jnp.zeros((), self.problem.x0.dtype), self.problem)
+        return materialise(lambda v: jacobian(rest.adjoint(v)), rest.rows, zero).T
 
 
 def split_problem(problem: Problem) -> Split:

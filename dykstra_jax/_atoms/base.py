@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._linalg.arrays import Matrix, Scalar, Vector, constant, norm, with_value
+from .._linalg.arrays import Matrix, Scalar, Vector, constant, matmul, norm, with_value
 from .._linalg.krylov import LinearMap
 
 Face = PyTree
@@ -88,7 +88,7 @@ class Transformed(AbstractAtom):
         if (listed := self.atom.inequalities(z)) is None:
             return None
         rows, lower, upper = listed
-        shift = jnp.sum(rows * self.offset[None, :], axis=1)
+        shift = matmul(rows, self.offset)
         return rows, (lower - shift) / self.scale, (upper - shift) / self.scale
 
     @property

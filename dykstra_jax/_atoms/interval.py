@@ -24,12 +24,18 @@ class Interval(AbstractAtom):
         return z <= self.lower + margin, at_upper
 
     def on_face(self, face: Sides, z: Vector) -> Vector:
+        if self.equalities:
+            return self.lower
         return jnp.where(face[1], self.upper, jnp.where(face[0], self.lower, z))
 
     def nearest(self, z: Vector) -> Vector:
+        if self.equalities:
+            return self.lower
         return jnp.minimum(jnp.maximum(z, self.lower), self.upper)
 
     def active(self, face: Sides) -> Vector:
+        if self.equalities:  # a constant, so that `vmap` shares what is built from it
+            return jnp.ones(self.lower.shape, self.lower.dtype)
         return (face[0] | face[1]).astype(self.lower.dtype)
 
     def jacobian(self, face: Sides, z: Vector) -> LinearMap:

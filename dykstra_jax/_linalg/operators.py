@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._loop import vary_together
+from .._loop import vary_together, while_loop
 from .arrays import Matrix, Scalar, Vector, matmul, max_abs, noise, nonzero_or_one, norm
 from .factor import Bands, materialise
 from .krylov import largest_eigenvalue
@@ -16,6 +16,8 @@ from .krylov import largest_eigenvalue
 # Below these numbers of entries a dense matrix is faster, and small enough to hold.
 _SMALL_SPARSE = 2**20
 _SMALL_IMPLICIT = 2**16
+# A matrix counts as tall if it has this many rows for each column.
+TALL = 8
 
 
 class AbstractOperator(eqx.Module):
@@ -149,6 +151,25 @@ class Dense(AbstractOperator):
 
     def row_norms(self, like: Array) -> Vector:
         return norm(self.matrix)
+
+    def gram(self, weights: Vector) -> Matrix:
+        rows, columns = self.shape
+        if rows < TALL * columns:
+            return super().gram(weights)
+        # Few rows of a tall matrix are active at once: gather them, in bundles.
+        ranks = jnp.cumsum(weights != 0, dtype=jnp.int32)
+        bundle = jnp.arange(1, 2 * columns + 1, dtype=jnp.int32)
+
+        def add_bundle(carry: tuple[Int[Array, ""], Matrix]):
+            done, total = carry
+            chosen = jnp.searchsorted(ranks, done + bundle)
+            part = self.matrix.at[chosen].get(mode="clip")
+            factors = weights.at[chosen].get(mode="fill", fill_value=0)
+            return done + bundle.size, total + matmul(part.T, factors[:, None] * part)
+
+        zeros = vary_together(jnp.zeros((columns, columns), weights.dtype), weights, self)
+        start = (jnp.int32(0), zeros)
+        return while_loop(lambda carry: carry[0] < ranks[-1], add_bundle, start)[1]
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return Dense(self.matrix * factors[:, None])

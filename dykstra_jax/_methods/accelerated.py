@@ -18,9 +18,8 @@ from .base import (
 )
 from .first_order import FirstOrder
 from .newton import newton_finish
-import os
 
-_PACE = int(os.environ.get("PACE",400))
+_PACE = 10
 _MAX_STEPS_WITH_FINISH = 2_000
 _MAX_STEPS_WITHOUT = 20_000
 
@@ -60,7 +59,7 @@ class Accelerated(AbstractMethod):
             first_order.advance,
             first_order.start(start),
             max_steps - stride + 1,
-            lanes=lanes_for(problem),
+            lanes=split.lanes,
             goes_on=lambda state: not self.finish or state.memory.is_spectral,
         )
         state = first_order.finish(state)
@@ -86,14 +85,10 @@ class Accelerated(AbstractMethod):
         return record_loop(first_order.advance, first_order.start(start), steps, describe)
 
 
-def lanes_for(problem):
-    return int(os.environ.get("LANES",128)) if not problem.stack.is_costly else 16
-
-
 def _stride(split: Split, max_steps: int, divides: bool) -> int:
     """The steps between tests: many if a test costs more than a step."""
     if split.kept is not None and split.kept.atom.is_costly:
         return 1
-    longest = min(max_steps, 3 if split.rest.is_costly else int(os.environ.get("STRIDE",8)))
+    longest = min(max_steps, 3 if split.rest.is_costly else 8)
     fits = (k for k in range(longest, 1, -1) if not divides or max_steps % k == 0)
     return next(fits, 1)

@@ -7,7 +7,6 @@ best point and goes on with Nesterov's momentum, restarted as by O'Donoghue and
 Candès ("Adaptive restart for accelerated gradient schemes").
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,12 +15,12 @@ from jaxtyping import Array, Int
 from .._linalg.arrays import Flag, Scalar, Vector, inner, matmul, nonzero_or_one, select
 from .._linalg.krylov import largest_eigenvalue
 from .._loop import repeat, when
-from .._precision import precision_of
 from .._split import Split
 from .._verdict import Tolerance, optimality_residual, proves_empty, status_of
 from .base import Iterate
 
 _MAX_STRETCH = 1e4
+_GRACE = 32  # steps before an example can fall behind
 _CERTIFICATE_PERIOD = 32
 
 
@@ -45,7 +44,7 @@ class FirstOrder:
     """The iteration for one problem. Its iterates hold the multipliers of the rest.
 
     Args:
-        pace: Spectral steps go on while they are on course to converge in this many.
+        pace: Spectral steps go on while the residual falls by e in this many.
         with_momentum: Whether momentum takes over then. If not, the caller stops.
         stride: The steps between tests.
     """
@@ -59,7 +58,11 @@ class FirstOrder:
         self.plain_length = 1 / self._lipschitz_constant()
         if self.gram is not None:
             zeros = jnp.zeros(self.rest.rows, split.problem.x0.dtype)
-            self.image_at_zero = self.rest.apply(split.point(zeros))
+            self.point_at_zero = split.point(zeros)
+            self.image_at_zero = self.rest.apply(self.point_at_zero)
+            self.lift = split.lift()
+        # Unless x is costly, finding it again is cheaper than carrying it along.
+        self.carries_x = split.kept is not None and split.kept.atom.is_costly
 
     def _lipschitz_constant(self) -> Scalar | float:
         rest, jacobian = self.rest, self.split.constant_jacobian()
@@ -71,9 +74,10 @@ class FirstOrder:
         return 1.1 * jnp.maximum(estimate, 0.1)
 
     def _evaluate(self, multipliers: Vector) -> tuple[Vector, Vector]:
-        x = self.split.point(multipliers)  # compiled away where it is not used
         if self.gram is None:
+            x = self.split.point(multipliers)
             return x, self.rest.apply(x)
+        x = self.point_at_zero - matmul(multipliers, self.lift)  # compiled away if unused
         return x, self.image_at_zero - matmul(multipliers, self.gram)
 
     def _measure(self, x: Vector, position: _Position) -> tuple[Scalar, Scalar]:
@@ -87,6 +91,9 @@ class FirstOrder:
         momentum = (multipliers, zero) if self.with_momentum else None
         return _Position(multipliers, image, zero + self.plain_length, momentum)
 
+    def _carried(self, x: Vector) -> Vector:
+        return x if self.carries_x else x[:0]
+
     def start(self, iterate: Iterate) -> Iterate:
         multipliers = self.split.restrict(iterate.multipliers)
         x, image = self._evaluate(multipliers)
@@ -94,7 +101,7 @@ class FirstOrder:
         residual, threshold = self._measure(x, position)
         status = status_of(residual <= threshold, invalid=jnp.isnan(residual))
         return Iterate(
-            x,
+            self._carried(x),
             multipliers,
             jnp.where(iterate.is_open, status, iterate.status),
             iterate.steps,
@@ -105,9 +112,9 @@ class FirstOrder:
         self, old: _Position, is_spectral: Flag, unit: Scalar
     ) -> tuple[Vector, _Position]:
         """`unit` is a typical length, which keeps products from overflowing."""
-        z = old.multipliers / old.length + old.image
+        z = old.multipliers * (1 / old.length) + old.image
         multipliers = old.length * (z - self.rest.nearest(z))
-        move = (multipliers - old.multipliers) / unit
+        move = (multipliers - old.multipliers) * (1 / unit)
         momentum = None
         if old.momentum is not None:
             previous, count = old.momentum
@@ -125,9 +132,8 @@ class FirstOrder:
         return x, _Position(multipliers, image, length, momentum)
 
     def _is_on_course(self, memory: Memory, best: Scalar, steps: Int[Array, ""]) -> Flag:
-        progress = (steps.astype(best.dtype) - 32) / self.pace
-        due = jnp.exp(progress * math.log(precision_of(best).tol))
-        return (progress < 1) & (best <= memory.first_residual * due)
+        due = jnp.exp((_GRACE - steps.astype(best.dtype)) / self.pace)
+        return best <= memory.first_residual * due
 
     def advance(self, state: Iterate) -> Iterate:
         memory: Memory = state.memory
@@ -142,7 +148,7 @@ class FirstOrder:
         converged, steps = residual <= threshold, state.steps + self.stride
         x, multipliers, best = select(
             converged | ~memory.is_spectral | (residual < memory.residual),
-            (x, position.multipliers, residual),
+            (self._carried(x), position.multipliers, residual),
             (state.x, state.multipliers, memory.residual),
         )
         is_spectral = memory.is_spectral & self._is_on_course(memory, best, steps)
@@ -155,20 +161,19 @@ class FirstOrder:
             )
             empty = when(
                 ~is_spectral & (steps % _CERTIFICATE_PERIOD < self.stride),
-                lambda: self._proves_empty(state, x, multipliers, threshold),
+                lambda: self._proves_empty(state, state._replace(x=x, multipliers=multipliers), threshold),
                 jnp.array(False),
             )
         memory = Memory(position, best, memory.first_residual, is_spectral)
         return Iterate(x, multipliers, status_of(converged, empty), steps, memory)
 
-    def _proves_empty(
-        self, before: Iterate, x: Vector, multipliers: Vector, threshold: Scalar
-    ) -> Flag:
-        multipliers = self.split.extend(multipliers, x)
+    def _proves_empty(self, before: Iterate, after: Iterate, threshold: Scalar) -> Flag:
+        x, multipliers, *_ = self.finish(after)
         change = multipliers - self.finish(before).multipliers
         return proves_empty(self.split.problem, x, multipliers, change, threshold)
 
     def finish(self, state: Iterate) -> Iterate:
         """The iterate in terms of the whole problem."""
-        multipliers = self.split.extend(state.multipliers, state.x)
-        return state._replace(multipliers=multipliers, memory=None)
+        x = state.x if self.carries_x else self.split.point(state.multipliers)
+        multipliers = self.split.extend(state.multipliers, x)
+        return Iterate(x, multipliers, state.status, state.steps)

@@ -28,9 +28,9 @@ from .base import Iterate, run_loop
 from .._hessian import solve_hessian, workspace
 
 import os
-_FIRST_PENALTY = float(os.environ.get("S0",100.0))
-_GROWTH = float(os.environ.get("GR",10.0))
-_INNER = float(os.environ.get("ETA",0.1))
+_FIRST_PENALTY = 30.0
+_GROWTH = 10.0
+_INNER = 0.1
 _MAX_SEARCH_STEPS = 30
 _MAX_STALLS = 30
 
@@ -109,21 +109,37 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
     # keeps its rounding error from being multiplied by the penalty.
     predicted = excess + along - stack.jacobian(faces, z)(along)
     x, multipliers = state.x + step, penalty * predicted
-    residual, magnitude = optimality_residual(stack, stack.apply(x), multipliers)
-    residual = jnp.maximum(residual, max_abs(x - problem.point(multipliers)))
+    image = stack.apply(x)
+    complementarity, magnitude = optimality_residual(stack, image, multipliers)
+    stationarity = max_abs(x - problem.point(multipliers))
+    residual = jnp.maximum(complementarity, stationarity)
     infeasibility = stack.length(predicted - shift)
     mismatch = stack.length(z + along - stack.nearest(z + along) - predicted)
-    noise = 8 * epsilon(x) * stack.length(z)
-    is_minimal = ~is_broken & (mismatch <= _INNER * infeasibility + noise)
+    is_minimal = ~is_broken & (
+        (mismatch <= 8 * epsilon(x) * stack.length(z))
+        | ((mismatch <= _INNER * infeasibility) & (residual <= 2 * infeasibility))
+    )
+
+    # Large multipliers round the stationarity, but not the distance to a bound.
+    threshold = tolerance.threshold(x, magnitude)
+    own_magnitude = max_abs(image) if stack.is_linear else magnitude
+
+    def is_within(rounding_factor: Scalar | float) -> Flag:
+        return (
+            complementarity <= tolerance.rounding(x, rounding_factor * own_magnitude)
+        ) & (stationarity <= tolerance.rounding(x, 2 * rounding_factor * magnitude))
 
     # A small residual can hide a large error where rows nearly cancel. A large
     # penalty would then still be moving x, so x must have settled as well.
-    rounding = tolerance.rounding(x, magnitude * 2.0 ** jnp.clip(memory.stalls - 2, 0, 10).astype(x.dtype))
-    threshold = tolerance.threshold(x, magnitude)
-    has_settled = (penalty >= precision.max_penalty**0.5) & (
-        max_abs(x - memory.settled_x) <= 100 * threshold
+    has_settled = max_abs(x - memory.settled_x) <= 100 * tolerance.threshold(x, max_abs(x))
+    is_firm = penalty >= precision.max_penalty**0.5
+    meets_tolerance = (stationarity <= threshold) & (
+        complementarity <= tolerance.threshold(x, own_magnitude)
     )
-    converged = (residual <= rounding) | ((residual <= threshold) & has_settled)
+    patience = 2 ** jnp.minimum(memory.stalls, 10).astype(x.dtype)
+    converged = is_within(1.0) | (
+        has_settled & ((is_firm & meets_tolerance) | is_within(patience))
+    )
 
     change = multipliers - state.multipliers
     is_drifting = norm(stack.adjoint(change)) < 1e-3 * norm(change)
@@ -146,14 +162,15 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
     )
 
     # A larger penalty cuts infeasibility, but magnifies rounding and solver errors.
-    wants_more = (infeasibility > 0.1 * residual) | (residual <= threshold)
+    wants_more = (infeasibility > 0.1 * residual) | meets_tolerance
     factor = jnp.where(wants_more & (solve_error < 0.1), _GROWTH, 0.3)
     has_halved = residual < memory.best_residual / 2
+    new_penalty = jnp.clip(penalty * factor, 1, precision.max_penalty).astype(x.dtype)
     updated = _Memory(
-        jnp.clip(penalty * factor, 1, precision.max_penalty).astype(x.dtype),
+        new_penalty,
         x,
         jnp.where(has_halved, residual, memory.best_residual),
-        jnp.where(has_halved, 0, memory.stalls + 1),
+        jnp.where(has_halved, 0, memory.stalls + (new_penalty <= penalty).astype(jnp.int32)),
     )
     memory = memory._replace(penalty=jnp.where(is_broken, penalty / 30, penalty))
     x, multipliers, memory = select(
@@ -163,7 +180,7 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
     )
     if os.environ.get("DBG"):
         import jax
-        jax.debug.print("{} pen {:.0e} res {:.1e} inf {:.1e} mis {:.1e} min {} len {:.1e} step {:.1e} lam {:.1e} thr {:.1e} rnd {:.1e} cg {:.1e}",state.steps,penalty,residual,infeasibility,mismatch,is_minimal,length,max_abs(step),magnitude,threshold,rounding,solve_error)
+        jax.debug.print("{} pen {:.0e} res {:.1e} inf {:.1e} mis {:.1e} min {} len {:.1e} step {:.1e} lam {:.1e} thr {:.1e} stat {:.1e} cg {:.1e}",state.steps,penalty,residual,infeasibility,mismatch,is_minimal,length,max_abs(step),magnitude,threshold,stationarity,solve_error)
     return Iterate(x, multipliers, status_of(converged, empty), state.steps + 1, memory)
 
 
@@ -177,7 +194,7 @@ def newton_finish(
         lambda state: _advance(problem, tolerance, state),
         start._replace(memory=memory),
         max_steps,
-        lanes=min(16, 2**20 // floats),
+        lanes=min(16, 2**21 // floats),
         workspace=floats,
         goes_on=lambda state: state.memory.stalls < _MAX_STALLS,
     )

@@ -1,0 +1,68 @@
+"""Answers from solvers that share nothing with the contenders."""
+
+import time
+
+import cvxpy as cp
+import daqp
+import numpy as np
+from workloads import Workload
+
+_EQUALITY = 5  # DAQP's flag for a row that is always active
+
+
+def polytope_reference(workload: Workload, targets: np.ndarray):
+    """DAQP's solutions, gradients from the projectors onto their faces, DAQP's time."""
+    p = workload.polytope()
+    n, points = len(p.low), workload.points.reshape(len(targets), -1)
+    rows, identity = np.vstack([p.E, p.A]), np.eye(n)
+    sense = np.repeat([0, _EQUALITY, 0], [n, len(p.E), len(p.A)]).astype(np.intc)
+    G, h = p.inequalities()
+    values, gradients, seconds = [], [], 0.0
+    for point, d, target in zip(points, p.d, targets.reshape(points.shape), strict=True):
+        upper = np.concatenate([p.high, d, p.u])
+        lower = np.concatenate([p.low, d, np.full(len(p.A), -np.inf)])
+        start = time.perf_counter()
+        x, _, flag, _ = daqp.solve(identity, -point, rows, upper, lower, sense, primal_tol=1e-11)
+        seconds += time.perf_counter() - start
+        if flag != 1:
+            raise RuntimeError(f"DAQP failed with flag {flag}.")
+        face = np.vstack([p.E, G[h - G @ x < 1e-9]])
+        normal_part = face.T @ np.linalg.lstsq(face.T, x - target, rcond=1e-11)[0]
+        values.append(x)
+        gradients.append(x - target - normal_part)
+    return np.reshape(values, targets.shape), np.reshape(gradients, targets.shape), seconds
+
+
+def correlation_reference(workload: Workload, targets: np.ndarray):
+    """SCS's solutions. The Jacobian is symmetric, so one difference gives a gradient."""
+    X, point = cp.Variable(targets.shape[1:], PSD=True), cp.Parameter(targets.shape[1:])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - point)), [cp.diag(X) == 1])
+
+    def project(value):
+        point.value = value
+        problem.solve(solver=cp.SCS, eps=1e-12, max_iters=100_000)
+        return X.value
+
+    values = np.array([project(x0) for x0 in workload.points])
+    step = 1e-5
+    gradients = [
+        (project(x0 + step * along) - project(x0 - step * along)) / (2 * step)
+        for x0, along in zip(workload.points, values - targets, strict=True)
+    ]
+    return values, np.array(gradients), np.nan
+
+
+def reference(workload: Workload, targets: np.ndarray):
+    solver = correlation_reference if workload.polytope is None else polytope_reference
+    return solver(workload, targets)
+
+
+def accuracy(workload: Workload, result, expected) -> tuple[float, float]:
+    """The worst relative error of a value, and the share of gradients within 1e-4."""
+
+    def sizes(batch):
+        return np.abs(np.reshape(batch, (len(batch), -1))).max(axis=1)
+
+    scale = np.maximum(sizes(expected[0]), sizes(workload.points) / 100)
+    is_close = sizes(result[1] - expected[1]) <= 1e-4 * np.maximum(sizes(expected[1]), 1)
+    return float(np.max(sizes(result[0] - expected[0]) / scale)), float(is_close.mean())

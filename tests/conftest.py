@@ -1,0 +1,33 @@
+import importlib.metadata
+import os
+
+import jax
+import numpy as np
+import pytest
+
+# Compiling dominates the tests' time. Tests that start a process use the defaults.
+USER_XLA_FLAGS = os.environ.setdefault("USER_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
+os.environ["XLA_FLAGS"] = f"{USER_XLA_FLAGS} --xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def user_environment():
+    return {**os.environ, "XLA_FLAGS": USER_XLA_FLAGS}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """A process can keep only so many of them mapped."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,98 @@
+"""Independent references, and checks that several test files share."""
+
+import re
+import warnings
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import dykstra_jax as dj
+
+METHODS = {
+    "default": dj.Accelerated(),
+    "no finish": dj.Accelerated(finish=False),
+    "increments": dj.Cyclic(),
+    "distance": dj.Cyclic("distance"),
+    "certified": dj.Cyclic("certified"),
+    "simultaneous": dj.Simultaneous(),
+    "paired": dj.Paired(),
+}
+
+
+def close(actual, expected, atol=1e-8):
+    def check(a, e):
+        np.testing.assert_allclose(a, e, rtol=0, atol=atol, equal_nan=False)
+
+    if isinstance(expected, dict):
+        jax.tree.map(check, actual, expected)
+    else:
+        check(actual, expected)
+
+
+def status(solution):
+    return [dj.Status(int(code)).name for code in np.ravel(solution.status)]
+
+
+def cvxpy_projection(x0, constraints, weights=1.0):
+    x = cp.Variable(np.shape(x0))
+    distance = cp.sum_squares(cp.multiply(np.sqrt(weights), x - x0))
+    problem = cp.Problem(cp.Minimize(distance), constraints(x))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem.solve(solver=cp.SCS, eps=1e-11, max_iters=500_000)
+    assert problem.status == cp.OPTIMAL
+    return x.value
+
+
+def random_like(rng, tree):
+    return jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), tree)
+
+
+def dot(a, b):
+    return sum(jax.tree.leaves(jax.tree.map(lambda x, y: np.sum(x * y), a, b)))
+
+
+def checked_value(function, arguments, rng, order=2):
+    """`function(arguments)`, after comparing its derivatives with finite differences.
+
+    One program gives both modes and the second order, to save compiling time.
+    """
+    direction = random_like(rng, arguments)
+    cotangent = random_like(rng, jax.eval_shape(function, arguments))
+
+    def value_and_gradient(arguments):
+        value, pull_back = jax.vjp(function, arguments)
+        return value, pull_back(cotangent)[0]
+
+    @jax.jit
+    def evaluate(step):
+        moved = jax.tree.map(lambda a, d: a + step * d, arguments, direction)
+        if order == 1:
+            return value_and_gradient(moved), None
+        return jax.jvp(value_and_gradient, (moved,), (direction,))
+
+    step = 1e-4
+    (value, gradient), tangents = evaluate(0.0)
+    ahead, behind = evaluate(step)[0], evaluate(-step)[0]
+    differences = jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
+    close(dot(gradient, direction), dot(differences[0], cotangent), 1e-4)
+    if order == 2:
+        close(tangents[0], differences[0], 3e-5)
+        jax.tree.map(lambda a, b: close(a, b, 2e-4), tangents[1], differences[1])
+    return value
+
+
+def check_exports(function, *arguments):
+    """Value and gradient lower for accelerators: no callback, full precision."""
+
+    def loss(*arguments):
+        return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(function(*arguments)))
+
+    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])
+    module = export(*arguments).mlir_module()
+    assert "callback" not in "".join(re.findall(r"custom_call @\w+", module))
+    for product in re.findall(r"stablehlo\.dot_general.*", module):
+        assert "precision = [HIGHEST, HIGHEST]" in product
+    return module
