@@ -20,31 +20,21 @@ import jax
 import jax.numpy as jnp
 
 from ._atoms.base import Face
-from ._face_system import FaceSystem
-from ._linalg.arrays import Scalar, Vector, constant
+from ._face_system import FaceSystem, Found
+from ._linalg.arrays import Vector, constant
 from ._loop import vary_together
 from ._problem import Problem
 from ._split import Split, split_problem
 
 
-def differentiable(
-    problem: Problem, x: Vector, multipliers: Vector, margin: Scalar
-) -> Vector:
-    """Returns `x`, the solution of `problem`, with the exact projection's derivatives.
-
-    Constraints within `margin` of tight count as active even with a zero multiplier,
-    since other multipliers could have put weight on them.
-    """
-    split = split_problem(problem)
-    solution = constant((x, multipliers, margin))
-    return _solution_of(split, *solution)[0]
+def differentiable(problem: Problem, found: Found) -> Vector:
+    """Returns `found.x`, with the derivatives of the exact projection of `problem`."""
+    return _solution_of(split_problem(problem), constant(found))[0]
 
 
 @eqx.filter_custom_jvp
-def _solution_of(
-    split: Split, x: Vector, multipliers: Vector, margin: Scalar
-) -> tuple[Vector, Vector]:
-    return x, split.restrict(multipliers)
+def _solution_of(split: Split, found: Found) -> tuple[Vector, Vector]:
+    return found.x, split.restrict(found.multipliers)
 
 
 def _tangent(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
@@ -53,10 +43,10 @@ def _tangent(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
 
 @_solution_of.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
-    (split, *solution), d_split = primals, tangents[0]
-    x, multipliers = _solution_of(split, *solution)
+    (split, found), d_split = primals, tangents[0]
+    x, multipliers = _solution_of(split, found)
     rest = split.rest
-    system = FaceSystem.at(constant(split), *constant(solution))
+    system = FaceSystem.at(constant(split), found)
 
     def on_kept_face(split: Split, shifted: Vector) -> Vector:
         if (kept := split.kept) is None:

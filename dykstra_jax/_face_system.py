@@ -26,6 +26,19 @@ _PRECONDITIONED_STEPS = 100
 _MATRIX_FREE_STEPS = 20_000
 
 
+class Found(NamedTuple):
+    """A solution to differentiate.
+
+    Constraints within `margin` of tight count as active even with a zero multiplier,
+    since other multipliers could have put weight on them.
+    """
+
+    x: Vector
+    multipliers: Vector
+    margin: Scalar
+    is_ill_conditioned: Flag
+
+
 class _Maps(NamedTuple):
     """D, E, J and the products of them that make up K."""
 
@@ -57,16 +70,17 @@ class FaceSystem(eqx.Module):
     faces: list[Face]
     kept_z: Vector
     kept_face: Face
+    is_ill_conditioned: Flag
 
     @staticmethod
-    def at(split: Split, x: Vector, multipliers: Vector, margin: Scalar) -> "FaceSystem":
+    def at(split: Split, found: Found) -> "FaceSystem":
         stack = split.problem.stack
-        z = stack.apply(x) + multipliers
-        faces = stack.faces(z, margin)
-        kept = (x, None)
+        z = stack.apply(found.x) + found.multipliers
+        faces = stack.faces(z, found.margin)
+        kept = (found.x, None)
         if split.index is not None:
             kept = stack.split(z)[split.index], faces[split.index]
-        return FaceSystem(split, split.restrict(z), split.without_kept(faces), *kept)
+        return FaceSystem(split, split.restrict(z), split.without_kept(faces), *kept, found.is_ill_conditioned)
 
     def _maps(self) -> _Maps:
         rest = self.split.rest
@@ -121,14 +135,14 @@ class FaceSystem(eqx.Module):
         is_costly = self.split.problem.stack.is_costly
         u, error = conjugate_gradients(
             maps.matvec if gram is None else through_gram,
-            rhs,
+            jnp.where(self.is_ill_conditioned, 0, rhs),
             tol=precision.derivative_tol,
             max_steps=_QUICK_STEPS,
             flat=precision.flat,
             stride=2 if is_costly else 6,
             lanes=self.split.lanes,
         )
-        return u, error <= precision.derivative_tol
+        return u, jnp.where(self.is_ill_conditioned, jnp.all(rhs == 0), error <= precision.derivative_tol)
 
     def _shifted_inverse(self, maps: _Maps) -> LinearMap | None:
         """(K + δ I)⁻¹ for a tiny δ, or `None` if no factorisation is affordable."""
@@ -168,7 +182,7 @@ class FaceSystem(eqx.Module):
                 matvec,
                 rhs,
                 precondition=inverse,
-                tol=precision.derivative_tol,
+                tol=max(precision.derivative_tol / (1e4 if inverse else 1e2), 10 * eps),
                 max_steps=_PRECONDITIONED_STEPS if inverse else _MATRIX_FREE_STEPS,
                 flat=(100 * eps) ** 2 if maps.is_projector else 10 * eps,
             )[0]

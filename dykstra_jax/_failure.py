@@ -11,10 +11,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from ._inputs import concrete
-from ._linalg.arrays import Flag
+from ._linalg.arrays import Flag, constant, select
 from ._loop import vary_together
 from ._solution import Solution, Status
-from ._verdict import Code, has_status
+from ._verdict import Code, has_answer, has_status
 
 OnFailure = Literal["nan", "keep", "raise"]
 _FAILURES = [status for status in Status if status != Status.CONVERGED]
@@ -26,14 +26,20 @@ def check_on_failure(on_failure: str) -> None:
 
 
 def value_of(solution: Solution, on_failure: OnFailure) -> PyTree[Array]:
-    value = solution.value
+    """The value that `project` returns, from a solution of `solve_flat`."""
+    if on_failure == "nan":
+        _warn_if_known(solution.status)
+        return _fill(solution.value, solution.converged)
+    value = _stop_without_answer(solution.value, solution.status)
     if on_failure == "raise":
         for status in _FAILURES:
             value = eqx.error_if(value, has_status(solution.status, status), _describe(status))
-    if on_failure == "nan":
-        _warn_if_known(solution.status)
-        value = _fill(value, solution.converged)
     return value
+
+
+@jax.jit
+def _stop_without_answer(value: PyTree[Array], status: Code) -> PyTree[Array]:
+    return select(has_answer(status), value, constant(value))
 
 
 def _describe(status: Status) -> str:

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ._derivative import differentiable, without_derivative
-from ._linalg.arrays import Scalar, Vector, constant, inner, max_abs, norm, select
+from ._face_system import Found
+from ._linalg.arrays import Scalar, Vector, constant, inner, norm, select, with_value
 from ._lowering import Lowered, lower
 from ._methods.base import AbstractMethod, Iterate, Outcome, usable_start
 from ._precision import precision_of
 from ._problem import Problem
 from ._sets.base import AbstractSet
 from ._solution import History, Solution, Status
-from ._verdict import Tolerance, default_tolerance, has_status, status_of
+from ._verdict import Tolerance, default_tolerance, has_answer, has_status, status_of, tight_margin
 
 
 def _start(lowered: Lowered) -> Iterate:
@@ -45,23 +46,16 @@ def _solve_by_iterating(
         start = start._replace(multipliers=usable_start(problem, multipliers))
     outcome = method._run(problem, tolerance, start, max_steps)
 
-    y, multipliers, status = outcome.iterate[:3]
-    is_usable = has_status(status, Status.CONVERGED) | outcome.iterate.is_open
-    is_usable &= jnp.isfinite(y.sum() + multipliers.sum())
-    y, multipliers = select(is_usable, (y, multipliers), start[:2])
-    precision = precision_of(y)
-    strict = tolerance.with_relative(jnp.minimum(tolerance.relative, precision.tol))
-    margin = jnp.maximum(
-        jnp.minimum(
-            precision.tight * strict.threshold(y, max_abs(multipliers)),
-            precision.rounding_cap * tolerance.scale(y),
-        ),
-        2 * jnp.minimum(problem.stack.linear_part().violation(y), tolerance.threshold(y, max_abs(multipliers))),
-    )
     if not method._finds_nearest and not problem.stack.is_affine:
         return without_derivative(outcome.iterate.x, lowered.merged.problem), outcome
-    y = differentiable(lowered.merged.problem, y, multipliers, margin)
-    return jnp.where(is_usable, y, outcome.iterate.x), outcome
+
+    # Whatever a failed example left behind must not reach a gradient that is shared.
+    y, multipliers, status, *_ = outcome.iterate
+    is_usable = has_answer(status) & jnp.isfinite(y.sum() + multipliers.sum())
+    y, multipliers = select(is_usable, (y, multipliers), (start.x, 0 * start.multipliers))
+    margin = tight_margin(tolerance, y, multipliers)
+    found = Found(y, multipliers, margin, jnp.asarray(outcome.is_ill_conditioned))
+    return with_value(outcome.iterate.x, differentiable(lowered.merged.problem, found)), outcome
 
 
 def _cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
@@ -119,17 +113,16 @@ def _report(lowered: Lowered, y: Vector, outcome: Outcome) -> Solution:
     if lowered.is_polar:
         error = jnp.where(converged, 100 * tolerance.relative * scale, jnp.inf)
         distance_bound = _cone_distance_bound(constant(y), jnp.minimum(error, error_bound))
-    has_answer = converged | has_status(status, Status.MAX_STEPS)
     state = constant(lowered.merged.distribute(iterate.multipliers))
     return Solution(
-        value=lowered.space.unflatten(jnp.where(has_answer, x, constant(x)), True),
+        value=lowered.space.unflatten(x, True),
         status=status,
         converged=converged,
         num_steps=iterate.steps,
         violation=jnp.where(is_invalid, jnp.inf, violation),
         distance_bound=jnp.where(is_invalid, 0, distance_bound),
-        error_bound=jnp.where(has_answer, error_bound / tolerance.shrinkage, jnp.inf),
-        state=jnp.where(has_answer, state, 0),
+        error_bound=jnp.where(has_answer(status), error_bound / tolerance.shrinkage, jnp.inf),
+        state=jnp.where(has_answer(status), state, 0),
     )
 
 

@@ -12,6 +12,7 @@ class Precision(NamedTuple):
     tol: float  # default bound on the residual
     promise: float  # what CONVERGED guarantees at the default tolerance
     rounding_cap: float  # the largest residual that rounding may excuse
+    dual_cap: float  # the same for an error in the multipliers alone
     tight: float  # a slack below this many thresholds counts as zero
     rank: float  # singular values below this share of the largest are zero
     max_condition: float  # equalities beyond this cannot keep the promise
@@ -28,6 +29,7 @@ _DOUBLE = Precision(
     tol=1e-10,
     promise=1e-6,
     rounding_cap=1e-7,
+    dual_cap=2e-7,
     tight=100.0,
     rank=1e-13,
     max_condition=1e10,
@@ -43,6 +45,7 @@ _SINGLE = Precision(
     tol=2e-6,
     promise=1e-3,
     rounding_cap=5e-4,
+    dual_cap=3e-3,
     tight=4.0,
     rank=2e-6,
     max_condition=float("inf"),

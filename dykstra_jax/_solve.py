@@ -1,5 +1,6 @@
 """The public functions. They check their arguments, and call the compiled core."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -56,6 +57,15 @@ def clean_options(
     }
 
 
+def solve_cleaned(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Solution:
+    """`solve`, except that `value` has yet to go through `value_of`."""
+    return solve_flat(_as_point(x0), members(constraint), **options)
+
+
+def _with_last_iterate(solution: Solution) -> Solution:
+    return dataclasses.replace(solution, value=value_of(solution, "keep"))
+
+
 def solve(
     x0: Any,
     constraint: Constraint,
@@ -93,7 +103,7 @@ def solve(
         (Array([1., 0.], dtype=float32), Array(True, dtype=bool))
     """
     options = clean_options(method, weights, tol, max_steps, init)
-    return solve_flat(_as_point(x0), members(constraint), **options)
+    return _with_last_iterate(solve_cleaned(x0, constraint, options))
 
 
 def project(
@@ -123,10 +133,8 @@ def project(
                [-0.5,  0.5]], dtype=float32)
     """
     check_on_failure(on_failure)
-    solution = solve(
-        x0, constraint, method=method, weights=weights, tol=tol, max_steps=max_steps, init=init
-    )
-    return value_of(solution, on_failure)
+    options = clean_options(method, weights, tol, max_steps, init)
+    return value_of(solve_cleaned(x0, constraint, options), on_failure)
 
 
 def history(
@@ -159,4 +167,4 @@ def alternating_projections(
         Array([ 1., -1.], dtype=float32)
     """
     options = clean_options(Alternating(), tol=tol, max_steps=max_steps)
-    return solve_flat(_as_point(x0), members(constraint), **options)
+    return _with_last_iterate(solve_cleaned(x0, constraint, options))

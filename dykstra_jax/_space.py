@@ -109,8 +109,8 @@ class Space:
             )
         return value.reshape(())
 
-    def like_point(self, tree: PyTree[Array], name: str) -> Vector:
-        """Flattens a scalar, a flat vector, or a pytree that broadcasts to the point."""
+    def like_point(self, tree: PyTree[Array], name: str, broadcast: bool = True) -> Vector:
+        """Flattens a scalar, a flat vector, or a pytree that fits the point."""
         mismatch = ValueError(
             f"`{name}` must be a scalar or fit the shape of `x0`, {self.describe()}, "
             f"but got {jax.tree.map(jnp.shape, tree)}. {_BATCH_HINT}"
@@ -124,6 +124,8 @@ class Space:
         def fit(value: Array, leaf: jax.ShapeDtypeStruct) -> Array:
             if value.shape in [(leaf.size,), (*leaf.shape, 1), (1, *leaf.shape)]:
                 return value
+            if not broadcast and value.ndim and value.shape != leaf.shape:
+                raise mismatch
             return jnp.broadcast_to(value, leaf.shape)
 
         def fit_subtree(value: Array, subtree: PyTree) -> PyTree:

@@ -71,6 +71,14 @@ def default_tolerance(problem: Problem, tolerance: Tolerance) -> Tolerance:
     )
 
 
+def tight_margin(tolerance: Tolerance, x: Vector, multipliers: Vector) -> Scalar:
+    """The slack below which a constraint cannot be told from a tight one."""
+    precision, magnitude = precision_of(x), max_abs(multipliers)
+    strict = tolerance.with_relative(jnp.minimum(tolerance.relative, precision.tol))
+    margin = precision.tight * strict.threshold(x, magnitude)
+    return jnp.minimum(margin, precision.rounding_cap * tolerance.scale(x))
+
+
 def optimality_residual(
     stack: Stack, image: Vector, multipliers: Vector
 ) -> tuple[Scalar, Scalar]:
@@ -120,3 +128,8 @@ def status_of(
 
 def has_status(code: Code, status: Status) -> Flag:
     return code == int(status)
+
+
+def has_answer(code: Code) -> Flag:
+    """Whether the last iterate is the projection, or on its way there."""
+    return has_status(code, Status.CONVERGED) | has_status(code, Status.MAX_STEPS)

@@ -121,9 +121,9 @@ CATALOGUE = {
     ),
     "FromProjection": Case(
         VECTOR,
-        lambda r: dj.FromProjection(optax.projections.projection_l1_ball, r),
-        lambda x, r: [cp.norm1(x) <= r],
-        (3.0,),
+        lambda r: dj.FromProjection(optax.projections.projection_l2_ball, r),
+        lambda x, r: [cp.norm(x) <= r],
+        (1.5,),
     ),
     "AbstractSet": Case(VECTOR, Slab, lambda x, w: [cp.abs(x[0]) <= w], (np.array(0.05),)),
 }

@@ -55,7 +55,7 @@ def test_perkinss_table_3_1(constraint):
     ]
     # He prints 2.0854e-1 in the third row, a slip: his other rows shrink by one ratio.
     assert printed(rows.error_bound[shown], 4) == [
-        *[1.2778e1, 1.6326, 2.0854e-1, 2.6651e-2, 3.4051e-3],
+        *[1.2778e1, 1.6326, 2.0859e-1, 2.6651e-2, 3.4051e-3],
         *[4.3506e-4, 5.5586e-5, 7.1020e-6, 9.0740e-7, 1.1593e-7],
     ]
 
@@ -127,7 +127,7 @@ def test_pairing_saves_cycles_inside_the_cut_cone(rng):
     def cycles(method):
         return jax.vmap(lambda x: dj.solve(x, dj.CutCone(6), method=method).num_steps)(points)
 
-    assert cycles(dj.Paired()).sum() < 0.7 * cycles(dj.Cyclic()).sum()
+    assert int(cycles(dj.Paired()).sum()) < 0.7 * int(cycles(dj.Cyclic()).sum())
 
 
 def test_simultaneous_averages_the_projections():

@@ -63,9 +63,11 @@ class Accelerated(AbstractMethod):
             goes_on=lambda state: not self.finish or state.memory.is_spectral,
         )
         state = first_order.finish(state)
+        is_slow = state.is_open
         if self.finish:
             state = newton_finish(problem, tolerance, state, max_steps)
-        return Outcome(state, distance_bound_near(problem, state.x, state.multipliers))
+        bound = distance_bound_near(problem, state.x, state.multipliers)
+        return Outcome(state, bound, is_ill_conditioned=is_slow)
 
     def _record(
         self, problem: Problem, tolerance: Tolerance, start: Iterate, steps: int

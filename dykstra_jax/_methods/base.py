@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     iterate: Iterate
     distance_bound: Scalar
     error_bound: Scalar | float = float("inf")
+    is_ill_conditioned: Flag | bool = False  # a hint for the derivative's solver
 
 
 class AbstractMethod(eqx.Module):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._linalg.arrays import Flag, Scalar, Vector, inner, matmul, nonzero_or_one, select
+from .._linalg.arrays import Flag, Scalar, Vector, inner, matmul, nonzero_or_one, norm, select
 from .._linalg.krylov import largest_eigenvalue
 from .._loop import repeat, when
 from .._split import Split
@@ -84,6 +84,8 @@ class FirstOrder:
         residual, magnitude = optimality_residual(
             self.rest, position.image, position.multipliers
         )
+        if self.carries_x:  # a costly projection mixes all entries' rounding errors
+            magnitude = jnp.maximum(magnitude, norm(x) / 2)
         return residual, self.tolerance.threshold(x, magnitude)
 
     def _at_rest(self, multipliers: Vector, image: Vector) -> _Position:

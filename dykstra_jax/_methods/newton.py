@@ -17,7 +17,6 @@ from .._linalg.arrays import (
     inner,
     max_abs,
     nonzero_or_one,
-    norm,
     select,
 )
 from .._loop import when, while_loop
@@ -29,8 +28,6 @@ from .._hessian import solve_hessian, workspace
 
 import os
 _FIRST_PENALTY = 30.0
-_GROWTH = 10.0
-_INNER = 0.1
 _MAX_SEARCH_STEPS = 30
 _MAX_STALLS = 30
 
@@ -38,7 +35,7 @@ _MAX_STALLS = 30
 class _Memory(NamedTuple):
     penalty: Scalar
     settled_x: Vector  # x at the last update of the multipliers
-    best_residual: Scalar
+    best_error: Scalar
     stalls: Int[Array, ""]  # updates since the residual last halved
 
 
@@ -55,6 +52,7 @@ def _line_search(
     z: Vector,
     excess: Vector,
     along: Vector,
+    size: Scalar,
     slope: Scalar,
     curvature: Scalar,
     penalty: Scalar,
@@ -63,9 +61,8 @@ def _line_search(
     """Finds where the slope vanishes along a step that changes `z` by `along`.
 
     `slope` is the one at the start, and `curvature` that of the quadratic term. Both
-    are divided by ‖along‖², so that no product overflows.
+    are divided by `size`², so that no product overflows.
     """
-    size = nonzero_or_one(norm(along))
     direction = along / size
 
     def refine(search: _Search) -> _Search:
@@ -91,15 +88,59 @@ def _line_search(
     ).length
 
 
+class _Errors(NamedTuple):
+    """How far the end of a full Newton step is from optimal.
+
+    Ill-conditioning magnifies a `primal` error, but not a `dual` one, which amounts to
+    moving x0. So the two are judged apart.
+    """
+
+    primal: Scalar  # how far L x is from the face that the multipliers press on
+    dual: Scalar  # the whole optimality residual
+    primal_magnitude: Scalar
+    dual_magnitude: Scalar
+
+
+def _judge(tolerance: Tolerance, x: Vector, errors: _Errors, memory: _Memory) -> tuple[Flag, Flag]:
+    """Whether the primal and the dual error are small enough."""
+    precision, threshold = precision_of(x), tolerance.threshold(x, errors.primal_magnitude)
+    # Where rows nearly cancel, a small residual can hide a large error. A firm penalty
+    # would then still be moving x. Once x rests, more is put down to rounding.
+    has_settled = max_abs(x - memory.settled_x) <= 100 * threshold
+    is_firm = memory.penalty >= precision.max_penalty**0.5
+    patience = jnp.where(has_settled, 2 ** jnp.minimum(memory.stalls, 10).astype(x.dtype), 1)
+    rounding = tolerance.rounding(x, 2 * patience * errors.primal_magnitude)
+    is_primal_small = errors.primal <= jnp.where(has_settled & is_firm, jnp.maximum(threshold, rounding), rounding)
+    dual_limit = patience * jnp.maximum(
+        tolerance.threshold(x, errors.dual_magnitude), 8 * epsilon(x) * errors.dual_magnitude
+    )
+    dual_cap = jnp.maximum(precision.dual_cap, tolerance.relative) * tolerance.scale(x)
+    return is_primal_small, errors.dual <= jnp.minimum(dual_limit, dual_cap)
+
+
+def _adapt(memory: _Memory, x: Vector, errors: _Errors, needs_more: Flag) -> _Memory:
+    """A larger penalty cuts the primal error, but magnifies rounding and solver error."""
+    penalty = memory.penalty * jnp.where(needs_more, 10, 0.3).astype(x.dtype)
+    penalty = jnp.clip(penalty, 1, precision_of(x).max_penalty)
+    has_halved = errors.dual < memory.best_error / 2
+    stalls = memory.stalls + (penalty <= memory.penalty).astype(jnp.int32)
+    return _Memory(
+        penalty,
+        x,
+        jnp.where(has_halved, errors.dual, memory.best_error),
+        jnp.where(has_halved, 0, stalls),
+    )
+
+
 def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
-    stack, x0, precision = problem.stack, problem.x0, precision_of(problem.x0)
-    memory: _Memory = state.memory
+    stack, memory = problem.stack, state.memory
     penalty, shift = memory.penalty, state.multipliers / memory.penalty
 
-    z = stack.apply(state.x) + shift
+    image = stack.apply(state.x)
+    z = image + shift
     faces = stack.faces(z)
     excess = z - stack.on_faces(faces, z)
-    gradient = state.x - x0 + penalty * stack.adjoint(excess)
+    gradient = state.x - problem.point(penalty * excess)
     step, solve_error = solve_hessian(stack, z, faces, penalty, -gradient)
     is_broken = ~jnp.all(jnp.isfinite(step))
     step = jnp.where(is_broken, 0, step)
@@ -109,78 +150,49 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
     # keeps its rounding error from being multiplied by the penalty.
     predicted = excess + along - stack.jacobian(faces, z)(along)
     x, multipliers = state.x + step, penalty * predicted
-    image = stack.apply(x)
-    complementarity, magnitude = optimality_residual(stack, image, multipliers)
-    stationarity = max_abs(x - problem.point(multipliers))
-    residual = jnp.maximum(complementarity, stationarity)
     infeasibility = stack.length(predicted - shift)
     mismatch = stack.length(z + along - stack.nearest(z + along) - predicted)
+    residual, magnitude = optimality_residual(stack, image + along, multipliers)
+    pull = stack.adjoint(multipliers)
+    errors = _Errors(
+        jnp.maximum(infeasibility, mismatch),
+        jnp.maximum(residual, max_abs(x - problem.x0 + pull)),
+        stack.length(z + along),
+        magnitude,
+    )
+    is_primal_small, is_dual_small = _judge(tolerance, x, errors, memory)
+    converged = is_primal_small & is_dual_small
     is_minimal = ~is_broken & (
-        (mismatch <= 8 * epsilon(x) * stack.length(z))
-        | ((mismatch <= _INNER * infeasibility) & (residual <= 2 * infeasibility))
-    )
-
-    # Large multipliers round the stationarity, but not the distance to a bound.
-    threshold = tolerance.threshold(x, magnitude)
-    own_magnitude = max_abs(image) if stack.is_linear else magnitude
-
-    def is_within(rounding_factor: Scalar | float) -> Flag:
-        return (
-            complementarity <= tolerance.rounding(x, rounding_factor * own_magnitude)
-        ) & (stationarity <= tolerance.rounding(x, 2 * rounding_factor * magnitude))
-
-    # A small residual can hide a large error where rows nearly cancel. A large
-    # penalty would then still be moving x, so x must have settled as well.
-    has_settled = max_abs(x - memory.settled_x) <= 100 * tolerance.threshold(x, max_abs(x))
-    is_firm = penalty >= precision.max_penalty**0.5
-    meets_tolerance = (stationarity <= threshold) & (
-        complementarity <= tolerance.threshold(x, own_magnitude)
-    )
-    patience = 2 ** jnp.minimum(memory.stalls, 10).astype(x.dtype)
-    converged = is_within(1.0) | (
-        has_settled & ((is_firm & meets_tolerance) | is_within(patience))
+        (mismatch <= 16 * epsilon(x) * errors.primal_magnitude)
+        | ((mismatch <= 0.1 * infeasibility) & (errors.dual <= 2 * infeasibility))
     )
 
     change = multipliers - state.multipliers
-    is_drifting = norm(stack.adjoint(change)) < 1e-3 * norm(change)
+    is_drifting = max_abs(x - memory.settled_x) < 1e-3 * max_abs(change)
     empty = when(
-        is_minimal & is_drifting & ~converged,
-        lambda: proves_empty(problem, x, multipliers, change, threshold),
+        is_minimal & is_drifting & ~is_primal_small,
+        lambda: proves_empty(problem, x, multipliers, change, tolerance.threshold(x, magnitude)),
         jnp.array(False),
     )
 
-    size = nonzero_or_one(norm(along))
+    size = nonzero_or_one(max_abs(step))
+    slope, curvature = inner(gradient / size, step / size), inner(step / size, step / size)
     length = _line_search(
-        stack,
-        z,
-        excess,
-        along,
-        inner(gradient / size, step / size),
-        inner(step / size, step / size),
-        penalty,
-        ~is_minimal & ~converged,
+        stack, z, excess, along, size, slope, curvature, penalty, ~is_minimal & ~converged
     )
-
-    # A larger penalty cuts infeasibility, but magnifies rounding and solver errors.
-    wants_more = (infeasibility > 0.1 * residual) | meets_tolerance
-    factor = jnp.where(wants_more & (solve_error < 0.1), _GROWTH, 0.3)
-    has_halved = residual < memory.best_residual / 2
-    new_penalty = jnp.clip(penalty * factor, 1, precision.max_penalty).astype(x.dtype)
-    updated = _Memory(
-        new_penalty,
-        x,
-        jnp.where(has_halved, residual, memory.best_residual),
-        jnp.where(has_halved, 0, memory.stalls + (new_penalty <= penalty).astype(jnp.int32)),
-    )
-    memory = memory._replace(penalty=jnp.where(is_broken, penalty / 30, penalty))
+    needs_more = ~is_primal_small & (is_dual_small | (infeasibility > 0.1 * errors.dual))
     x, multipliers, memory = select(
         is_minimal | converged,
-        (x, multipliers, updated),
-        (state.x + length * step, state.multipliers, memory),
+        (x, multipliers, _adapt(memory, x, errors, needs_more & (solve_error < 0.1))),
+        (
+            state.x + length * step,
+            state.multipliers,
+            memory._replace(penalty=jnp.where(is_broken, penalty / 30, penalty)),
+        ),
     )
     if os.environ.get("DBG"):
         import jax
-        jax.debug.print("{} pen {:.0e} res {:.1e} inf {:.1e} mis {:.1e} min {} len {:.1e} step {:.1e} lam {:.1e} thr {:.1e} stat {:.1e} cg {:.1e}",state.steps,penalty,residual,infeasibility,mismatch,is_minimal,length,max_abs(step),magnitude,threshold,stationarity,solve_error)
+        jax.debug.print("{} pen {:.0e} dual {:.1e} {} inf {:.1e} {} mis {:.1e} min {} len {:.1e} step {:.1e} lam {:.1e} cg {:.1e}",state.steps,penalty,errors.dual,is_dual_small,infeasibility,is_primal_small,mismatch,is_minimal,length,max_abs(step),magnitude,solve_error)
     return Iterate(x, multipliers, status_of(converged, empty), state.steps + 1, memory)
 
 

@@ -69,7 +69,7 @@ class NonNegative(AbstractBuiltInSet):
 
 
 def _single_row(a: PyTree[Array], space: Space) -> Dense:
-    return Dense(space.finite(space.like_point(a, "a"))[None, :])
+    return Dense(space.finite(space.like_point(a, "a", broadcast=False))[None, :])
 
 
 class Halfspace(AbstractBuiltInSet):

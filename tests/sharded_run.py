@@ -1,0 +1,82 @@
+"""Checks a sharded batch against one device. `test_sharding.py` starts it."""
+
+import sys
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1] == "distributed" else 4)
+if sys.argv[1] == "distributed":
+    address = f"127.0.0.1:{sys.argv[2]}"
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=int(sys.argv[3]),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )
+
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+import optax  # noqa: E402
+
+import dykstra_jax as dj  # noqa: E402
+
+rng = np.random.default_rng(0)
+A = rng.normal(size=(9, 6))
+
+
+def mixed(x, A, total):
+    sets = dj.Polyhedron(A, upper=1) & dj.Affine(A[:2] + 1, jnp.stack([total, -total]))
+    own = dj.FromProjection(optax.projections.projection_l2_ball, 1 + total)
+    return dj.project(x, sets & own & dj.Preimage(lambda x: total * x[:4].reshape(2, 2), dj.PSD(-0.2)))
+
+
+def shaped(x, A, total):
+    curve = dj.project(jnp.repeat(x, 7), dj.NConvex(2) & dj.Box(upper=total))[::7]
+    curve = dj.project(curve, dj.Monotone()) + dj.project(np.ones(6), dj.Ball(total))
+    return curve + dj.project(x, dj.Cone(A), method=dj.Paired())
+
+
+def cyclic(x, A, total):
+    return dj.project(x, dj.Polyhedron(A, upper=total), method=dj.Cyclic("certified"))
+
+
+def wide(x, A, total):
+    """Each example's Hessian is so large that the batch must be served in groups."""
+    return dj.project(jnp.tile(x, 100), dj.Polyhedron(jnp.tile(A, (2, 100)), upper=total))[:6]
+
+
+def check(project, mode, batch):
+    def run(points, A, totals):
+        layer = jax.vmap(project, (0, None, 0))
+        values, pull_back = jax.vjp(layer, points, A, totals)
+        return values, *pull_back(points)
+
+    arguments = (2 * rng.normal(size=(batch, 6)), A, rng.uniform(0.1, 0.5, batch))
+    expected = jax.jit(run)(*arguments)
+    kind = jax.sharding.AxisType.Explicit if mode == "explicit" else jax.sharding.AxisType.Auto
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
+    specs = (jax.P("batch"), jax.P(), jax.P("batch"))
+    sharded = [
+        jax.make_array_from_callback(a.shape, jax.NamedSharding(mesh, spec), a.__getitem__)
+        for a, spec in zip(arguments, specs, strict=True)
+    ]
+    if mode == "shard_map":
+        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=(specs[0], *specs))
+    with jax.set_mesh(mesh):
+        results = jax.jit(run)(*sharded)
+    assert results[0].addressable_shards[0].data.shape == (batch // 4, 6)
+    for result, reference in zip(results, expected, strict=True):
+        for shard in result.addressable_shards:
+            wanted = np.asarray(reference)[shard.index]
+            np.testing.assert_allclose(shard.data, wanted, 1e-6, 1e-6, equal_nan=False)
+
+
+if sys.argv[1] == "distributed":
+    check(mixed, "automatic", 8)
+    check(mixed, "shard_map", 8)
+else:
+    check(globals()[sys.argv[2]], sys.argv[1], 96)
+print("agrees")

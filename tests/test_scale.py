@@ -1,0 +1,87 @@
+"""Large problems stay sparse or matrix-free, and programs do not grow with the data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from helpers import check_exports, close
+from jax.experimental import sparse
+
+import dykstra_jax as dj
+
+
+def value_and_gradient(project, x0):
+    """Compiled, with the bytes of temporaries that it needs."""
+
+    def run(x0):
+        value, pull_back = jax.vjp(project, x0)
+        return value, pull_back(x0)[0]
+
+    compiled = jax.jit(run).lower(x0).compile()
+    return compiled, compiled.memory_analysis().temp_size_in_bytes
+
+
+def test_the_program_is_the_same_size_for_10_rows_as_for_1000():
+    def length(rows, columns):
+        def loss(x, A):
+            return dj.project(x, dj.Polyhedron(A, upper=1) & dj.Box(0, 1)).sum()
+
+        lowered = jax.jit(jax.grad(loss)).lower(jnp.ones(columns), jnp.ones((rows, columns)))
+        return len(lowered.as_text().splitlines())
+
+    for columns in (5, 20, 200):
+        assert length(1000, columns) < 1.1 * length(10, columns)
+
+
+def test_a_large_dense_batch_fits_in_2_gb(rng):
+    feasible = dj.Polyhedron(rng.normal(size=(1000, 1000)), upper=1)
+    points = jax.ShapeDtypeStruct((1024, 1000), float)
+    assert value_and_gradient(jax.vmap(feasible.project), points)[1] < 1e9
+
+
+def test_a_sparse_matrix_stays_sparse(rng):
+    # Each entry is at least the next: a chain, whose answer SciPy knows.
+    n = 20_000
+    x0 = np.arange(n)[::-1] / 4 + rng.normal(size=n)
+    chain = scipy.sparse.eye_array(n - 1, n) - scipy.sparse.eye_array(n - 1, n, k=1)
+    expected = scipy.optimize.isotonic_regression(x0, increasing=False).x
+    for matrix in (chain, sparse.BCOO.from_scipy_sparse(chain)):
+        run, memory = value_and_gradient(dj.Polyhedron(matrix, lower=0).project, x0)
+        assert memory < 200 * x0.nbytes
+        close(run(x0), [expected, expected], 1e-5)  # on a cone, J x0 = x
+    check_exports(dj.Polyhedron(chain, lower=0).project, x0)
+
+
+def test_preimage_stays_matrix_free(rng):
+    x0 = rng.normal(size=3000) + np.minimum(np.arange(3000), 1500) / 10
+    scales = 10 ** rng.uniform(-6, 6, 2999)
+    increasing = dj.Preimage(lambda x: scales * jnp.diff(x), dj.NonNegative())
+    run, memory = value_and_gradient(increasing.project, x0)
+    assert memory < 200 * x0.nbytes
+    close(run(x0), 2 * [scipy.optimize.isotonic_regression(x0).x], 1e-6)
+
+
+def test_dependent_rows_without_a_factorisation(rng):
+    """Moving one marginal alone is a kink, which must stay finite at any size."""
+    x0 = rng.normal(size=(3, 2100))
+
+    def project(rows):
+        marginals = dj.Preimage(lambda x: (x.sum(1) - rows, x.sum(0) - 1), dj.Box(0, 0))
+        return dj.project(x0, marginals)
+
+    rows = jnp.full(3, 700.0)
+    _, tangent = jax.jit(lambda t: jax.jvp(project, (rows,), (t,)))(jnp.array([1.0, 0, 0]))
+    close(tangent.sum(1)[0] - tangent.sum(1)[1], 1, 1e-6)
+
+
+def test_export_with_a_symbolic_batch():
+    feasible = dj.Box(0, 1) & dj.Hyperplane([1, 1], 1)
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 2"), float)
+    exported = jax.export.export(jax.jit(jax.vmap(feasible.project)))(points)
+    close(exported.call(jnp.array([[2.0, 0], [0, 0]])), [[1, 0], [0.5, 0.5]])
+
+
+def test_a_queued_batch_exports():
+    feasible = dj.Polyhedron(np.ones((3, 4)), upper=1) & dj.NConvex(2)
+    check_exports(jax.vmap(feasible.project), jnp.ones((1000, 4), jnp.float32))

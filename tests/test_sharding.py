@@ -1,0 +1,45 @@
+"""A batch on several devices, which must be set up before JAX starts."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def run_all(*argument_lists):
+    script = [sys.executable, Path(__file__).with_name("sharded_run.py")]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    processes = [subprocess.Popen([*script, *arguments], **pipes) for arguments in argument_lists]
+    try:
+        outputs = [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for process, output in zip(processes, outputs, strict=True):
+        assert process.returncode == 0, output[-4000:]
+        assert "agrees" in output
+
+
+@pytest.mark.parametrize(
+    ("mode", "problem"),
+    [
+        ("automatic", "wide"),
+        ("explicit", "mixed"),
+        ("explicit", "shaped"),
+        ("explicit", "wide"),
+        ("shard_map", "mixed"),
+        ("shard_map", "shaped"),
+        ("shard_map", "cyclic"),
+    ],
+)
+def test_several_devices(mode, problem):
+    run_all([mode, problem])
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run_all(["distributed", port, "0"], ["distributed", port, "1"])
