@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from ._atoms.base import Face
 from ._face_system import FaceSystem, Found
 from ._linalg.arrays import Vector, constant
-from ._loop import vary_together
+from ._sharding import vary_together
 from ._problem import Problem
 from ._split import Split, split_problem
 
@@ -78,8 +78,10 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
     v = jnp.zeros_like(x) if v is None else v
     a = jnp.zeros_like(z) if a is None else a
     rhs = normal_part(a if k is None else a + coupling(k) - k)
+    # Without `jit`, `custom_linear_solve` fails under `shard_map` on shared arrays.
+    solve = jax.jit(lambda rhs: system.solve(rhs))
     u = jax.lax.custom_linear_solve(
-        matvec, vary_together(rhs, x), lambda _, rhs: system.solve(rhs), symmetric=True
+        jax.jit(matvec), vary_together(rhs, x), lambda _, rhs: solve(rhs), symmetric=True
     )
     d_multipliers = normal_part(u) if k is None else normal_part(u) - k
     dx = v - kept_jacobian(rest.adjoint(d_multipliers))

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ._inputs import concrete
 from ._linalg.arrays import Flag, constant, select
-from ._loop import vary_together
+from ._sharding import vary_together
 from ._solution import Solution, Status
 from ._verdict import Code, has_answer, has_status
 

@@ -6,6 +6,7 @@ few at a time, so that finished ones cost nothing and memory stays bounded.
 """
 
 import math
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -14,9 +15,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from ._linalg.arrays import Flag
+from ._sharding import is_in_shard_map, vary_together
 
 T = TypeVar("T")
 
@@ -25,40 +27,31 @@ _WORKSPACE = 2**25
 
 
 def while_loop(cond: Callable[[T], Flag], body: Callable[[T], T], init: T) -> T:
-    """`lax.while_loop`, for a carry that mixes constants with `shard_map`'s data."""
-    return jax.lax.while_loop(cond, body, vary_together(init))
+    """`lax.while_loop`, for a carry that mixes constants with sharded data."""
+    return jax.lax.while_loop(cond, *_with_fixed_types(body, init))
 
 
 def repeat(times: int, body: Callable[[T], T], init: T) -> T:
     if times == 0:
         return init
-    return jax.lax.fori_loop(0, times, lambda _, c: body(c), vary_together(init))
+    body, init = _with_fixed_types(body, init)
+    return jax.lax.fori_loop(0, times, lambda _, carry: body(carry), init)
 
 
 def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond` that, under `vmap`, skips `compute` if no example needs it."""
     _, result = while_loop(
-        lambda carry: carry[0],
-        lambda carry: vary_together((carry[0] & False, compute())),
-        (needed, otherwise),
+        lambda carry: carry[0], lambda carry: (carry[0] & False, compute()), (needed, otherwise)
     )
     return result
 
 
-def vary_together(tree: T, *others: PyTree) -> T:
-    """Marks each leaf as varying over all `shard_map` axes that any argument does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-
-    def varying(leaf: Any) -> frozenset[str]:
-        return jax.typeof(leaf).manual_axis_type.varying
-
-    arrays = jax.tree.leaves(eqx.filter((tree, others), eqx.is_array))
-    axes = frozenset().union(*map(varying, arrays))
-    return jax.tree.map(
-        lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying(leaf)), to="varying"),
-        tree,
-    )
+def _with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T], T]:
+    if not is_in_shard_map():
+        return body, init
+    init = vary_together(init)
+    init = vary_together(init, jax.eval_shape(body, init))
+    return lambda carry: vary_together(body(carry), carry), init
 
 
 @custom_vmap
@@ -78,16 +71,16 @@ def queued_loop(
     init: T,
     *,
     lanes: int,
-    workspace: int = 1,
+    workspace: int | None = None,
 ) -> T:
     """A `while_loop` that, under `vmap`, serves the open examples in groups.
 
     Args:
         lanes: The group size that suits a CPU. An accelerator prefers the whole batch.
-        workspace: The floats that one example holds in `body`. It limits the group
-            on any device.
+        workspace: The floats that one example holds in `body`, if it may factorise a
+            matrix. It limits the group on any device.
     """
-    init = vary_together(init)
+    body, init = _with_fixed_types(body, init)
     carry, structure = jax.tree.flatten(init)
 
     def flat_cond(carry: list[Array]) -> Flag:
@@ -123,8 +116,7 @@ def queued_loop(
             result = jax.vmap(plain, in_axes=tuple(axes))(*arguments)
         else:
             group = math.ceil(size / math.ceil(size / group))  # groups of equal size
-            serve = partial(_serve, is_open, advance, axes, size, group, workspace)
-            result = _with_automatic_sharding(serve, axes, *arguments)
+            result = _serve(is_open, advance, axes, size, group, workspace, *arguments)
         return result, [True] * len(result)
 
     loop = custom_vmap(plain)
@@ -132,13 +124,16 @@ def queued_loop(
     return jax.tree.unflatten(structure, loop(closed_over, carry))
 
 
-def _group_size(lanes: int, workspace: int) -> int:
-    fits = max(1, _WORKSPACE // max(workspace, 1))
-    # Outside `shard_map`, gathering a group could move data between devices.
-    is_local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes
-    if jax.default_backend() == "cpu" and is_local:
-        return max(1, min(lanes, fits))
-    return fits
+def _group_size(lanes: int, workspace: int | None) -> int:
+    fits = _WORKSPACE // (workspace or 1)
+    if jax.default_backend() == "cpu":
+        # Batched LAPACK calls deadlock if every core is busy running a device.
+        if workspace and jax.local_device_count() >= max(os.cpu_count() or 1, 2):
+            return 1
+        # Outside `shard_map`, gathering a group could move data between devices.
+        if jax.device_count() == 1 or is_in_shard_map():
+            fits = min(lanes, fits)
+    return max(fits, 1)
 
 
 def _serve(
@@ -147,7 +142,7 @@ def _serve(
     axes: list[list[int | None]],
     size: int,
     group: int,
-    workspace: int,
+    workspace: int | None,
     closed_over: list[Array],
     carry: list[Array],
 ) -> list[Array]:
@@ -185,23 +180,8 @@ def _serve(
         serve_group,
         (open_examples(carry), carry),
         lanes=1,
-        workspace=workspace * group,
+        workspace=workspace and workspace * group,
     )
     return carry
 
 
-def _with_automatic_sharding(
-    serve: Callable, axes: list[list[int | None]], *arguments: list[Array]
-) -> list[Array]:
-    """Lets the compiler place the gathers, which explicit sharding would refuse."""
-    shardings = [
-        jax.typeof(leaf).sharding
-        for leaves, leaf_axes in zip(arguments, axes, strict=True)
-        for leaf, axis in zip(leaves, leaf_axes, strict=True)
-        if axis is not None
-    ]
-    for sharding in shardings:
-        if sharding.spec[0] is not None:
-            batch = jax.NamedSharding(sharding.mesh, jax.P(sharding.spec[0]))
-            return jax.sharding.auto_axes(serve, out_sharding=batch)(*arguments)
-    return serve(*arguments)

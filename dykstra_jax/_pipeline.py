@@ -13,6 +13,7 @@ from ._methods.base import AbstractMethod, Iterate, Outcome, usable_start
 from ._precision import precision_of
 from ._problem import Problem
 from ._sets.base import AbstractSet
+from ._sharding import with_automatic_sharding
 from ._solution import History, Solution, Status
 from ._verdict import Tolerance, default_tolerance, has_answer, has_status, status_of, tight_margin
 
@@ -64,6 +65,7 @@ def _cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
 
 
 @eqx.filter_jit
+@with_automatic_sharding
 def solve_flat(
     x0: PyTree[Array],
     sets: tuple[AbstractSet, ...],
@@ -127,6 +129,7 @@ def _report(lowered: Lowered, y: Vector, outcome: Outcome) -> Solution:
 
 
 @eqx.filter_jit
+@with_automatic_sharding
 def history_flat(
     x0: PyTree[Array], sets: tuple[AbstractSet, ...], method: AbstractMethod, steps: int
 ) -> History:

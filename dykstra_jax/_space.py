@@ -15,7 +15,7 @@ from ._atoms.interval import Interval
 from ._inputs import NO_BOUND, SparseMatrix
 from ._linalg.arrays import Flag, Scalar, Vector
 from ._linalg.operators import AbstractOperator, Dense, Sparse
-from ._loop import vary_together
+from ._sharding import vary_together
 
 _BATCH_HINT = "For a batch, use `jax.vmap`."
 

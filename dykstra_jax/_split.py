@@ -8,7 +8,7 @@ from ._atoms.base import Face
 from ._linalg.arrays import Matrix, Vector, concatenate
 from ._linalg.factor import materialise
 from ._linalg.krylov import LinearMap
-from ._loop import vary_together
+from ._sharding import vary_together
 from ._problem import Block, Problem, Stack
 
 _MAX_GRAM = 1024

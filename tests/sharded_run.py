@@ -1,5 +1,6 @@
 """Checks a sharded batch against one device. `test_sharding.py` starts it."""
 
+import contextlib
 import sys
 
 import jax
@@ -56,7 +57,7 @@ def check(project, mode, batch):
 
     arguments = (2 * rng.normal(size=(batch, 6)), A, rng.uniform(0.1, 0.5, batch))
     expected = jax.jit(run)(*arguments)
-    kind = jax.sharding.AxisType.Explicit if mode == "explicit" else jax.sharding.AxisType.Auto
+    kind = jax.sharding.AxisType.Explicit if "explicit" in mode else jax.sharding.AxisType.Auto
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
     specs = (jax.P("batch"), jax.P(), jax.P("batch"))
     sharded = [
@@ -65,7 +66,7 @@ def check(project, mode, batch):
     ]
     if mode == "shard_map":
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=(specs[0], *specs))
-    with jax.set_mesh(mesh):
+    with contextlib.nullcontext() if "no context" in mode else jax.set_mesh(mesh):
         results = jax.jit(run)(*sharded)
     assert results[0].addressable_shards[0].data.shape == (batch // 4, 6)
     for result, reference in zip(results, expected, strict=True):

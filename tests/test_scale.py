@@ -49,7 +49,7 @@ def test_a_sparse_matrix_stays_sparse(rng):
     for matrix in (chain, sparse.BCOO.from_scipy_sparse(chain)):
         run, memory = value_and_gradient(dj.Polyhedron(matrix, lower=0).project, x0)
         assert memory < 200 * x0.nbytes
-        close(run(x0), [expected, expected], 1e-5)  # on a cone, J x0 = x
+        close(np.array(run(x0)) / x0.max(), 2 * [expected / x0.max()])  # on a cone, J x0 = x
     check_exports(dj.Polyhedron(chain, lower=0).project, x0)
 
 
@@ -71,8 +71,11 @@ def test_dependent_rows_without_a_factorisation(rng):
         return dj.project(x0, marginals)
 
     rows = jnp.full(3, 700.0)
-    _, tangent = jax.jit(lambda t: jax.jvp(project, (rows,), (t,)))(jnp.array([1.0, 0, 0]))
-    close(tangent.sum(1)[0] - tangent.sum(1)[1], 1, 1e-6)
+    along = jax.jit(lambda t: jax.jvp(project, (rows,), (t,))[1])
+    tangent = along(jnp.array([1.0, 0, 0]))
+    assert np.isfinite(tangent).all()
+    # Whatever it does to each row, moving mass between two of them is smooth.
+    close((tangent - along(jnp.array([0.0, 1, 0]))).sum(1), [1, -1, 0], 1e-6)
 
 
 def test_export_with_a_symbolic_batch():

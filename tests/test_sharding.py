@@ -27,6 +27,7 @@ def run_all(*argument_lists):
     [
         ("automatic", "wide"),
         ("explicit", "mixed"),
+        ("explicit, no context", "mixed"),
         ("explicit", "shaped"),
         ("explicit", "wide"),
         ("shard_map", "mixed"),

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from .._linalg.arrays import Vector
-from .._loop import vary_together
+from .._sharding import vary_together
 from .base import AbstractAtom, Margin
 
 

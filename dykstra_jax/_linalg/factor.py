@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._loop import vary_together
+from .._sharding import vary_together
 from .._precision import precision_of
 from .arrays import Matrix, Scalar, Vector, matmul, nonzero_or_one
 from .krylov import LinearMap

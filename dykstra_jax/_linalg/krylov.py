@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._loop import queued_loop, repeat, vary_together, while_loop
+from .._loop import queued_loop, repeat, while_loop
+from .._sharding import vary_together
 from .arrays import Flag, Scalar, Vector, inner, noise, nonzero_or_one, norm, select
 
 LinearMap = Callable[[Vector], Vector]

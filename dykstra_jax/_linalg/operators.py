@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._loop import vary_together, while_loop
+from .._loop import while_loop
+from .._sharding import vary_together
 from .arrays import Matrix, Scalar, Vector, matmul, max_abs, noise, nonzero_or_one, norm
 from .factor import Bands, materialise
 from .krylov import largest_eigenvalue

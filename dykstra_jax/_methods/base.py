@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from .._linalg.arrays import Flag, Scalar, Vector, epsilon, max_abs
-from .._loop import queued_loop, vary_together
+from .._loop import queued_loop
+from .._sharding import vary_together
 from .._precision import precision_of
 from .._problem import Problem, Stack
 from .._solution import History, Status
@@ -73,7 +74,7 @@ def run_loop(
     max_steps: int,
     *,
     lanes: int,
-    workspace: int = 1,
+    workspace: int | None = None,
     goes_on: Callable[[Iterate], Flag | bool] = lambda _: True,
 ) -> Iterate:
     return queued_loop(

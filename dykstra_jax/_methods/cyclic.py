@@ -9,7 +9,8 @@ from jaxtyping import Array, Int
 
 from .._atoms.interval import Interval
 from .._linalg.arrays import Flag, Scalar, Vector, epsilon, inner, nonzero_or_one, norm
-from .._loop import vary_together, when
+from .._loop import when
+from .._sharding import vary_together
 from .._precision import precision_of
 from .._problem import Block, Problem, Stack
 from .._verdict import Tolerance

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._atoms.interval import Interval
 from .._linalg.arrays import Matrix, Scalar, Vector, epsilon, matmul, norm
-from .._loop import largest_in_batch, vary_together
+from .._loop import largest_in_batch
+from .._sharding import vary_together
 from .._problem import Problem, Stack
 from .sweep import AbstractSweepMethod, Sweep, Sweeper
 

@@ -14,7 +14,7 @@ from .._inputs import SparseMatrix, as_count, as_matrix
 from .._linalg.arrays import Matrix, Vector, constant, matmul, max_abs, unit_rows, with_value
 from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import AbstractOperator, Dense
-from .._loop import vary_together
+from .._sharding import vary_together
 from .._methods.accelerated import Accelerated
 from .._methods.base import Iterate
 from .._problem import Block, Problem, Stack
