@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -10,6 +11,9 @@ from jaxtyping import Array, PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# The explicit mesh that `with_automatic_sharding` is standing in for, if any.
+_CALLERS_MESH: ContextVar[Any] = ContextVar("callers_mesh", default=None)
 
 
 def _types(tree: PyTree) -> list[Any]:
@@ -52,6 +56,43 @@ def with_automatic_sharding(function: Callable[P, T]) -> Callable[P, T]:
 
         with jax.sharding.use_abstract_mesh(mesh):
             automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())
-            return automatic(arrays)
+            token = _CALLERS_MESH.set(mesh)
+            try:
+                return automatic(arrays)
+            finally:
+                _CALLERS_MESH.reset(token)
 
     return wrapped
+
+
+class OnCallersMesh(eqx.Module):
+    function: Callable[[Array], Array]
+    mesh: Any = eqx.field(static=True)
+
+    def __call__(self, x: Array) -> Array:
+        arrays, static = eqx.partition(self.function, eqx.is_array)
+        return jax.sharding.explicit_axes(
+            lambda arrays, x: eqx.combine(arrays, static)(x),
+            axes=self.mesh.explicit_axes,
+            in_sharding=jax.P(),
+        )(arrays, x)
+
+
+def closure_convert(
+    function: Callable[[PyTree, Array], Array], owner: PyTree, x: Array
+) -> Callable[[Array], Array]:
+    """`function(owner, ·)`, as a pytree of every array that it uses.
+
+    What a user's function closes over is still on the caller's mesh, so it runs there.
+    """
+    if (mesh := _CALLERS_MESH.get()) is None:
+        return eqx.filter_closure_convert(lambda x: function(owner, x), x)
+
+    def on_current_mesh(tree: T) -> T:
+        arrays, static = eqx.partition(tree, eqx.is_array)
+        return eqx.combine(jax.sharding.reshard(arrays, jax.P()), static)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        owner, x = on_current_mesh((owner, x))
+        converted = eqx.filter_closure_convert(lambda x: function(owner, x), x)
+    return OnCallersMesh(on_current_mesh(converted), mesh)

@@ -15,7 +15,7 @@ from ._atoms.interval import Interval
 from ._inputs import NO_BOUND, SparseMatrix
 from ._linalg.arrays import Flag, Scalar, Vector
 from ._linalg.operators import AbstractOperator, Dense, Sparse
-from ._sharding import vary_together
+from ._sharding import closure_convert, vary_together
 
 _BATCH_HINT = "For a batch, use `jax.vmap`."
 
@@ -167,10 +167,10 @@ class Space:
             jnp.where(good & (upper < NO_BOUND), upper, jnp.inf),
         )
 
-    def capture(self, function: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
-        """A user's function, as a pytree of the arrays that it closes over."""
+    def capture(self, function: Callable[[PyTree, Vector], Vector], owner: PyTree) -> Callable[[Vector], Vector]:
+        """A user's `function(owner, ·)`, as a pytree of the arrays that it closes over."""
         with jax.default_matmul_precision("highest"):
-            captured = eqx.filter_closure_convert(function, self.origin)
+            captured = closure_convert(function, owner, self.origin)
 
         def without_nan(leaf: Array) -> Array:
             if not eqx.is_inexact_array(leaf):

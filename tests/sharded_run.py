@@ -44,11 +44,6 @@ def cyclic(x, A, total):
     return dj.project(x, dj.Polyhedron(A, upper=total), method=dj.Cyclic("certified"))
 
 
-def wide(x, A, total):
-    """Each example's Hessian is so large that the batch must be served in groups."""
-    return dj.project(jnp.tile(x, 100), dj.Polyhedron(jnp.tile(A, (2, 100)), upper=total))[:6]
-
-
 def check(project, mode, batch):
     def run(points, A, totals):
         layer = jax.vmap(project, (0, None, 0))

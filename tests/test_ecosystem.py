@@ -30,25 +30,29 @@ def model_with(seed, learn=False, constraint=bounds):
     return eqx.nn.Sequential([linear, dj.Projection(constraint(), learn, weights=[1, 2])])
 
 
-def train(model):
+def train(model, is_parameter=eqx.is_array):
     optimiser = optax.adamw(0.1, weight_decay=0.1)
 
     @eqx.filter_jit
     def step(model, state):
         grads = eqx.filter_grad(lambda m: jnp.sum(jax.vmap(m)(jnp.eye(2)) ** 2))(model)
-        updates, state = optimiser.update(grads, state, eqx.filter(model, eqx.is_array))
+        updates, state = optimiser.update(grads, state, eqx.filter(model, is_parameter))
         return eqx.apply_updates(model, updates), state
 
-    state = optimiser.init(eqx.filter(model, eqx.is_array))
+    state = optimiser.init(eqx.filter(model, is_parameter))
     for _ in range(3):
         model, state = step(model, state)
     return model
 
 
-@pytest.mark.parametrize("build", [model_with, eqx.filter_jit(model_with)], ids=["eager", "jit"])
-def test_weight_decay_leaves_the_constraint_alone(build):
+@pytest.mark.parametrize(
+    ("build", "is_parameter"),
+    [(model_with, eqx.is_array), (eqx.filter_jit(model_with), eqx.is_inexact_array)],
+    ids=["concrete", "traced"],
+)
+def test_weight_decay_leaves_the_constraint_alone(build, is_parameter):
     before = build(0)
-    after = train(before)
+    after = train(before, is_parameter)
     assert not np.array_equal(after[0].weight, before[0].weight)
     np.testing.assert_array_equal(after[1].constraint.lower, [1, -np.inf])
     np.testing.assert_array_equal(after[1].constraint.upper, [np.inf, 0])

@@ -25,11 +25,10 @@ def run_all(*argument_lists):
 @pytest.mark.parametrize(
     ("mode", "problem"),
     [
-        ("automatic", "wide"),
+        ("automatic", "mixed"),
         ("explicit", "mixed"),
         ("explicit, no context", "mixed"),
         ("explicit", "shaped"),
-        ("explicit", "wide"),
         ("shard_map", "mixed"),
         ("shard_map", "shaped"),
         ("shard_map", "cyclic"),

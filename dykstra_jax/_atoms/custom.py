@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 
+import jax
+
 from .._linalg.arrays import Vector
-from .._sharding import vary_together
+from .._linalg.krylov import LinearMap
+from .._sharding import OnCallersMesh, vary_together
 from .base import AbstractAtom, Margin
 
 
@@ -15,6 +18,12 @@ class UserProjection(AbstractAtom):
 
     def on_face(self, face: None, z: Vector) -> Vector:
         return self.function(vary_together(z, self))
+
+    def jacobian(self, face: None, z: Vector) -> LinearMap:
+        if not isinstance(self.function, OnCallersMesh):
+            return super().jacobian(face, z)
+        # A stored linearisation would carry arrays of that mesh into our loops.
+        return lambda tangent: jax.jvp(self.function, (z,), (tangent,))[1]
 
     @property
     def is_costly(self) -> bool:

@@ -47,8 +47,8 @@ class AbstractSet(eqx.Module):
     def _lower(self, space: Space) -> list[Block]:
         """The blocks whose intersection is this set."""
 
-        def flat_projection(x: Vector) -> Vector:
-            projected = self.project(space.unflatten(x))
+        def flat_projection(owner: AbstractSet, x: Vector) -> Vector:
+            projected = owner.project(space.unflatten(x))
             if (got := space.holding(projected).describe()) != space.describe():
                 raise ValueError(
                     f"The projection of {type(self).__name__} must return the shape of "
@@ -56,7 +56,7 @@ class AbstractSet(eqx.Module):
                 )
             return space.flatten(projected)
 
-        return direct(UserProjection(space.capture(flat_projection)), space)
+        return direct(UserProjection(space.capture(flat_projection, self)), space)
 
     def _closed_form(self, space: Space, root_weights: Vector) -> AbstractAtom | None:
         """An atom for the weighted set alone, if `_lower` gives no direct one."""

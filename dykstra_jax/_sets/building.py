@@ -71,14 +71,14 @@ class Preimage(AbstractBuiltInSet):
     def _lower(self, space: Space) -> list[Block]:
         images: list[Space] = []
 
-        def flat_function(x: Vector) -> Vector:
-            image = self.f(space.unflatten(x))
+        def flat_function(f: Callable[[Point], Point], x: Vector) -> Vector:
+            image = f(space.unflatten(x))
             if type(image) is list and all(jnp.ndim(entry) == 0 for entry in image):
                 image = jnp.asarray(image)
             images.append(space.holding(jax.tree.map(jnp.asarray, image)))
             return images[0].flatten(image)
 
-        function = space.capture(flat_function)
+        function = space.capture(flat_function, self.f)
         _require_constant_slope(function, space.origin)
         linear = LinearPart(function, (images[0].size, space.size))
         offset = space.finite(function(space.origin))
