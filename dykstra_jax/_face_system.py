@@ -104,22 +104,26 @@ class FaceSystem(eqx.Module):
         return "rows" if rest.rows <= MAX_DENSE and is_small else "none"
 
     def solve(self, rhs: Vector) -> Vector:
-        size = nonzero_or_one(norm(rhs))
-        rhs = rhs / size
         u, is_solved = self._solve_quickly(rhs)
         rows, columns = rhs.size, self.split.problem.x0.size
         is_dense = self._strategy in ("rows", "columns")
         workspace = 24 * (rows + columns)
         if is_dense:
             workspace += 3 * min(rows, columns) * min(rows + columns, TALL * columns)
+
+        def solve_once(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+            # Without `when`, the compiler would hoist the solve out and always run it.
+            u, is_open = carry
+            return when(is_open, lambda: self._solve_carefully(rhs), u), is_open & False
+
         u, _ = queued_loop(
             lambda carry: carry[1],
-            lambda carry: (self._solve_carefully(rhs), carry[1] & False),
-            (u, ~is_solved & jnp.isfinite(size)),
+            solve_once,
+            (u, ~is_solved),
             lanes=min(16, 2**21 // workspace),
             workspace=workspace,
         )
-        return u * size
+        return u
 
     def _solve_quickly(self, rhs: Vector) -> tuple[Vector, Flag]:
         precision, maps, gram = precision_of(rhs), self._maps(), self.split.gram()
@@ -175,6 +179,8 @@ class FaceSystem(eqx.Module):
 
     def _solve_carefully(self, rhs: Vector) -> Vector:
         precision, maps, eps = precision_of(rhs), self._maps(), epsilon(rhs)
+        size = nonzero_or_one(norm(rhs))
+        rhs = rhs / size
         matvec, inverse = maps.careful_matvec, self._shifted_inverse(maps)
 
         def iterate(rhs: Vector) -> Vector:
@@ -207,4 +213,4 @@ class FaceSystem(eqx.Module):
             return jnp.where(solves(u, True), u, jnp.nan)
 
         u = iterate(rhs)
-        return when(~solves(u, False), least_squares, u)
+        return size * when(~solves(u, False) & jnp.isfinite(size), least_squares, u)

@@ -35,6 +35,15 @@ def workspace(stack: Stack, size: int) -> int:
     return 24 * (size + stack.rows)
 
 
+def relative_cost(stack: Stack, size: int) -> float:
+    """Roughly how many of Dykstra's steps one Newton step costs."""
+    if not is_factorised_densely(stack, size):
+        return 10 if stack.is_banded else 60
+    rows = 2 * size if stack.rows >= TALL * size else stack.rows
+    overhead = 50_000 + 30 * stack.rows
+    return (size**2 * (size + rows) + overhead) / (2 * stack.cost + 30 * stack.rows + 1000)
+
+
 def _dense_term(block: Block, z: Vector, face: Face) -> Matrix:
     if isinstance(block.atom, Interval):
         return block.operator.gram(block.atom.active(face))

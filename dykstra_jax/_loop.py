@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
-from ._linalg.arrays import Flag
+from ._linalg.arrays import Flag, select
 from ._sharding import is_in_shard_map, vary_together
 
 T = TypeVar("T")
@@ -40,10 +40,9 @@ def repeat(times: int, body: Callable[[T], T], init: T) -> T:
 
 def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond` that, under `vmap`, skips `compute` if no example needs it."""
-    _, result = while_loop(
-        lambda carry: carry[0], lambda carry: (carry[0] & False, compute()), (needed, otherwise)
-    )
-    return result
+    body, otherwise = _with_fixed_types(lambda _: compute(), otherwise)
+    anywhere = largest_in_batch(needed.astype(jnp.int32)) > 0
+    return select(needed, jax.lax.cond(anywhere, body, lambda x: x, otherwise), otherwise)
 
 
 def _with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T], T]:
@@ -56,7 +55,7 @@ def _with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T]
 
 @custom_vmap
 def largest_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
-    """A trip count that `vmap` shares, so that a loop's carry needs no masking."""
+    """A count that `vmap` shares, so that control flow on it stays control flow."""
     return count
 
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -60,6 +62,8 @@ def lower(
     tol: Array | None = None,
     init: Array | None = None,
 ) -> Lowered:
+    # The compiler would otherwise work through constant matrices itself, very slowly.
+    sets = jax.tree.map(lambda a: jax.lax.optimization_barrier(a) if eqx.is_array(a) and a.ndim else a, sets)
     space = Space.of(x0, sets, weights, tol, init)
     x = space.finite(space.flatten(x0)) + space.zero
     root = None

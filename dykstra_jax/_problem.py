@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ._atoms.base import AbstractAtom, Face, Margin
 from ._atoms.interval import Interval
-from ._linalg.arrays import Scalar, Vector, concatenate, inner
+from ._linalg.arrays import Scalar, Vector, concatenate, inner, max_abs
 from ._linalg.krylov import LinearMap
 from ._linalg.operators import AbstractOperator, Identity
 
@@ -114,6 +114,8 @@ class Stack(eqx.Module):
 
     def length(self, stacked: Vector) -> Scalar:
         """The size of a displacement in the block where it is largest."""
+        if self.is_linear:
+            return max_abs(stacked)
         longest = jnp.zeros((), stacked.dtype)
         for block, part in self.each(stacked):
             longest = jnp.maximum(longest, block.atom.length(part))

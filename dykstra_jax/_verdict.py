@@ -40,8 +40,9 @@ class Tolerance(eqx.Module):
         return 1.0 if self.root_weights is None else jnp.min(self.root_weights)
 
     def scale(self, x: Vector) -> Scalar:
-        x = x if self.origin is None else self.origin - x
-        x = x if self.root_weights is None else x / self.root_weights
+        """The scale s of the promises; from the first entries of x, a lower bound."""
+        x = x if self.origin is None else self.origin[: x.size] - x
+        x = x if self.root_weights is None else x / self.root_weights[: x.size]
         return self.shrinkage * jnp.maximum(max_abs(x), self.x0_size / 100)
 
     def rounding(self, x: Vector, magnitude: Scalar) -> Scalar:

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._sharding import vary_together
+from .._loop import when
 from .._precision import precision_of
-from .arrays import Matrix, Scalar, Vector, matmul, nonzero_or_one
+from .arrays import Matrix, Scalar, Vector, epsilon, matmul, nonzero_or_one, norm
 from .krylov import LinearMap
 
 # The largest order of a matrix that is formed and factorised for one example.
@@ -67,16 +68,30 @@ def banded_cholesky(bands: Bands) -> LinearMap:
 
 
 def row_basis(matrix: Matrix) -> tuple[Matrix, Bool[Array, " k"], Scalar]:
-    """Finds `mix` such that the rows of `mix @ matrix` are orthonormal or zero.
+    """Finds `mix` such that the unit rows of `matrix` mix to nearly orthonormal or zero ones.
 
     Returns:
-        `mix`, which of its rows are not zero, and the condition number of the rest.
+        `mix`, which of its rows are not zero, and about the condition number of the rest.
     """
     matrix = jax.lax.stop_gradient(matrix)
-    left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
-    independent = values > precision_of(matrix).rank * values[0]
-    inverse = jnp.where(independent, 1 / nonzero_or_one(values), 0)
-    return inverse[:, None] * left.T, independent, values[0] * jnp.max(inverse)
+    rows, columns = matrix.shape
+
+    def by_svd() -> tuple[Matrix, Bool[Array, " k"], Scalar]:
+        left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+        independent = values > precision_of(matrix).rank * values[0]
+        inverse = jnp.where(independent, 1 / nonzero_or_one(values), 0)
+        return inverse[:, None] * left.T, independent, values[0] * jnp.max(inverse)
+
+    if rows > columns:
+        return by_svd()
+    # Cholesky is far cheaper, and enough where the rows are clearly independent.
+    identity = jnp.eye(rows, dtype=matrix.dtype)
+    rounding = (rows + columns**0.5) * epsilon(matrix)
+    gram = matmul(matrix, matrix.T) + rounding * identity
+    mix = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
+    condition = norm(mix.ravel())
+    is_clear = rounding * condition**2 < 0.01
+    return when(~is_clear, by_svd, (mix, jnp.ones(rows, bool), condition))
 
 
 def orthonormalise(

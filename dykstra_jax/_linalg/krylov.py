@@ -7,21 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._loop import queued_loop, repeat, while_loop
-from .._sharding import vary_together
-from .arrays import Flag, Scalar, Vector, inner, noise, nonzero_or_one, norm, select
+from .arrays import Flag, Scalar, Vector, inner, max_abs, noise, nonzero_or_one, select
 
 LinearMap = Callable[[Vector], Vector]
 
 
 def largest_eigenvalue(matvec: LinearMap, size: int, like: Array) -> Scalar:
-    """A power-iteration estimate from below; `like` gives the dtype."""
+    """A power-iteration estimate from below, for a map of moderate norm. `like` gives the dtype."""
 
     def power_step(carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
         image = matvec(carry[0] / nonzero_or_one(carry[1]))
-        return image, norm(image)
+        return image, jnp.sqrt(inner(image, image))
 
-    start = matvec(noise((size,), like.dtype))
-    return repeat(16, power_step, (start, norm(start)))[1]
+    return repeat(16, power_step, (noise((size,), like.dtype), jnp.ones((), like.dtype)))[1]
 
 
 class _State(NamedTuple):
@@ -55,7 +53,7 @@ def conjugate_gradients(
     Returns:
         The best iterate, and its residual relative to `rhs`.
     """
-    size = nonzero_or_one(norm(rhs))
+    size = nonzero_or_one(max_abs(rhs))
     rhs = rhs / size
 
     def descent(residual: Vector) -> tuple[Vector, Scalar, Scalar]:
@@ -64,6 +62,8 @@ def conjugate_gradients(
             return residual, error, error
         direction = precondition(residual)
         return direction, inner(residual, direction), error
+
+    direction, energy, first_error = descent(rhs)
 
     def step(state: _State) -> _State:
         image = matvec(state.direction)
@@ -81,7 +81,7 @@ def conjugate_gradients(
             downhill + memory * state.direction,
             energy,
             error,
-            moves & (error > tol**2),
+            moves & (error > tol**2 * first_error),
         )
 
     Carry = tuple[_State, tuple[Vector, Scalar], Int[Array, ""]]
@@ -96,11 +96,10 @@ def conjugate_gradients(
         return carry[0].is_open & (carry[2] < max_steps)
 
     zero = jnp.zeros_like(rhs)
-    direction, energy, error = descent(rhs)
-    start = _State(zero, rhs, direction, energy, error, error > 0)
-    carry = vary_together((start, (zero, error), jnp.int32(0)))
+    start = _State(zero, rhs, direction, energy, first_error, first_error > 0)
+    carry = (start, (zero, first_error), jnp.int32(0))
     if lanes is None:
         _, (solution, error), _ = while_loop(is_open, advance, carry)
     else:
         _, (solution, error), _ = queued_loop(is_open, advance, carry, lanes=lanes)
-    return solution * size, jnp.sqrt(error)
+    return solution * size, jnp.sqrt(error / nonzero_or_one(first_error))

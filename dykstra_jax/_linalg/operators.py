@@ -159,14 +159,16 @@ class Dense(AbstractOperator):
             return super().gram(weights)
         # Few rows of a tall matrix are active at once: gather them, in bundles.
         ranks = jnp.cumsum(weights != 0, dtype=jnp.int32)
-        bundle = jnp.arange(1, 2 * columns + 1, dtype=jnp.int32)
+        bundle = jnp.arange(1, 3 * columns // 2 + 1, dtype=jnp.int32)
 
         def add_bundle(carry: tuple[Int[Array, ""], Matrix]):
             done, total = carry
             chosen = jnp.searchsorted(ranks, done + bundle)
             part = self.matrix.at[chosen].get(mode="clip")
             factors = weights.at[chosen].get(mode="fill", fill_value=0)
-            return done + bundle.size, total + matmul(part.T, factors[:, None] * part)
+            # Folding the transpose into the product would select a slower kernel.
+            weighted = jax.lax.optimization_barrier(part.T * factors[None, :])
+            return done + bundle.size, total + matmul(weighted, part)
 
         zeros = vary_together(jnp.zeros((columns, columns), weights.dtype), weights, self)
         start = (jnp.int32(0), zeros)

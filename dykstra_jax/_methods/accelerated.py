@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._hessian import relative_cost
 from .._linalg.arrays import inner
 from .._problem import Problem
 from .._solution import History
@@ -19,7 +20,7 @@ from .base import (
 from .first_order import FirstOrder
 from .newton import newton_finish
 
-_PACE = 10
+_PACE_WITHOUT_FINISH = 20
 _MAX_STEPS_WITH_FINISH = 2_000
 _MAX_STEPS_WITHOUT = 20_000
 
@@ -54,7 +55,10 @@ class Accelerated(AbstractMethod):
             max_steps = _MAX_STEPS_WITH_FINISH if self.finish else _MAX_STEPS_WITHOUT
         split = split_problem(problem)
         stride = _stride(split, max_steps, divides=not self.finish)
-        first_order = FirstOrder(split, tolerance, _PACE, not self.finish, stride)
+        pace = _PACE_WITHOUT_FINISH
+        if self.finish:  # the dearer the finish, the slower the progress worth keeping
+            pace = min(max(relative_cost(problem.stack, problem.x0.size) / 2, 2), 40)
+        first_order = FirstOrder(split, tolerance, pace, not self.finish, stride)
         state = run_loop(
             first_order.advance,
             first_order.start(start),
@@ -72,7 +76,7 @@ class Accelerated(AbstractMethod):
     def _record(
         self, problem: Problem, tolerance: Tolerance, start: Iterate, steps: int
     ) -> History:
-        first_order = FirstOrder(split_problem(problem), tolerance, _PACE, True, 1)
+        first_order = FirstOrder(split_problem(problem), tolerance, _PACE_WITHOUT_FINISH, True, 1)
 
         def describe(before: Iterate, after: Iterate) -> History:
             before, after = first_order.finish(before), first_order.finish(after)

@@ -20,8 +20,9 @@ from .._verdict import Tolerance, optimality_residual, proves_empty, status_of
 from .base import Iterate
 
 _MAX_STRETCH = 1e4
-_GRACE = 32  # steps before an example can fall behind
+_GRACE = 4  # how many factors of e an example may lag behind the pace
 _CERTIFICATE_PERIOD = 32
+_SAMPLE = 16
 
 
 class _Position(NamedTuple):
@@ -50,7 +51,7 @@ class FirstOrder:
     """
 
     def __init__(
-        self, split: Split, tolerance: Tolerance, pace: int, with_momentum: bool, stride: int
+        self, split: Split, tolerance: Tolerance, pace: float, with_momentum: bool, stride: int
     ):
         self.split, self.rest, self.tolerance = split, split.rest, tolerance
         self.pace, self.with_momentum, self.stride = pace, with_momentum, stride
@@ -58,9 +59,10 @@ class FirstOrder:
         self.plain_length = 1 / self._lipschitz_constant()
         if self.gram is not None:
             zeros = jnp.zeros(self.rest.rows, split.problem.x0.dtype)
-            self.point_at_zero = split.point(zeros)
-            self.image_at_zero = self.rest.apply(self.point_at_zero)
-            self.lift = split.lift()
+            x = split.point(zeros)
+            self.image_at_zero = self.rest.apply(x)
+            # x is now needed only for its scale, which a few entries bound from below.
+            self.sample_at_zero, self.lift = x[:_SAMPLE], split.lift()[:, :_SAMPLE]
         # Unless x is costly, finding it again is cheaper than carrying it along.
         self.carries_x = split.kept is not None and split.kept.atom.is_costly
 
@@ -77,7 +79,7 @@ class FirstOrder:
         if self.gram is None:
             x = self.split.point(multipliers)
             return x, self.rest.apply(x)
-        x = self.point_at_zero - matmul(multipliers, self.lift)  # compiled away if unused
+        x = self.sample_at_zero - matmul(multipliers, self.lift)
         return x, self.image_at_zero - matmul(multipliers, self.gram)
 
     def _measure(self, x: Vector, position: _Position) -> tuple[Scalar, Scalar]:
@@ -134,7 +136,7 @@ class FirstOrder:
         return x, _Position(multipliers, image, length, momentum)
 
     def _is_on_course(self, memory: Memory, best: Scalar, steps: Int[Array, ""]) -> Flag:
-        due = jnp.exp((_GRACE - steps.astype(best.dtype)) / self.pace)
+        due = jnp.exp(_GRACE - steps.astype(best.dtype) / self.pace)
         return best <= memory.first_residual * due
 
     def advance(self, state: Iterate) -> Iterate:

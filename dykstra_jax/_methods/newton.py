@@ -26,8 +26,7 @@ from .._verdict import Tolerance, optimality_residual, proves_empty, status_of
 from .base import Iterate, run_loop
 from .._hessian import solve_hessian, workspace
 
-import os
-_FIRST_PENALTY = 30.0
+_FIRST_PENALTY = 100.0
 _MAX_SEARCH_STEPS = 30
 _MAX_STALLS = 30
 
@@ -76,7 +75,7 @@ def _line_search(
         newton = search.length - value / (curvature + penalty * jnp.maximum(bend, 0))
         newton = jnp.minimum(newton, 100 * search.length)
         length = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        is_open = (jnp.abs(value) > 1e-2 * jnp.abs(slope)) & jnp.isfinite(length)
+        is_open = (jnp.abs(value) > 0.1 * jnp.abs(slope)) & jnp.isfinite(length)
         length = jnp.where(is_open, length, search.length)
         return _Search(low, high, length, is_open, search.steps + 1)
 
@@ -190,9 +189,6 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
             memory._replace(penalty=jnp.where(is_broken, penalty / 30, penalty)),
         ),
     )
-    if os.environ.get("DBG"):
-        import jax
-        jax.debug.print("{} pen {:.0e} dual {:.1e} {} inf {:.1e} {} mis {:.1e} min {} len {:.1e} step {:.1e} lam {:.1e} cg {:.1e}",state.steps,penalty,errors.dual,is_dual_small,infeasibility,is_primal_small,mismatch,is_minimal,length,max_abs(step),magnitude,solve_error)
     return Iterate(x, multipliers, status_of(converged, empty), state.steps + 1, memory)
 
 
