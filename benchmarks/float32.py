@@ -1,6 +1,6 @@
 """Float32 on many random points: failures, gradients, and errors against float64.
 
-    python benchmarks/float32.py [--points 20000]
+python benchmarks/float32.py [--points 20000]
 """
 
 import argparse
@@ -15,11 +15,13 @@ jax.config.update("jax_enable_x64", True)
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["dense", "tall", "control", "birkhoff"])
+    parser.add_argument(
+        "names", nargs="*", default=["dense", "tall", "control", "birkhoff"]
+    )
     parser.add_argument("--points", type=int, default=20_000)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    print("| Workload | Failures | Gradients not finite | Worst error | Gradients within 1e-2 |")
+    print("| Workload | Failures | Gradients not finite | Worst error | Within 1e-2 |")
     print("|---|---|---|---|---|")
     faults = 0
     for name in arguments.names:
@@ -28,7 +30,9 @@ def main() -> int:
         inputs = workload.points, workload.data, rng.normal(size=workload.points.shape)
         run = jax.jit(value_and_gradient(our_layer(workload)))
         single, double = (
-            np.reshape(run(*(a.astype(dtype) for a in inputs)), (2, arguments.points, -1))
+            np.reshape(
+                run(*(a.astype(dtype) for a in inputs)), (2, arguments.points, -1)
+            )
             for dtype in (np.float32, np.float64)
         )
         failures, broken = (~np.isfinite(single)).any(axis=2).sum(axis=1)

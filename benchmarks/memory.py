@@ -32,14 +32,19 @@ def three_sets(rng, n):
 
 def sparse_rows(rng, n):
     """As many rows as variables, with five entries each."""
-    entries = rng.normal(size=5 * n), (np.repeat(np.arange(n), 5), rng.integers(n, size=5 * n))
+    entries = (
+        rng.normal(size=5 * n),
+        (np.repeat(np.arange(n), 5), rng.integers(n, size=5 * n)),
+    )
     A = scipy.sparse.coo_array(entries, shape=(n, n))
     return _shared(rng.normal(size=(1, n)), dj.Polyhedron(A, upper=rng.uniform(size=n)))
 
 
 def dense_rows(rng, batch):
     A = rng.normal(size=(1000, 1000))
-    return _shared(rng.normal(size=(batch, 1000)), dj.Polyhedron(A, upper=rng.uniform(size=1000)))
+    return _shared(
+        rng.normal(size=(batch, 1000)), dj.Polyhedron(A, upper=rng.uniform(size=1000))
+    )
 
 
 def increasing(rng, n):
@@ -60,12 +65,23 @@ PROBLEMS = {
     "box, hyperplane and ball, n = 10⁷": functools.partial(three_sets, n=10**7),
     "sparse, 10⁵ rows and variables": functools.partial(sparse_rows, n=10**5),
     "sparse, 10⁶ rows and variables": functools.partial(sparse_rows, n=10**6),
-    "correlation, 1,000 × 1,000": functools.partial(workload, name="correlation", batch=1, size=2500),
-    "correlation, 1,000 × 1,000, batch 10": functools.partial(workload, name="correlation", batch=10, size=2500),
-    "1,000 dense rows, n = 1,000, batch 1,024": functools.partial(dense_rows, batch=1024),
-    "1,000 dense rows, n = 1,000, batch 10,240": functools.partial(dense_rows, batch=10240),
+    "correlation, 1,000 × 1,000": functools.partial(
+        workload, name="correlation", batch=1, size=2500
+    ),
+    "correlation, 1,000 × 1,000, batch 10": functools.partial(
+        workload, name="correlation", batch=10, size=2500
+    ),
+    "1,000 dense rows, n = 1,000, batch 1,024": functools.partial(
+        dense_rows, batch=1024
+    ),
+    "1,000 dense rows, n = 1,000, batch 10,240": functools.partial(
+        dense_rows, batch=10240
+    ),
     "monotone, n = 10⁵": functools.partial(increasing, n=10**5),
-    **{f"`{name}` × 10": functools.partial(workload, name=name, size=10) for name in WORKLOADS},
+    **{
+        f"`{name}` × 10": functools.partial(workload, name=name, size=10)
+        for name in WORKLOADS
+    },
 }
 
 
@@ -76,23 +92,34 @@ def measure(name: str) -> str:
 
     def run(points, data, shared, targets):
         def solve(points):
-            solution = jax.vmap(lambda x, d: dj.solve(x, constraint(d, shared)))(points, data)
+            solution = jax.vmap(lambda x, d: dj.solve(x, constraint(d, shared)))(
+                points, data
+            )
             return solution.value, (solution.converged, solution.num_steps)
 
         values, pull_back, report = jax.vjp(solve, points, has_aux=True)
         return values, pull_back(values - targets)[0], *report
 
-    arguments = jax.tree.map(jnp.asarray, (points, data, shared, rng.normal(size=points.shape)))
+    arguments = jax.tree.map(
+        jnp.asarray, (points, data, shared, rng.normal(size=points.shape))
+    )
     compiled = jax.jit(run).lower(*arguments).compile()
     (_, gradients, converged, steps), seconds = timed(compiled, *arguments)
-    good = np.asarray(converged) & np.isfinite(gradients).reshape(len(points), -1).all(axis=1)
+    good = np.asarray(converged) & np.isfinite(gradients).reshape(len(points), -1).all(
+        axis=1
+    )
     stats = compiled.memory_analysis()
-    arrays = stats.temp_size_in_bytes + stats.argument_size_in_bytes + stats.output_size_in_bytes
+    arrays = (
+        stats.temp_size_in_bytes
+        + stats.argument_size_in_bytes
+        + stats.output_size_in_bytes
+    )
     unit = 1 if sys.platform == "darwin" else 1024
     process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     return (
         f"| {name} | {good.sum()} of {len(good)} | {steps.max()} | {seconds:.1f} s "
-        f"| {points.nbytes / 1e6:.2g} MB | {arrays / 1e6:.0f} MB | {process / 1e6:.0f} MB |"
+        f"| {points.nbytes / 1e6:.2f} MB | {arrays / 1e6:.0f} MB "
+        f"| {process / 1e6:.0f} MB |"
     )
 
 
@@ -103,7 +130,9 @@ def main() -> None:
     print("| Problem | Solved | Most steps | Time | Points | Arrays | Process |")
     print("|---|---|---|---|---|---|---|")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for row in pool.imap(measure, [n for n in PROBLEMS if any(w in n for w in wanted)]):
+        for row in pool.imap(
+            measure, [n for n in PROBLEMS if any(w in n for w in wanted)]
+        ):
             print(row, flush=True)
 
 

@@ -36,7 +36,9 @@ def pinet(workload: Workload, sigma: float, forward: int, backward: int) -> Laye
         instance = pinet.ProjectionInstance(
             x=points.reshape(len(points), -1, 1), eq=sides if len(p.E) else None
         )
-        result, _ = layer.call(y_raw=instance, sigma=sigma, n_iter=forward, n_iter_bwd=backward)
+        result, _ = layer.call(
+            y_raw=instance, sigma=sigma, n_iter=forward, n_iter_bwd=backward
+        )
         return result.x.reshape(points.shape)
 
     return project

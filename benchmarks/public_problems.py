@@ -75,13 +75,17 @@ def main() -> int:
                 errors[path.parent.name].append(error)
             print(
                 f"| {name} | {dj.Status(int(solution.status)).name} | {verdict} "
-                f"| {solution.num_steps} | {error:.0e} | {violation:.0e} | {seconds:.1f} |",
+                f"| {solution.num_steps} | {error:.0e} | {violation:.0e} "
+                f"| {seconds:.1f} |",
                 flush=True,
             )
     print("\n| Folder | Right | Open | False | Worst error |\n|---|---|---|---|---|")
     for folder, count in tally.items():
         worst = f"{max(errors[folder]):.0e}" if errors[folder] else ""
-        print(f"| {folder} | {count['right']} | {count['open']} | {count['FALSE']} | {worst} |")
+        print(
+            f"| {folder} | {count['right']} | {count['open']} "
+            f"| {count['FALSE']} | {worst} |"
+        )
     return int(any(count["FALSE"] for count in tally.values()))
 
 

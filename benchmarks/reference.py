@@ -18,11 +18,15 @@ def polytope_reference(workload: Workload, targets: np.ndarray):
     sense = np.repeat([0, _EQUALITY, 0], [n, len(p.E), len(p.A)]).astype(np.intc)
     G, h = p.inequalities()
     values, gradients, seconds = [], [], 0.0
-    for point, d, target in zip(points, p.d, targets.reshape(points.shape), strict=True):
+    for point, d, target in zip(
+        points, p.d, targets.reshape(points.shape), strict=True
+    ):
         upper = np.concatenate([p.high, d, p.u])
         lower = np.concatenate([p.low, d, np.full(len(p.A), -np.inf)])
         start = time.perf_counter()
-        x, _, flag, _ = daqp.solve(identity, -point, rows, upper, lower, sense, primal_tol=1e-11)
+        x, _, flag, _ = daqp.solve(
+            identity, -point, rows, upper, lower, sense, primal_tol=1e-11
+        )
         seconds += time.perf_counter() - start
         if flag != 1:
             raise RuntimeError(f"DAQP failed with flag {flag}.")
@@ -30,11 +34,15 @@ def polytope_reference(workload: Workload, targets: np.ndarray):
         normal_part = face.T @ np.linalg.lstsq(face.T, x - target, rcond=1e-11)[0]
         values.append(x)
         gradients.append(x - target - normal_part)
-    return np.reshape(values, targets.shape), np.reshape(gradients, targets.shape), seconds
+    return (
+        np.reshape(values, targets.shape),
+        np.reshape(gradients, targets.shape),
+        seconds,
+    )
 
 
 def correlation_reference(workload: Workload, targets: np.ndarray):
-    """SCS's solutions. The Jacobian is symmetric, so one difference gives a gradient."""
+    """SCS's solutions. The Jacobian is symmetric: one difference gives a gradient."""
     X, point = cp.Variable(targets.shape[1:], PSD=True), cp.Parameter(targets.shape[1:])
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - point)), [cp.diag(X) == 1])
 
@@ -64,5 +72,7 @@ def accuracy(workload: Workload, result, expected) -> tuple[float, float]:
         return np.abs(np.reshape(batch, (len(batch), -1))).max(axis=1)
 
     scale = np.maximum(sizes(expected[0]), sizes(workload.points) / 100)
-    is_close = sizes(result[1] - expected[1]) <= 1e-4 * np.maximum(sizes(expected[1]), 1)
+    is_close = sizes(result[1] - expected[1]) <= 1e-4 * np.maximum(
+        sizes(expected[1]), 1
+    )
     return float(np.max(sizes(result[0] - expected[0]) / scale)), float(is_close.mean())

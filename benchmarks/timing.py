@@ -15,7 +15,7 @@ def our_layer(workload: Workload) -> Callable:
 
 
 def value_and_gradient(layer: Callable) -> Callable:
-    """The projections, and the gradient of ½‖x − target‖² with respect to the points."""
+    """The projections, and the gradient of ½‖x − target‖² in the points."""
 
     def run(points, data, targets):
         values, pull_back = jax.vjp(lambda points: layer(points, data), points)
@@ -30,7 +30,9 @@ def timed(function: Callable, *arguments):
     return result, time.perf_counter() - start
 
 
-def median_seconds(calls: dict[str, Callable[[], object]], runs: int = 7) -> dict[str, float]:
+def median_seconds(
+    calls: dict[str, Callable[[], object]], runs: int = 7
+) -> dict[str, float]:
     """Median times of calls that are already compiled. They take turns."""
     seconds = [[timed(call)[1] for call in calls.values()] for _ in range(runs)]
     return dict(zip(calls, np.median(seconds, axis=0), strict=True))

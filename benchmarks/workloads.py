@@ -35,7 +35,9 @@ class Workload:
     polytope: Callable[[], Polytope] | None
 
 
-def _workload(points, constraint, *, E=None, d=None, A=None, u=None, low=-np.inf, high=np.inf):
+def _workload(
+    points, constraint, *, E=None, d=None, A=None, u=None, low=-np.inf, high=np.inf
+):
     n = points[0].size
     d = np.zeros((len(points), 0)) if d is None else d
 
@@ -117,7 +119,9 @@ def cut(rng, batch=16, size=1):
 def convex(rng, batch=16, size=1):
     n = 200 * size
     points = np.linspace(-1, 1, n) ** 2 + 0.1 * rng.normal(size=(batch, n))
-    return _workload(points, lambda _: dj.NConvex(2), A=lambda: -np.diff(np.eye(n), 2, axis=0))
+    return _workload(
+        points, lambda _: dj.NConvex(2), A=lambda: -np.diff(np.eye(n), 2, axis=0)
+    )
 
 
 def correlation(rng, batch=64, size=1):
@@ -127,4 +131,6 @@ def correlation(rng, batch=64, size=1):
     return Workload(points, lambda _: dj.Correlation(), np.zeros((batch, 0)), None)
 
 
-WORKLOADS = {f.__name__: f for f in (dense, tall, control, birkhoff, cut, convex, correlation)}
+WORKLOADS = {
+    f.__name__: f for f in (dense, tall, control, birkhoff, cut, convex, correlation)
+}

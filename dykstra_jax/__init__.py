@@ -9,11 +9,70 @@ from ._optax import constrain
 from ._sets.base import AbstractSet, Intersection
 from ._sets.building import FromProjection, Preimage
 from ._sets.cones import Cone, CutCone
-from ._sets.linear import Affine, Box, Halfspace, Hyperplane, NonNegative, Polyhedron, Simplex, Span
-from ._sets.matrices import PSD, Correlation, DiagonallyDominant, DistanceMatrices, DoublyStochastic, FixedEntries, Symmetric, Toeplitz
+from ._sets.linear import (
+    Affine,
+    Box,
+    Halfspace,
+    Hyperplane,
+    NonNegative,
+    Polyhedron,
+    Simplex,
+    Span,
+)
+from ._sets.matrices import (
+    PSD,
+    Correlation,
+    DiagonallyDominant,
+    DistanceMatrices,
+    DoublyStochastic,
+    FixedEntries,
+    Symmetric,
+    Toeplitz,
+)
 from ._sets.norms import Ball, L1Ball, SecondOrderCone
 from ._sets.shapes import Monotone, NConvex
 from ._solution import History, Solution, Status
 from ._solve import alternating_projections, history, project, solve
 
-__all__ = ['AbstractSet', 'Accelerated', 'Affine', 'Ball', 'Box', 'Cone', 'Correlation', 'CutCone', 'Cyclic', 'DiagonallyDominant', 'DistanceMatrices', 'DoublyStochastic', 'FixedEntries', 'FromProjection', 'Halfspace', 'History', 'Hyperplane', 'Intersection', 'L1Ball', 'Monotone', 'NConvex', 'NonNegative', 'PSD', 'Paired', 'Polyhedron', 'Preimage', 'Projection', 'SecondOrderCone', 'Simplex', 'Simultaneous', 'Solution', 'Span', 'Status', 'Symmetric', 'Toeplitz', 'alternating_projections', 'constrain', 'history', 'project', 'solve']
+__all__ = [
+    "PSD",
+    "AbstractSet",
+    "Accelerated",
+    "Affine",
+    "Ball",
+    "Box",
+    "Cone",
+    "Correlation",
+    "CutCone",
+    "Cyclic",
+    "DiagonallyDominant",
+    "DistanceMatrices",
+    "DoublyStochastic",
+    "FixedEntries",
+    "FromProjection",
+    "Halfspace",
+    "History",
+    "Hyperplane",
+    "Intersection",
+    "L1Ball",
+    "Monotone",
+    "NConvex",
+    "NonNegative",
+    "Paired",
+    "Polyhedron",
+    "Preimage",
+    "Projection",
+    "SecondOrderCone",
+    "Simplex",
+    "Simultaneous",
+    "Solution",
+    "Span",
+    "Status",
+    "Symmetric",
+    "Toeplitz",
+    "alternating_projections",
+    "constrain",
+    "history",
+    "project",
+    "solve",
+]

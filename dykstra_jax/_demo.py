@@ -31,7 +31,9 @@ class Grid:
         ends = [(i, (i + 1) % _BUSES) for i in range(_BUSES)]
         ends += [(i, (i + rng.integers(5, 12)) % _BUSES) for i in range(0, _BUSES, 2)]
         incidence = np.array([np.eye(_BUSES)[i] - np.eye(_BUSES)[j] for i, j in ends])
-        shift = np.linalg.pinv(incidence.T)  # line flows for each unit injected at a bus
+        shift = np.linalg.pinv(
+            incidence.T
+        )  # line flows for each unit injected at a bus
         sites = rng.choice(_BUSES, _GENERATORS, replace=False)
         nominal = rng.uniform(0.5, 1.5, _BUSES)
         capacity = rng.uniform(3, 5, _GENERATORS)
@@ -80,7 +82,11 @@ class Dispatcher(eqx.Module):
 
     def __call__(self, grid: Grid, loads: Loads) -> Outputs:
         proposal = self.propose(grid, loads)
-        return proposal if self.layer is None else self.layer(proposal, grid.network(loads))
+        return (
+            proposal
+            if self.layer is None
+            else self.layer(proposal, grid.network(loads))
+        )
 
 
 class Result(NamedTuple):
@@ -104,7 +110,9 @@ def train(grid: Grid, projects: bool, steps: int, log: Callable[[str], None]) ->
         outputs = model(grid, loads)
         if projects:
             return grid.cost(outputs)
-        return grid.cost(outputs) + _PENALTY * jnp.sum(grid.violations(outputs, loads) ** 2)
+        return grid.cost(outputs) + _PENALTY * jnp.sum(
+            grid.violations(outputs, loads) ** 2
+        )
 
     @eqx.filter_jit
     def step(model: Dispatcher, state: optax.OptState, key: PRNGKeyArray):
@@ -143,10 +151,14 @@ def main(steps: int) -> None:
     results = {}
     for name in ("projection", "penalty"):
         print(f"\nTraining with a {name}", flush=True)
-        results[name] = train(grid, name == "projection", steps, lambda s: print(s, flush=True))
+        results[name] = train(
+            grid, name == "projection", steps, lambda s: print(s, flush=True)
+        )
     print(f"\nOn {len(results['penalty'].costs)} new loads:")
     print(f"{'':12}{'loss (cost)':>12}{'worst violation':>18}{'converged':>12}")
     for name, result in results.items():
         share = "-" if result.converged is None else f"{result.converged.mean():.1%}"
-        print(f"{name:12}{result.costs.mean():12.4f}{result.violations.max():18.1e}{share:>12}")
+        print(
+            f"{name:12}{result.costs.mean():12.4f}{result.violations.max():18.1e}{share:>12}"
+        )
     print(f"\nFinished in {time.perf_counter() - start:.0f} s.")

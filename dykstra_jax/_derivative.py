@@ -22,8 +22,8 @@ import jax.numpy as jnp
 from ._atoms.base import Face
 from ._face_system import FaceSystem, Found
 from ._linalg.arrays import Vector, constant
-from ._sharding import vary_together
 from ._problem import Problem
+from ._sharding import vary_together
 from ._split import Split, split_problem
 
 
@@ -81,7 +81,10 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
     # Without `jit`, `custom_linear_solve` fails under `shard_map` on shared arrays.
     solve = jax.jit(lambda rhs: system.solve(rhs))
     u = jax.lax.custom_linear_solve(
-        jax.jit(matvec), vary_together(rhs, x), lambda _, rhs: solve(rhs), symmetric=True
+        jax.jit(matvec),
+        vary_together(rhs, x),
+        lambda _, rhs: solve(rhs),
+        symmetric=True,
     )
     d_multipliers = normal_part(u) if k is None else normal_part(u) - k
     dx = v - kept_jacobian(rest.adjoint(d_multipliers))

@@ -8,15 +8,27 @@ range of K as it can at a kink, the least-squares solution. What still fails is 
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ._atoms.base import Face
-from ._linalg.arrays import Flag, Scalar, Vector, epsilon, inner, matmul, nonzero_or_one, norm
+from ._hessian import banded_hessian, dense_hessian
+from ._linalg.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    epsilon,
+    inner,
+    matmul,
+    nonzero_or_one,
+    norm,
+    plain_norm,
+)
 from ._linalg.factor import MAX_DENSE, banded_cholesky, cholesky, materialise
 from ._linalg.krylov import LinearMap, conjugate_gradients
 from ._linalg.operators import TALL
-from ._loop import queued_loop, repeat, when
-from ._hessian import banded_hessian, dense_hessian
+from ._loop import largest_in_batch, queued_loop, repeat, when, while_loop
 from ._precision import precision_of
 from ._problem import Stack
 from ._split import Split
@@ -55,7 +67,9 @@ class _Maps(NamedTuple):
 
     def matvec(self, u: Vector) -> Vector:
         image = self.rest.apply(self.push(u))
-        return self.normal(image if self.rest.is_polyhedral else image + self.tangential(u))
+        return self.normal(
+            image if self.rest.is_polyhedral else image + self.tangential(u)
+        )
 
     def careful_matvec(self, u: Vector) -> Vector:
         """Projecting twice squares the rounding error on K's null space."""
@@ -80,7 +94,13 @@ class FaceSystem(eqx.Module):
         kept = (found.x, None)
         if split.index is not None:
             kept = stack.split(z)[split.index], faces[split.index]
-        return FaceSystem(split, split.restrict(z), split.without_kept(faces), *kept, found.is_ill_conditioned)
+        return FaceSystem(
+            split,
+            split.restrict(z),
+            split.without_kept(faces),
+            *kept,
+            found.is_ill_conditioned,
+        )
 
     def _maps(self) -> _Maps:
         rest = self.split.rest
@@ -94,7 +114,11 @@ class FaceSystem(eqx.Module):
     @property
     def _strategy(self) -> str:
         """Which matrix the careful solver factorises."""
-        stack, rest, size = self.split.problem.stack, self.split.rest, self.split.problem.x0.size
+        stack, rest, size = (
+            self.split.problem.stack,
+            self.split.rest,
+            self.split.problem.x0.size,
+        )
         if stack.is_banded and size > 32:
             return "banded"
         is_small = rest.rows * size <= max(2 * MAX_DENSE**2, rest.cost)
@@ -134,7 +158,9 @@ class FaceSystem(eqx.Module):
         def through_gram(u: Vector) -> Vector:
             assert gram is not None
             image = matmul(maps.normal(u), gram)
-            return maps.normal(image if maps.rest.is_polyhedral else image + maps.tangential(u))
+            return maps.normal(
+                image if maps.rest.is_polyhedral else image + maps.tangential(u)
+            )
 
         is_costly = self.split.problem.stack.is_costly
         u, error = conjugate_gradients(
@@ -146,7 +172,11 @@ class FaceSystem(eqx.Module):
             stride=2 if is_costly else 6,
             lanes=self.split.lanes,
         )
-        return u, jnp.where(self.is_ill_conditioned, jnp.all(rhs == 0), error <= precision.derivative_tol)
+        return u, jnp.where(
+            self.is_ill_conditioned,
+            jnp.all(rhs == 0),
+            error <= precision.derivative_tol,
+        )
 
     def _shifted_inverse(self, maps: _Maps) -> LinearMap | None:
         """(K + δ I)⁻¹ for a tiny δ, or `None` if no factorisation is affordable."""
@@ -155,13 +185,17 @@ class FaceSystem(eqx.Module):
         if strategy == "none":
             return None
         if strategy == "rows":
-            return cholesky(materialise(lambda u: maps.matvec(u) + shift * u, rest.rows, self.z))
+            return cholesky(
+                materialise(lambda u: maps.matvec(u) + shift * u, rest.rows, self.z)
+            )
         # Here K = B Bᵀ with B = E L J, and Woodbury's identity needs I + BᵀB / δ.
         x0 = self.split.problem.x0
         if strategy == "banded":
             bands = banded_hessian(rest, self.faces, 1 / shift)
             free = maps.kept(jnp.ones_like(x0))
-            both = jnp.stack([free * jnp.roll(free, -k) for k in range(bands.shape[1])], 1)
+            both = jnp.stack(
+                [free * jnp.roll(free, -k) for k in range(bands.shape[1])], 1
+            )
             solve = banded_cholesky(bands * both)
         else:
             hessian = dense_hessian(rest, self.z, self.faces, 1 / shift)
@@ -193,24 +227,33 @@ class FaceSystem(eqx.Module):
                 flat=(100 * eps) ** 2 if maps.is_projector else 10 * eps,
             )[0]
 
-        def solves(u: Vector, in_least_squares: bool) -> Flag:
-            residual, rounding = rhs - matvec(u), 16 * eps * (1 + norm(u))
-            is_solved = norm(residual) <= 10 * precision.derivative_tol + rounding
-            if in_least_squares:
-                curved = maps.normal(maps.tangential(residual))
-                in_range = norm(maps.push(residual)) + norm(curved)
-                is_solved |= in_range <= 10 * precision.derivative_tol * norm(residual) + rounding
+        def is_solution(u: Vector) -> Flag:
+            image, length = matvec(u), plain_norm(u)
+            error, rounding = plain_norm(rhs - image), 16 * eps * (1 + length)
+            # The residual may be large, if it lies where K cannot reach.
+            curved = maps.normal(maps.tangential(rhs - image))
+            in_range = plain_norm(jnp.concatenate([maps.push(rhs - image), curved]))
+            tol = 10 * precision.derivative_tol
+            is_solved = (error <= tol + rounding) | (in_range <= tol * error + rounding)
             # The caller's Lᵀ E u must not drown in the rounding of a huge u.
-            effect = jnp.maximum(1, jnp.sqrt(jnp.abs(inner(u, matvec(u)))))
-            return is_solved & (eps * norm(u) <= 10 * precision.promise * effect)
+            effect = jnp.maximum(1, jnp.sqrt(jnp.abs(inner(u, image))))
+            return is_solved & (eps * length <= 10 * precision.promise * effect)
 
-        def least_squares() -> Vector:
+        def least_squares(rhs: Vector) -> Vector:
             # K r has no part in the null space, and two solves undo the product.
             def refine(u: Vector) -> Vector:
                 return u + repeat(2, inverse or iterate, matvec(rhs - matvec(u)))
 
-            u = repeat(12 if inverse else 3, refine, jnp.zeros_like(rhs))
-            return jnp.where(solves(u, True), u, jnp.nan)
+            return repeat(12 if inverse else 3, refine, jnp.zeros_like(rhs))
 
-        u = iterate(rhs)
-        return size * when(~solves(u, False) & jnp.isfinite(size), least_squares, u)
+        def attempt(carry: tuple[Vector, Flag, Count]) -> tuple[Vector, Flag, Count]:
+            tries = carry[2]
+            u = jax.lax.cond(largest_in_batch(tries) == 0, iterate, least_squares, rhs)
+            return u, is_solution(u), tries + 1
+
+        u, is_solved, _ = while_loop(
+            lambda carry: ~carry[1] & (carry[2] < 2) & jnp.isfinite(size),
+            attempt,
+            (rhs, jnp.array(False), jnp.int32(0)),
+        )
+        return jnp.where(is_solved, size * u, jnp.nan)

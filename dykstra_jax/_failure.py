@@ -5,6 +5,7 @@ from typing import Literal
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
@@ -22,7 +23,9 @@ _FAILURES = [status for status in Status if status != Status.CONVERGED]
 
 def check_on_failure(on_failure: str) -> None:
     if on_failure not in (choices := ("nan", "keep", "raise")):
-        raise ValueError(f"`on_failure` must be one of {choices}, but got {on_failure!r}.")
+        raise ValueError(
+            f"`on_failure` must be one of {choices}, but got {on_failure!r}."
+        )
 
 
 def value_of(solution: Solution, on_failure: OnFailure) -> PyTree[Array]:
@@ -33,7 +36,9 @@ def value_of(solution: Solution, on_failure: OnFailure) -> PyTree[Array]:
     value = _stop_without_answer(solution.value, solution.status)
     if on_failure == "raise":
         for status in _FAILURES:
-            value = eqx.error_if(value, has_status(solution.status, status), _describe(status))
+            value = eqx.error_if(
+                value, has_status(solution.status, status), _describe(status)
+            )
     return value
 
 
@@ -77,9 +82,11 @@ def _nan_unless(value: Array, converged: Flag) -> Array:
 
 
 @_nan_unless.defjvp
-def _(primals: tuple[Array, Flag], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # A failed example's derivative is NaN too, unless it is masked out: zero stays zero.
-    # That map is not linear, so it poses as a solve, which both modes call as it is.
+def _(
+    primals: tuple[Array, Flag], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # A failed example's derivative is NaN too, but a masked-out zero stays zero.
+    # That map is not linear, so it poses as a solve, which both modes call as is.
     value, converged = primals
     tangent = jax.lax.custom_linear_solve(
         lambda t: t,

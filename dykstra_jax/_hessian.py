@@ -41,7 +41,9 @@ def relative_cost(stack: Stack, size: int) -> float:
         return 10 if stack.is_banded else 60
     rows = 2 * size if stack.rows >= TALL * size else stack.rows
     overhead = 50_000 + 30 * stack.rows
-    return (size**2 * (size + rows) + overhead) / (2 * stack.cost + 30 * stack.rows + 1000)
+    return (size**2 * (size + rows) + overhead) / (
+        2 * stack.cost + 30 * stack.rows + 1000
+    )
 
 
 def _dense_term(block: Block, z: Vector, face: Face) -> Matrix:
@@ -56,7 +58,9 @@ def _dense_term(block: Block, z: Vector, face: Face) -> Matrix:
     return materialise(term, operator.shape[1], z)
 
 
-def dense_hessian(stack: Stack, z: Vector, faces: list[Face], penalty: Scalar) -> Matrix:
+def dense_hessian(
+    stack: Stack, z: Vector, faces: list[Face], penalty: Scalar
+) -> Matrix:
     terms = [_dense_term(*parts) for parts in stack.each(z, faces)]
     total = functools.reduce(jnp.add, terms)
     return jnp.eye(len(total), dtype=z.dtype) + penalty * total

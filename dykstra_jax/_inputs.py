@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
@@ -94,7 +95,7 @@ def _from_host(value: Any, missing: float | None) -> Array | np.ndarray:
 
 
 def as_tree(value: Any, name: str, missing: float | None = None) -> PyTree[Array]:
-    """A pytree of arrays. A list of numbers is one array; a list of arrays is a tree."""
+    """A pytree of arrays. A list of numbers is one array, a list of arrays a tree."""
 
     def is_leaf(node: Any) -> bool:
         is_absent = node is None and missing is not None
@@ -119,7 +120,9 @@ def as_argument(value: Any) -> PyTree:
             return as_array(leaf, "args", missing=np.nan)
         return leaf
 
-    return jax.tree.map(convert, value, is_leaf=lambda x: type(x) is list and _is_table_of_numbers(x))
+    return jax.tree.map(
+        convert, value, is_leaf=lambda x: type(x) is list and _is_table_of_numbers(x)
+    )
 
 
 def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
@@ -128,12 +131,18 @@ def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
         entries = value.tocoo(copy=True)
         entries.sum_duplicates()
         with jax.ensure_compile_time_eval():
-            indices = [jnp.asarray(i, jnp.int32) for i in (entries.row, entries.col)]
-        matrix = SparseMatrix(as_array(entries.data, name), *indices, entries.shape)
-    elif _is_jax_sparse(value) and value.ndim == 2 and not value.n_batch + value.n_dense:
+            rows, columns = jnp.asarray(np.stack([entries.row, entries.col]), jnp.int32)
+        matrix = SparseMatrix(
+            as_array(entries.data, name), rows, columns, entries.shape
+        )
+    elif (
+        _is_jax_sparse(value) and value.ndim == 2 and not value.n_batch + value.n_dense
+    ):
         entries = value.to_bcoo() if hasattr(value, "to_bcoo") else value
         rows, columns = entries.indices.T
-        matrix = SparseMatrix(as_array(entries.data, name), rows, columns, entries.shape)
+        matrix = SparseMatrix(
+            as_array(entries.data, name), rows, columns, entries.shape
+        )
     else:
         matrix = as_array(value, name)
         if matrix.ndim == 0:

@@ -104,7 +104,9 @@ class Projection(eqx.Module):
         self.on_failure = options.pop("on_failure", "nan")
         check_on_failure(self.on_failure)
         self._options = _Frozen(clean_options(**options))
-        self._constraint = jax.tree.map(_learnable, constraint) if learn else _Frozen(constraint)
+        self._constraint = (
+            jax.tree.map(_learnable, constraint) if learn else _Frozen(constraint)
+        )
 
     @property
     def constraint(self) -> AbstractSet:
@@ -113,7 +115,9 @@ class Projection(eqx.Module):
             return self._constraint.thaw()
         return self._constraint
 
-    def __call__(self, x0: Any, extra: Constraint | None = None, *, key: Any = None) -> Point:
+    def __call__(
+        self, x0: Any, extra: Constraint | None = None, *, key: Any = None
+    ) -> Point:
         """Projects one point.
 
         Args:
@@ -122,4 +126,6 @@ class Projection(eqx.Module):
             key: Ignored. It lets the layer stand in `eqx.nn.Sequential`.
         """
         constraint = self.constraint if extra is None else self.constraint & extra
-        return project(x0, constraint, on_failure=self.on_failure, **self._options.thaw())
+        return project(
+            x0, constraint, on_failure=self.on_failure, **self._options.thaw()
+        )

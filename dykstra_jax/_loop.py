@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
-from ._linalg.arrays import Flag, select
+from ._linalg.arrays import Count, Flag, select
 from ._sharding import is_in_shard_map, vary_together
 
 T = TypeVar("T")
@@ -42,7 +42,9 @@ def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond` that, under `vmap`, skips `compute` if no example needs it."""
     body, otherwise = _with_fixed_types(lambda _: compute(), otherwise)
     anywhere = largest_in_batch(needed.astype(jnp.int32)) > 0
-    return select(needed, jax.lax.cond(anywhere, body, lambda x: x, otherwise), otherwise)
+    return select(
+        needed, jax.lax.cond(anywhere, body, lambda x: x, otherwise), otherwise
+    )
 
 
 def _with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T], T]:
@@ -54,7 +56,7 @@ def _with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T]
 
 
 @custom_vmap
-def largest_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
+def largest_in_batch(count: Count) -> Count:
     """A count that `vmap` shares, so that control flow on it stays control flow."""
     return count
 
@@ -80,13 +82,13 @@ def queued_loop(
             matrix. It limits the group on any device.
     """
     body, init = _with_fixed_types(body, init)
-    carry, structure = jax.tree.flatten(init)
+    carry, unpack = _pack(init)
 
     def flat_cond(carry: list[Array]) -> Flag:
-        return cond(jax.tree.unflatten(structure, carry))
+        return cond(unpack(carry))
 
     def flat_body(carry: list[Array]) -> list[Array]:
-        return jax.tree.leaves(body(jax.tree.unflatten(structure, carry)))
+        return _pack(body(unpack(carry)))[0]
 
     # The batching rule must see the arrays that the two functions close over.
     functions = tuple(
@@ -120,7 +122,26 @@ def queued_loop(
 
     loop = custom_vmap(plain)
     loop.def_vmap(batched)
-    return jax.tree.unflatten(structure, loop(closed_over, carry))
+    return unpack(loop(closed_over, carry))
+
+
+def _pack(tree: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
+    """Flattens a carry, stacking its scalars: each array costs a gather to compile."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+    groups: dict[Any, list[int]] = {}
+    for i, leaf in enumerate(leaves):
+        groups.setdefault(i if leaf.ndim else leaf.dtype.name, []).append(i)
+
+    def unpack(arrays: list[Array]) -> T:
+        found: dict[int, Array] = {}
+        for group, array in zip(groups.values(), arrays, strict=True):
+            found.update(zip(group, array if len(group) > 1 else [array], strict=True))
+        return jax.tree.unflatten(structure, [found[i] for i in sorted(found)])
+
+    members = [[leaves[i] for i in group] for group in groups.values()]
+    return [
+        jnp.stack(group) if len(group) > 1 else group[0] for group in members
+    ], unpack
 
 
 def _group_size(lanes: int, workspace: int | None) -> int:
@@ -182,5 +203,3 @@ def _serve(
         workspace=workspace and workspace * group,
     )
     return carry
-
-

@@ -63,12 +63,17 @@ def lower(
     init: Array | None = None,
 ) -> Lowered:
     # The compiler would otherwise work through constant matrices itself, very slowly.
-    sets = jax.tree.map(lambda a: jax.lax.optimization_barrier(a) if eqx.is_array(a) and a.ndim else a, sets)
+    sets = jax.tree.map(
+        lambda a: jax.lax.optimization_barrier(a) if eqx.is_array(a) and a.ndim else a,
+        sets,
+    )
     space = Space.of(x0, sets, weights, tol, init)
     x = space.finite(space.flatten(x0)) + space.zero
     root = None
     if weights is not None:
-        root = jnp.sqrt(space.checked(space.like_point(weights, "weights"), _is_positive, 1))
+        root = jnp.sqrt(
+            space.checked(space.like_point(weights, "weights"), _is_positive, 1)
+        )
     if tol is None:
         relative = jnp.asarray(method._default_tol(x), space.dtype)
     else:
@@ -87,14 +92,26 @@ def lower(
 
     problem = Problem(x, stack)
     if root is not None:
-        problem = Problem(root * x, Stack(tuple(weighted(b, root) for b in stack.blocks)))
+        problem = Problem(
+            root * x, Stack(tuple(weighted(b, root) for b in stack.blocks))
+        )
     merged = merge(problem, across_sets=not method._keeps_sets_apart)
     is_empty: Flag = any_of([merged.is_empty, *(is_empty for _, is_empty in scaled)])
     status = status_of(False, is_empty, any_of([~check for check in space.checks]))
-    tolerance = Tolerance(relative, max_abs(x), root, None if polar is None else problem.x0)
+    tolerance = Tolerance(
+        relative, max_abs(x), root, None if polar is None else problem.x0
+    )
     closed_form = _closed_form(space, sets, method, merged.problem.stack, root)
     return Lowered(
-        space, x, root, stack, merged, closed_form, polar is not None, status, constant(tolerance)
+        space,
+        x,
+        root,
+        stack,
+        merged,
+        closed_form,
+        polar is not None,
+        status,
+        constant(tolerance),
     )
 
 
@@ -111,6 +128,8 @@ def _closed_form(
         return stack.blocks[0]
     if len(sets) == 1 and not method._keeps_sets_apart:
         ones = jnp.ones(space.size, space.dtype)
-        atom = sets[0]._closed_form(space, ones if root_weights is None else root_weights)
+        atom = sets[0]._closed_form(
+            space, ones if root_weights is None else root_weights
+        )
         return None if atom is None else Block(Identity(space.size), atom)
     return None

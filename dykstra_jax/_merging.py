@@ -83,7 +83,9 @@ def _merge_equalities(blocks: list[Block], x0_size: Scalar) -> _Group:
 
 
 def _is_dense_equality(block: Block) -> bool:
-    return block.is_linear and block.atom.is_affine and isinstance(block.operator, Dense)
+    return (
+        block.is_linear and block.atom.is_affine and isinstance(block.operator, Dense)
+    )
 
 
 def merge(problem: Problem, across_sets: bool) -> Merged:

@@ -46,16 +46,24 @@ def constrain(
     first_state = options.pop("init")
 
     def init(params: Any) -> ConstrainState:
-        like = eqx.filter_eval_shape(solve, params, sets, init=first_state, **options).state
-        state = jnp.zeros(like.shape, like.dtype) if first_state is None else first_state
+        like = eqx.filter_eval_shape(
+            solve, params, sets, init=first_state, **options
+        ).state
+        state = (
+            jnp.zeros(like.shape, like.dtype) if first_state is None else first_state
+        )
         return ConstrainState(state.astype(like.dtype), jnp.zeros((), jnp.int32))
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, ConstrainState]:
+    def update(
+        updates: Any, state: Any, params: Any = None
+    ) -> tuple[Any, ConstrainState]:
         if params is None:
             raise ValueError("`constrain` needs `params` in `update`, but got None.")
         moved = eqx.apply_updates(params, updates)
         solution = solve(moved, sets, init=state.state, **options)
         updates = jax.tree.map(jnp.subtract, value_of(solution, on_failure), params)
-        return updates, ConstrainState(solution.state.astype(state.state.dtype), solution.status)
+        return updates, ConstrainState(
+            solution.state.astype(state.state.dtype), solution.status
+        )
 
     return optax.GradientTransformation(init, update)

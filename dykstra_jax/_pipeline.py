@@ -15,7 +15,14 @@ from ._problem import Problem
 from ._sets.base import AbstractSet
 from ._sharding import with_automatic_sharding
 from ._solution import History, Solution, Status
-from ._verdict import Tolerance, default_tolerance, has_answer, has_status, status_of, tight_margin
+from ._verdict import (
+    Tolerance,
+    default_tolerance,
+    has_answer,
+    has_status,
+    status_of,
+    tight_margin,
+)
 
 
 def _start(lowered: Lowered) -> Iterate:
@@ -53,10 +60,14 @@ def _solve_by_iterating(
     # Whatever a failed example left behind must not reach a gradient that is shared.
     y, multipliers, status, *_ = outcome.iterate
     is_usable = has_answer(status) & jnp.isfinite(y.sum() + multipliers.sum())
-    y, multipliers = select(is_usable, (y, multipliers), (start.x, 0 * start.multipliers))
+    y, multipliers = select(
+        is_usable, (y, multipliers), (start.x, 0 * start.multipliers)
+    )
     margin = tight_margin(tolerance, y, multipliers)
     found = Found(y, multipliers, margin, jnp.asarray(outcome.is_ill_conditioned))
-    return with_value(outcome.iterate.x, differentiable(lowered.merged.problem, found)), outcome
+    return with_value(
+        outcome.iterate.x, differentiable(lowered.merged.problem, found)
+    ), outcome
 
 
 def _cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
@@ -79,8 +90,8 @@ def solve_flat(
     stack, tolerance = constant(lowered.stack), lowered.tolerance
     if init is not None and init.shape != (stack.rows,):
         raise ValueError(
-            f"`init` must be the `state` of a solution for sets of the same shapes, which "
-            f"has shape {(stack.rows,)}, but got shape {init.shape}."
+            "`init` must be the `state` of a solution for sets of the same shapes, "
+            f"which has shape {(stack.rows,)}, but got shape {init.shape}."
         )
     if lowered.closed_form is not None or not stack.blocks:
         y, outcome = _solve_directly(lowered)
@@ -92,9 +103,15 @@ def solve_flat(
 
 
 def _report(lowered: Lowered, y: Vector, outcome: Outcome) -> Solution:
-    stack, tolerance, iterate = constant(lowered.stack), lowered.tolerance, outcome.iterate
+    stack, tolerance, iterate = (
+        constant(lowered.stack),
+        lowered.tolerance,
+        outcome.iterate,
+    )
     x = lowered.to_user(y)
-    x = jnp.where(has_status(iterate.status, Status.CONVERGED), lowered.within_bounds(x), x)
+    x = jnp.where(
+        has_status(iterate.status, Status.CONVERGED), lowered.within_bounds(x), x
+    )
     checked = constant(lowered.x0 - x if lowered.is_polar else x)
 
     # The last word on CONVERGED belongs to the user's own rows, before any merging.
@@ -114,7 +131,9 @@ def _report(lowered: Lowered, y: Vector, outcome: Outcome) -> Solution:
     error_bound = jnp.asarray(outcome.error_bound, x.dtype)
     if lowered.is_polar:
         error = jnp.where(converged, 100 * tolerance.relative * scale, jnp.inf)
-        distance_bound = _cone_distance_bound(constant(y), jnp.minimum(error, error_bound))
+        distance_bound = _cone_distance_bound(
+            constant(y), jnp.minimum(error, error_bound)
+        )
     state = constant(lowered.merged.distribute(iterate.multipliers))
     return Solution(
         value=lowered.space.unflatten(x, True),
@@ -123,7 +142,9 @@ def _report(lowered: Lowered, y: Vector, outcome: Outcome) -> Solution:
         num_steps=iterate.steps,
         violation=jnp.where(is_invalid, jnp.inf, violation),
         distance_bound=jnp.where(is_invalid, 0, distance_bound),
-        error_bound=jnp.where(has_answer(status), error_bound / tolerance.shrinkage, jnp.inf),
+        error_bound=jnp.where(
+            has_answer(status), error_bound / tolerance.shrinkage, jnp.inf
+        ),
         state=jnp.where(has_answer(status), state, 0),
     )
 
@@ -142,8 +163,16 @@ def history_flat(
         record = History(jnp.tile(problem.x0, (steps, 1)), zeros, zeros, zeros)
     distance_bound = record.distance_bound
     if lowered.is_polar:
-        distance_bound = jax.vmap(_cone_distance_bound)(record.value, record.error_bound)
-    values = jax.vmap(lambda y: lowered.space.unflatten(lowered.to_user(y), True))(record.value)
-    record = History(values, record.increment_change, distance_bound, record.error_bound)
+        distance_bound = jax.vmap(_cone_distance_bound)(
+            record.value, record.error_bound
+        )
+    values = jax.vmap(lambda y: lowered.space.unflatten(lowered.to_user(y), True))(
+        record.value
+    )
+    record = History(
+        values, record.increment_change, distance_bound, record.error_bound
+    )
     # Lowering stands in for what it finds invalid or empty, so those rows mean nothing.
-    return jax.tree.map(lambda rows: jnp.where(_start(lowered).is_open, rows, jnp.nan), record)
+    return jax.tree.map(
+        lambda rows: jnp.where(_start(lowered).is_open, rows, jnp.nan), record
+    )

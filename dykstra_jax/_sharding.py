@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -18,7 +18,9 @@ _CALLERS_MESH: ContextVar[Any] = ContextVar("callers_mesh", default=None)
 
 def _types(tree: PyTree) -> list[Any]:
     leaves = jax.tree.leaves(tree)
-    return [jax.typeof(x) for x in leaves if isinstance(x, jax.Array | jax.ShapeDtypeStruct)]
+    return [
+        jax.typeof(x) for x in leaves if isinstance(x, jax.Array | jax.ShapeDtypeStruct)
+    ]
 
 
 def is_in_shard_map() -> bool:
@@ -29,7 +31,9 @@ def vary_together(tree: T, *others: PyTree) -> T:
     """Marks each leaf as varying over all `shard_map` axes that any argument does."""
     if not is_in_shard_map():
         return tree
-    axes = frozenset().union(*(t.manual_axis_type.varying for t in _types((tree, others))))
+    axes = frozenset().union(
+        *(t.manual_axis_type.varying for t in _types((tree, others)))
+    )
 
     def vary(leaf: Array) -> Array:
         missing = tuple(axes - jax.typeof(leaf).manual_axis_type.varying)
@@ -39,7 +43,7 @@ def vary_together(tree: T, *others: PyTree) -> T:
 
 
 def with_automatic_sharding(function: Callable[P, T]) -> Callable[P, T]:
-    """Lets the compiler lay out what explicit sharding would refuse, such as gathers."""
+    """Lets the compiler lay out the gathers that explicit sharding would refuse."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -52,10 +56,12 @@ def with_automatic_sharding(function: Callable[P, T]) -> Callable[P, T]:
 
         def call(arrays: PyTree) -> T:
             args, kwargs = eqx.combine(arrays, static)
-            return function(*args, **kwargs)
+            return cast(Callable[..., T], function)(*args, **kwargs)
 
         with jax.sharding.use_abstract_mesh(mesh):
-            automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())
+            automatic: Any = jax.sharding.auto_axes(
+                call, axes=mesh.explicit_axes, out_sharding=jax.P()
+            )
             token = _CALLERS_MESH.set(mesh)
             try:
                 return automatic(arrays)
@@ -71,11 +77,12 @@ class OnCallersMesh(eqx.Module):
 
     def __call__(self, x: Array) -> Array:
         arrays, static = eqx.partition(self.function, eqx.is_array)
-        return jax.sharding.explicit_axes(
+        explicit: Any = jax.sharding.explicit_axes(
             lambda arrays, x: eqx.combine(arrays, static)(x),
             axes=self.mesh.explicit_axes,
             in_sharding=jax.P(),
-        )(arrays, x)
+        )
+        return explicit(arrays, x)
 
 
 def closure_convert(

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
 class Status(enum.IntEnum):
-    """How a projection ended: `CONVERGED`, `MAX_STEPS`, `INFEASIBLE` or `INVALID_INPUT`.
+    """How a solve ended: `CONVERGED`, `MAX_STEPS`, `INFEASIBLE` or `INVALID_INPUT`.
 
     Example:
         >>> solution = dj.solve([0.0, 0.0], dj.Box(0, 1) & dj.Hyperplane([1, 1], 3))

@@ -50,7 +50,9 @@ def clean_options(
     """The keyword arguments of `solve`, checked and converted."""
     return {
         "method": _as_method(method),
-        "weights": None if weights is None else _positive(as_tree(weights, "weights"), "weights"),
+        "weights": None
+        if weights is None
+        else _positive(as_tree(weights, "weights"), "weights"),
         "tol": None if tol is None else _positive(as_array(tol, "tol"), "tol"),
         "max_steps": None if max_steps is None else as_count(max_steps, "max_steps", 0),
         "init": None if init is None else as_array(init, "init"),

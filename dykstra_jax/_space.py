@@ -17,7 +17,7 @@ from ._linalg.arrays import Flag, Scalar, Vector
 from ._linalg.operators import AbstractOperator, Dense, Sparse
 from ._sharding import closure_convert, vary_together
 
-_BATCH_HINT = "For a batch, use `jax.vmap`."
+BATCH_HINT = "For a batch, use `jax.vmap`."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Space:
         if len(shape) != 2 or (square and shape[0] != shape[1]):
             raise ValueError(
                 f"{owner} needs `x0` to be a {'square ' * square}matrix, but got shape "
-                f"{shape}. {_BATCH_HINT}"
+                f"{shape}. {BATCH_HINT}"
             )
         return shape[0], shape[1]
 
@@ -93,7 +93,9 @@ class Space:
         ]
         return jax.tree.unflatten(structure, parts)
 
-    def checked(self, values: Array, holds: Callable[[Array], Array], fill: float) -> Array:
+    def checked(
+        self, values: Array, holds: Callable[[Array], Array], fill: float
+    ) -> Array:
         values = values.astype(self.dtype)
         good = holds(values)
         self.checks.append(jnp.all(good))
@@ -105,15 +107,17 @@ class Space:
     def scalar(self, value: Array, name: str) -> Scalar:
         if value.size != 1:
             raise ValueError(
-                f"`{name}` must be a scalar, but got shape {value.shape}. {_BATCH_HINT}"
+                f"`{name}` must be a scalar, but got shape {value.shape}. {BATCH_HINT}"
             )
         return value.reshape(())
 
-    def like_point(self, tree: PyTree[Array], name: str, broadcast: bool = True) -> Vector:
+    def like_point(
+        self, tree: PyTree[Array], name: str, broadcast: bool = True
+    ) -> Vector:
         """Flattens a scalar, a flat vector, or a pytree that fits the point."""
         mismatch = ValueError(
             f"`{name}` must be a scalar or fit the shape of `x0`, {self.describe()}, "
-            f"but got {jax.tree.map(jnp.shape, tree)}. {_BATCH_HINT}"
+            f"but got {jax.tree.map(jnp.shape, tree)}. {BATCH_HINT}"
         )
         is_array = isinstance(self.template, jax.ShapeDtypeStruct)
         if is_array and type(tree) in (list, tuple):
@@ -143,7 +147,7 @@ class Space:
             raise ValueError(
                 f"`{name}` must be a matrix with one column for each of the {self.size} "
                 f"entries of `x0`, which has shape {self.describe()}, but got shape "
-                f"{matrix.shape}. {_BATCH_HINT}"
+                f"{matrix.shape}. {BATCH_HINT}"
             )
         if isinstance(matrix, SparseMatrix):
             values = self.finite(matrix.values)
@@ -154,7 +158,7 @@ class Space:
         if values.ndim > 1 and math.prod(values.shape) != 1:
             raise ValueError(
                 f"`{name}` must have shape ({rows},), but got {values.shape}. "
-                f"{_BATCH_HINT}"
+                f"{BATCH_HINT}"
             )
         return jnp.broadcast_to(values.ravel(), (rows,))
 
@@ -167,7 +171,9 @@ class Space:
             jnp.where(good & (upper < NO_BOUND), upper, jnp.inf),
         )
 
-    def capture(self, function: Callable[[PyTree, Vector], Vector], owner: PyTree) -> Callable[[Vector], Vector]:
+    def capture(
+        self, function: Callable[[PyTree, Vector], Vector], owner: PyTree
+    ) -> Callable[[Vector], Vector]:
         """A user's `function(owner, ·)`, as a pytree of the arrays that it closes over."""
         with jax.default_matmul_precision("highest"):
             captured = closure_convert(function, owner, self.origin)

@@ -8,8 +8,8 @@ from ._atoms.base import Face
 from ._linalg.arrays import Matrix, Vector, concatenate
 from ._linalg.factor import materialise
 from ._linalg.krylov import LinearMap
-from ._sharding import vary_together
 from ._problem import Block, Problem, Stack
+from ._sharding import vary_together
 
 _MAX_GRAM = 1024
 
@@ -42,7 +42,9 @@ class Split(eqx.Module):
         return [item for i, item in enumerate(items) if i != self.index]
 
     def restrict(self, stacked: Vector) -> Vector:
-        return concatenate(self.without_kept(self.problem.stack.split(stacked)), stacked)
+        return concatenate(
+            self.without_kept(self.problem.stack.split(stacked)), stacked
+        )
 
     def shifted(self, multipliers: Vector) -> Vector:
         return self.problem.x0 - self.rest.adjoint(multipliers)
@@ -56,7 +58,9 @@ class Split(eqx.Module):
         if self.index is None or self.kept is None:
             return multipliers
         parts = self.rest.split(multipliers)
-        parts.insert(self.index, self.kept.operator.apply(self.shifted(multipliers) - x))
+        parts.insert(
+            self.index, self.kept.operator.apply(self.shifted(multipliers) - x)
+        )
         return jnp.concatenate(parts)
 
     def kept_jacobian(self, face: Face, z: Vector) -> LinearMap:
@@ -67,7 +71,7 @@ class Split(eqx.Module):
         return lambda tangent: kept.through(jacobian, tangent)
 
     def constant_jacobian(self) -> LinearMap:
-        """J if the kept block is affine, and otherwise the identity, which bounds it."""
+        """J if the kept block is affine, and otherwise its bound, the identity."""
         if (kept := self.kept) is None or not kept.atom.is_affine:
             return lambda tangent: tangent
         origin = jnp.zeros(kept.rows, self.problem.x0.dtype)
@@ -79,7 +83,11 @@ class Split(eqx.Module):
         if kept is not None and (kept.is_box or not kept.atom.is_affine):
             return None
         factored = 2 * (rest.cost + (0 if kept is None else kept.operator.cost))
-        if rest.rows > _MAX_GRAM or rest.rows**2 > factored or rest.rows * self.problem.x0.size > _MAX_GRAM**2:
+        if (
+            rest.rows > _MAX_GRAM
+            or rest.rows**2 > factored
+            or rest.rows * self.problem.x0.size > _MAX_GRAM**2
+        ):
             return None
         return jax.vmap(rest.apply)(self.lift())
 
@@ -99,6 +107,11 @@ def split_problem(problem: Problem) -> Split:
 
     def merit(i: int) -> tuple[bool, int, bool, bool]:
         block = blocks[i]
-        return block.atom.is_costly, block.rows, not block.atom.is_affine, not block.is_box
+        return (
+            block.atom.is_costly,
+            block.rows,
+            not block.atom.is_affine,
+            not block.is_box,
+        )
 
     return Split(problem, max(candidates, key=merit))

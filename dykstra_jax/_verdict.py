@@ -9,10 +9,9 @@ from ._linalg.arrays import (
     Scalar,
     Vector,
     epsilon,
-    inner,
     max_abs,
     nonzero_or_one,
-    norm,
+    plain_norm,
 )
 from ._precision import precision_of
 from ._problem import Problem, Stack
@@ -90,32 +89,34 @@ def optimality_residual(
     Returns:
         Its length, and the magnitude of the terms that it was computed from.
     """
-    residual = stack.length(image - stack.nearest(image + multipliers))
-    return residual, stack.length(jnp.abs(image) + jnp.abs(multipliers))
+    residual = image - stack.nearest(image + multipliers)
+    return stack.length(residual), stack.length(jnp.abs(image) + jnp.abs(multipliers))
 
 
 def proves_empty(
-    problem: Problem, x: Vector, multipliers: Vector, change: Vector, threshold: Scalar
+    problem: Problem, x: Vector, anchors: Vector, change: Vector, threshold: Scalar
 ) -> Flag:
     """Whether the `change` in the multipliers yields a Farkas certificate.
 
     If v is a normal of K at p, every feasible x has ⟨Lᵀv, x⟩ ≤ ⟨v, p⟩. So if Lᵀv
     all but vanishes while ⟨v, p⟩ is negative, no point within their ratio is
-    feasible. Projecting a far point along `change` gives such a pair for any atom.
+    feasible. Going far from the `anchors` along `change`, and projecting back, gives
+    such a pair for any atom.
     """
     stack, precision = problem.stack, precision_of(x)
-    size = jnp.maximum(max_abs(x), max_abs(problem.x0))
-    anchor = stack.nearest(stack.apply(x) + multipliers)
-    reach = jnp.maximum(size, max_abs(anchor)) / epsilon(x) ** 0.5
-    far = anchor + change / nonzero_or_one(max_abs(change)) * reach
-    normal, anchor = stack.normal_at(far)
-    normal = normal / nonzero_or_one(norm(normal))
-    gap, imbalance = -inner(normal, anchor), norm(stack.adjoint(normal))
-    rounding = 16 * epsilon(x) * inner(jnp.abs(normal), jnp.abs(anchor))
+    size = max_abs(jnp.concatenate([x, problem.x0, anchors]))
+    reach = nonzero_or_one(size) / epsilon(x) ** 0.5
+    normal, anchors = stack.normal_at(
+        anchors + change / nonzero_or_one(max_abs(change)) * reach
+    )
+    normal = normal / reach
+    length, imbalance = plain_norm(normal), plain_norm(stack.adjoint(normal))
+    terms = normal * anchors
+    gap = -jnp.sum(terms + 16 * epsilon(x) * jnp.abs(terms))  # less its rounding error
     return (
-        (imbalance <= precision.farkas)
+        (imbalance <= precision.farkas * length)
         & (gap > precision.empty_radius * size * imbalance)
-        & (gap > jnp.maximum(rounding, threshold))
+        & (gap > threshold * length)
     )
 
 

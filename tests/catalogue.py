@@ -57,11 +57,19 @@ MASK = np.triu(np.ones(MATRIX, bool), 2)
 full = lambda M, x: jnp.dot(M.astype(x.dtype), x)  # noqa: E731
 
 CATALOGUE = {
-    "Box": Case(VECTOR, dj.Box, lambda x, a, b: [x >= a, x <= b], (-0.5 + 0.1 * normal(6), 0.6)),
+    "Box": Case(
+        VECTOR, dj.Box, lambda x, a, b: [x >= a, x <= b], (-0.5 + 0.1 * normal(6), 0.6)
+    ),
     "NonNegative": Case(VECTOR, dj.NonNegative, lambda x: [x >= 0]),
-    "Halfspace": Case(VECTOR, dj.Halfspace, lambda x, a, b: [a @ x <= b], (np.ones(6), -1.0)),
-    "Hyperplane": Case(VECTOR, dj.Hyperplane, lambda x, a, b: [a @ x == b], (normal(6), 0.4)),
-    "Affine": Case(VECTOR, dj.Affine, lambda x, A, b: [A @ x == b], (normal(3, 6), normal(3))),
+    "Halfspace": Case(
+        VECTOR, dj.Halfspace, lambda x, a, b: [a @ x <= b], (np.ones(6), -1.0)
+    ),
+    "Hyperplane": Case(
+        VECTOR, dj.Hyperplane, lambda x, a, b: [a @ x == b], (normal(6), 0.4)
+    ),
+    "Affine": Case(
+        VECTOR, dj.Affine, lambda x, A, b: [A @ x == b], (normal(3, 6), normal(3))
+    ),
     "Span": Case(VECTOR, dj.Span, lambda x, A: combination(x, A.T), (normal(6, 3),)),
     "Polyhedron": Case(
         VECTOR,
@@ -76,13 +84,24 @@ CATALOGUE = {
         lambda x, t: [x >= 0, cp.sum(x, axis=0) == t],
         (np.array([1.0, 3.0]),),
     ),
-    "Ball": Case(VECTOR, dj.Ball, lambda x, r, c: [cp.norm(x - c) <= r], (1.5, 0.3 * normal(6))),
-    "L1Ball": Case(
-        VECTOR, dj.L1Ball, lambda x, r, c: [cp.norm1(x - c) <= r], (3.0, 0.3 * normal(6))
+    "Ball": Case(
+        VECTOR, dj.Ball, lambda x, r, c: [cp.norm(x - c) <= r], (1.5, 0.3 * normal(6))
     ),
-    "SecondOrderCone": Case(VECTOR, dj.SecondOrderCone, lambda x: [cp.norm(x[:-1]) <= x[-1]]),
-    "Cone": Case(VECTOR, dj.Cone, lambda x, V: combination(x, V, nonneg=True), (normal(7, 6),)),
-    "CutCone": Case(VECTOR, lambda: dj.CutCone(4), lambda x: combination(x, cuts(4), nonneg=True)),
+    "L1Ball": Case(
+        VECTOR,
+        dj.L1Ball,
+        lambda x, r, c: [cp.norm1(x - c) <= r],
+        (3.0, 0.3 * normal(6)),
+    ),
+    "SecondOrderCone": Case(
+        VECTOR, dj.SecondOrderCone, lambda x: [cp.norm(x[:-1]) <= x[-1]]
+    ),
+    "Cone": Case(
+        VECTOR, dj.Cone, lambda x, V: combination(x, V, nonneg=True), (normal(7, 6),)
+    ),
+    "CutCone": Case(
+        VECTOR, lambda: dj.CutCone(4), lambda x: combination(x, cuts(4), nonneg=True)
+    ),
     "Monotone": Case(VECTOR, dj.Monotone, lambda x: [cp.diff(x) >= 0]),
     "NConvex": Case(
         VECTOR,
@@ -99,7 +118,10 @@ CATALOGUE = {
         (normal(4, 4),),
     ),
     "Correlation": Case(
-        MATRIX, dj.Correlation, lambda x, e: [x == x.T, x >> e * np.eye(4), cp.diag(x) == 1], (0.1,)
+        MATRIX,
+        dj.Correlation,
+        lambda x, e: [x == x.T, x >> e * np.eye(4), cp.diag(x) == 1],
+        (0.1,),
     ),
     "DoublyStochastic": Case(
         MATRIX,
@@ -125,5 +147,7 @@ CATALOGUE = {
         lambda x, r: [cp.norm(x) <= r],
         (1.5,),
     ),
-    "AbstractSet": Case(VECTOR, Slab, lambda x, w: [cp.abs(x[0]) <= w], (np.array(0.05),)),
+    "AbstractSet": Case(
+        VECTOR, Slab, lambda x, w: [cp.abs(x[0]) <= w], (np.array(0.05),)
+    ),
 }

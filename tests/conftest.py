@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 # Compiling dominates the tests' time. Tests that start a process use the defaults.
-USER_XLA_FLAGS = os.environ.setdefault("USER_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
+USER_XLA_FLAGS = os.environ.setdefault(
+    "USER_XLA_FLAGS", os.environ.get("XLA_FLAGS", "")
+)
 os.environ["XLA_FLAGS"] = f"{USER_XLA_FLAGS} --xla_backend_optimization_level=0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"

@@ -90,7 +90,9 @@ def check_exports(function, *arguments):
     def loss(*arguments):
         return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(function(*arguments)))
 
-    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])
+    export = jax.export.export(
+        jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"]
+    )
     module = export(*arguments).mlir_module()
     assert "callback" not in "".join(re.findall(r"custom_call @\w+", module))
     for product in re.findall(r"stablehlo\.dot_general.*", module):

@@ -31,7 +31,9 @@ A = rng.normal(size=(9, 6))
 def mixed(x, A, total):
     sets = dj.Polyhedron(A, upper=1) & dj.Affine(A[:2] + 1, jnp.stack([total, -total]))
     own = dj.FromProjection(optax.projections.projection_l2_ball, 1 + total)
-    return dj.project(x, sets & own & dj.Preimage(lambda x: total * x[:4].reshape(2, 2), dj.PSD(-0.2)))
+    return dj.project(
+        x, sets & own & dj.Preimage(lambda x: total * x[:4].reshape(2, 2), dj.PSD(-0.2))
+    )
 
 
 def shaped(x, A, total):
@@ -52,15 +54,23 @@ def check(project, mode, batch):
 
     arguments = (2 * rng.normal(size=(batch, 6)), A, rng.uniform(0.1, 0.5, batch))
     expected = jax.jit(run)(*arguments)
-    kind = jax.sharding.AxisType.Explicit if "explicit" in mode else jax.sharding.AxisType.Auto
+    kind = (
+        jax.sharding.AxisType.Explicit
+        if "explicit" in mode
+        else jax.sharding.AxisType.Auto
+    )
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
     specs = (jax.P("batch"), jax.P(), jax.P("batch"))
     sharded = [
-        jax.make_array_from_callback(a.shape, jax.NamedSharding(mesh, spec), a.__getitem__)
+        jax.make_array_from_callback(
+            a.shape, jax.NamedSharding(mesh, spec), a.__getitem__
+        )
         for a, spec in zip(arguments, specs, strict=True)
     ]
     if mode == "shard_map":
-        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=(specs[0], *specs))
+        run = jax.shard_map(
+            run, mesh=mesh, in_specs=specs, out_specs=(specs[0], *specs)
+        )
     with contextlib.nullcontext() if "no context" in mode else jax.set_mesh(mesh):
         results = jax.jit(run)(*sharded)
     assert results[0].addressable_shards[0].data.shape == (batch // 4, 6)

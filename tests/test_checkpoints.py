@@ -19,9 +19,15 @@ STORED = [
     (lambda k: dj.Hyperplane([k, 2 * k], 3 * k), [[1, 2], 3]),
     (lambda k: dj.Affine(np.multiply(k, A), 5 * k), [A, 5]),
     (lambda k: dj.Polyhedron(np.multiply(k, A), 5 * k, 6 * k), [A, 5, 6]),
-    (lambda k: dj.Cone(scipy.sparse.coo_array([[0, 7 * k]])), [[7], np.int32([0]), np.int32([1])]),
+    (
+        lambda k: dj.Cone(scipy.sparse.coo_array([[0, 7 * k]])),
+        [[7], np.int32([0]), np.int32([1])],
+    ),
     (lambda k: dj.Span(np.multiply(k, A)), [A]),
-    (lambda k: dj.Ball(k, 2 * k) & dj.L1Ball(3 * k, 4 * k) & dj.Simplex(5 * k), [1, 2, 3, 4, 5]),
+    (
+        lambda k: dj.Ball(k, 2 * k) & dj.L1Ball(3 * k, 4 * k) & dj.Simplex(5 * k),
+        [1, 2, 3, 4, 5],
+    ),
     (lambda k: dj.NConvex(1, [k, 2 * k]), [[1, 2]]),
     (lambda k: dj.PSD(k) & dj.Correlation(k / 4), [1, 0.25]),
     (lambda k: dj.FixedEntries([True, False], k), [np.array([True, False]), 1]),

@@ -40,14 +40,18 @@ def test_duplicated_rows():
 
 
 def test_zero_and_badly_scaled_rows():
-    forward, _ = polygon_jacobians([2, 1], [[0, 0], [1e-12, 1e-12], [1e12, 0]], [0, 1e-12, 5e12])
+    forward, _ = polygon_jacobians(
+        [2, 1], [[0, 0], [1e-12, 1e-12], [1e12, 0]], [0, 1e-12, 5e12]
+    )
     close(forward[0], [[0.5, -0.5], [-0.5, 0.5]])
     close(forward[1][:, 0], 0)
 
 
 @pytest.mark.parametrize("slope", [1e-2, 1e-4, 1e-5])
 def test_an_ill_conditioned_corner(slope):
-    forward, reverse = polygon_jacobians([1, 0], [[0, 1], [slope, -1], [0, 0]], [0, 0, 1])
+    forward, reverse = polygon_jacobians(
+        [1, 0], [[0, 1], [slope, -1], [0, 0]], [0, 0, 1]
+    )
     close(forward[0], 0, 1e-6)
     for mode in (forward, reverse):
         np.testing.assert_allclose(mode[1][0, :2], 1 / slope, 1e-6)
@@ -68,7 +72,9 @@ def test_infinite_bounds():
         return 2 * (dj.project([3, -2], feasible),)
 
     bounds = jnp.array([-np.inf, 0]), jnp.full(2, np.inf), jnp.array([1, np.inf])
-    (lower, upper, rows), x = jax.jit(jax.jacrev(project, (0, 1, 2), has_aux=True))(*bounds)
+    (lower, upper, rows), x = jax.jit(jax.jacrev(project, (0, 1, 2), has_aux=True))(
+        *bounds
+    )
     close(x, [1, 0])
     close(lower, [[0, -1], [0, 1]])
     close(upper, 0, 0)
@@ -76,19 +82,27 @@ def test_infinite_bounds():
 
 
 def test_hessian_on_a_ball():
-    hessian = jax.jit(jax.hessian(lambda x: dj.project(x, dj.Ball() & dj.Box(-5, 5))[0]))
+    hessian = jax.jit(
+        jax.hessian(lambda x: dj.project(x, dj.Ball() & dj.Box(-5, 5))[0])
+    )
     close(hessian(jnp.array([3.0, 4.0])), [[-0.04608, 0.00256], [0.00256, 0.02208]])
 
 
 @pytest.mark.parametrize("others", [[], [dj.Box(-9, 9)]], ids=["alone", "intersected"])
 @pytest.mark.parametrize(
     ("constraint", "x0"),
-    [(dj.Ball(), np.zeros(3)), (dj.SecondOrderCone(), np.eye(3)[2]), (dj.PSD(), np.eye(3))],
+    [
+        (dj.Ball(), np.zeros(3)),
+        (dj.SecondOrderCone(), np.eye(3)[2]),
+        (dj.PSD(), np.eye(3)),
+    ],
 )
 def test_identity_at_singular_interior_points(constraint, x0, others, rng):
     tangent = rng.normal(size=x0.shape)
     tangent = tangent + tangent.T
-    gradient = jax.grad(lambda x: jnp.sum(tangent * dj.project(x, [constraint, *others])))
+    gradient = jax.grad(
+        lambda x: jnp.sum(tangent * dj.project(x, [constraint, *others]))
+    )
     with jax.debug_nans():
         close(jax.vmap(gradient)(np.stack([x0, x0])), [tangent, tangent])
 
@@ -104,7 +118,10 @@ def test_psd_at_repeated_eigenvalues(rng):
 
 def test_psd_gradient_reuses_one_eigendecomposition():
     gradient = jax.jit(jax.grad(lambda x: jnp.sum(dj.project(x, dj.PSD()) ** 2)))
-    assert gradient.lower(jnp.eye(3)).compile().as_text().count('target="lapack_dsyevd') == 1
+    assert (
+        gradient.lower(jnp.eye(3)).compile().as_text().count('target="lapack_dsyevd')
+        == 1
+    )
 
 
 def test_cotangents_of_any_size(rng):
@@ -157,7 +174,12 @@ def test_second_order_with_every_row_duplicated(rng):
         rows = dj.Polyhedron(twice(A), upper=twice(b)) & dj.Affine(twice(E), twice(d))
         return dj.project(x0, rows & dj.Ball(2) & dj.Polyhedron(E, upper=d))
 
-    matrices = rng.normal(size=(4, 8)), np.full(4, -0.2), rng.normal(size=(2, 8)), np.ones(2)
+    matrices = (
+        rng.normal(size=(4, 8)),
+        np.full(4, -0.2),
+        rng.normal(size=(2, 8)),
+        np.ones(2),
+    )
     checked_value(project, (3 * rng.normal(size=8), *matrices), rng)
 
 
@@ -166,7 +188,10 @@ def test_gradient_is_the_projector_onto_the_face(shape, rng):
     if shape == "banded":
         x0 = np.linspace(-1, 1, 300) ** 2 + 0.1 * rng.normal(size=300)
         constraint = dj.NConvex(2) & dj.Box(upper=0.8)
-        A, upper = np.vstack([-np.diff(np.eye(300), 2, axis=0), np.eye(300)]), [0] * 298 + [0.8] * 300
+        A, upper = (
+            np.vstack([-np.diff(np.eye(300), 2, axis=0), np.eye(300)]),
+            [0] * 298 + [0.8] * 300,
+        )
     else:
         x0, A, upper = rng.normal(size=12), rng.normal(size=(300, 12)), np.ones(300)
         constraint = dj.Polyhedron(A, upper=upper) & dj.Hyperplane(A[0], 1)
@@ -178,14 +203,16 @@ def test_gradient_is_the_projector_onto_the_face(shape, rng):
 
 
 def test_a_failed_derivative_solve_gives_nan():
-    # The value needs no projecting, but the Jacobian that this set claims is indefinite.
+    # The Jacobian that this set claims is that of no projection.
     @jax.custom_jvp
     def broken(x):
         return x
 
     broken.defjvp(lambda x, t: (x[0], jnp.array([[0.0, 9], [-9, 0]]) @ t[0]))
     feasible = dj.FromProjection(lambda x: x) & dj.FromProjection(broken)
-    assert np.isnan(jax.jit(jax.grad(lambda x: dj.project(x, feasible)[0]))(jnp.ones(2))).all()
+    assert np.isnan(
+        jax.jit(jax.grad(lambda x: dj.project(x, feasible)[0]))(jnp.ones(2))
+    ).all()
 
 
 def test_gradient_through_scan_and_checkpoint(rng):

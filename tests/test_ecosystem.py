@@ -27,7 +27,9 @@ def bounds():
 
 def model_with(seed, learn=False, constraint=bounds):
     linear = eqx.nn.Linear(2, 2, key=jax.random.key(seed))
-    return eqx.nn.Sequential([linear, dj.Projection(constraint(), learn, weights=[1, 2])])
+    return eqx.nn.Sequential(
+        [linear, dj.Projection(constraint(), learn, weights=[1, 2])]
+    )
 
 
 def train(model, is_parameter=eqx.is_array):
@@ -69,7 +71,10 @@ def test_a_layer_passes_through_plain_jit_with_an_extra_set():
         return layer(jnp.array([2.0, 0.0]), dj.Hyperplane([1, 1], total))
 
     batched = jax.jit(jax.vmap(on_line, (None, 0)))
-    close(batched(dj.Projection([dj.Box(0, 1)]), jnp.array([0.5, 1.5])), [[0.5, 0], [1, 0.5]])
+    close(
+        batched(dj.Projection([dj.Box(0, 1)]), jnp.array([0.5, 1.5])),
+        [[0.5, 0], [1, 0.5]],
+    )
 
 
 @pytest.mark.parametrize("learn", [False, True])
@@ -77,7 +82,9 @@ def test_a_model_survives_serialisation(learn):
     model, file = train(model_with(0, learn)), io.BytesIO()
     eqx.tree_serialise_leaves(file, model)
     file.seek(0)
-    assert eqx.tree_equal(eqx.tree_deserialise_leaves(file, model_with(1, learn)), model)
+    assert eqx.tree_equal(
+        eqx.tree_deserialise_leaves(file, model_with(1, learn)), model
+    )
 
 
 def test_constrain_keeps_parameters_feasible_and_finds_the_optimum():
@@ -104,7 +111,10 @@ def test_constrain_on_an_equinox_model():
     params = eqx.filter(eqx.nn.MLP(2, 1, 3, 1, key=jax.random.key(0)), eqx.is_array)
     optimiser = dj.constrain(dj.NonNegative())
     updates, _ = optimiser.update(params, optimiser.init(params), params)
-    close(eqx.apply_updates(params, updates).layers[0].weight, 2 * params.layers[0].weight.clip(0))
+    close(
+        eqx.apply_updates(params, updates).layers[0].weight,
+        2 * params.layers[0].weight.clip(0),
+    )
 
 
 def test_a_warm_start_carried_through_scan_saves_steps(rng):
@@ -129,7 +139,9 @@ def test_new_values_do_not_recompile(wrap, caplog, rng):
     def call(size):
         ball = dj.FromProjection(optax.projections.projection_l2_ball, 1.5 * size)
         rows = dj.Polyhedron(rng.normal(size=(3, 4)), None, size)
-        project(rng.normal(size=4), rows & dj.Box(-size, size) & ball, np.array(1e-9 * size))
+        project(
+            rng.normal(size=4), rows & dj.Box(-size, size) & ball, np.array(1e-9 * size)
+        )
 
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         call(1)
@@ -147,7 +159,10 @@ OPTAX = {
     "l1_ball": ((1.5,), lambda x: [cp.norm1(x) <= 1.5]),
     "l2_ball": ((0.9,), lambda x: [sum(x**2) <= 0.81]),
     "linf_ball": ((0.5,), lambda x: [x >= -0.5, x <= 0.5]),
-    "vector": (([1.0, 2, 0, 1],), lambda x: [x[1] == 2 * x[0], x[2] == 0, x[3] == x[0]]),
+    "vector": (
+        ([1.0, 2, 0, 1],),
+        lambda x: [x[1] == 2 * x[0], x[2] == 0, x[3] == x[0]],
+    ),
     "hyperplane": (([1.0, 2, 0, 1], 0.5), lambda x: [x[0] + 2 * x[1] + x[3] == 0.5]),
     "halfspace": (([1.0, 2, 0, 1], 0.5), lambda x: [x[0] + 2 * x[1] + x[3] <= 0.5]),
 }
@@ -156,9 +171,13 @@ OPTAX = {
 @pytest.mark.parametrize("name", OPTAX)
 def test_every_convex_optax_projection(name, rng):
     arguments, describe = OPTAX[name]
-    own = dj.FromProjection(getattr(optax.projections, f"projection_{name}"), *arguments)
+    own = dj.FromProjection(
+        getattr(optax.projections, f"projection_{name}"), *arguments
+    )
     x0, a = np.array([2.0, 1.1, -1.3, 0.2]), np.array([1.0, 0.5, 0.1, -1])
-    value = checked_value(lambda x: dj.project(x, own & dj.Halfspace(a, 0.1)), x0, rng, order=1)
+    value = checked_value(
+        lambda x: dj.project(x, own & dj.Halfspace(a, 0.1)), x0, rng, order=1
+    )
     close(value, cvxpy_projection(x0, lambda x: [*describe(x), a @ x <= 0.1]), 1e-7)
 
 
@@ -167,7 +186,9 @@ def test_closed_over_values_batch_and_differentiate(rng):
         def shrink(tree):
             return optax.projections.projection_l2_ball(tree, radius)
 
-        sets = dj.FromProjection(shrink) & dj.Preimage(lambda p: p["b"] - radius / 2, dj.Box(upper=0))
+        sets = dj.FromProjection(shrink) & dj.Preimage(
+            lambda p: p["b"] - radius / 2, dj.Box(upper=0)
+        )
         return dj.project({"a": 3.0, "b": 4.0}, sets)["a"]
 
     radii = np.array([1.0, 2.0])

@@ -33,7 +33,10 @@ def masked_gradients(points, totals, upper):
     ],
 )
 def test_one_bad_example_harms_no_other(point, total, expected):
-    points, totals = np.array([[2, 0.1], point, [0.3, 0.1]]), np.array([1.2, total, 0.5])
+    points, totals = (
+        np.array([[2, 0.1], point, [0.3, 0.1]]),
+        np.array([1.2, total, 0.5]),
+    )
     (by_point, by_total, by_bound), solution = masked_gradients(points, totals, 1.0)
     assert status(solution) == ["CONVERGED", expected, "CONVERGED"]
     assert solution.num_steps[1] <= (100 if expected == "INFEASIBLE" else 0)
@@ -90,7 +93,9 @@ def test_a_gap_that_is_never_attained(dtype):
     def cone_coordinates(p):
         return jnp.stack([p[0] - p[1] + 1, 2 + 0 * p[0], p[0] + p[1] - 1])
 
-    sets = dj.Preimage(cone_coordinates, dj.SecondOrderCone()) & dj.Halfspace([0, 1], -1)
+    sets = dj.Preimage(cone_coordinates, dj.SecondOrderCone()) & dj.Halfspace(
+        [0, 1], -1
+    )
     assert not dj.solve(np.ones(2, dtype), sets).converged
 
 
@@ -118,7 +123,9 @@ def test_a_projection_that_returns_nan():
 
 
 def test_equalities_too_ill_conditioned_to_trust():
-    assert status(dj.solve([1, 0, 0], dj.Affine([[1, 1, 1], [1, 1, 1 + 1e-11]], 1))) == ["MAX_STEPS"]
+    assert status(
+        dj.solve([1, 0, 0], dj.Affine([[1, 1, 1], [1, 1, 1 + 1e-11]], 1))
+    ) == ["MAX_STEPS"]
 
 
 SLOW = ([-400, 1.4], dj.Box(-1, 1) & dj.Hyperplane([0.5, 1], 1))
@@ -135,7 +142,11 @@ def test_max_steps(method):
 def test_on_failure():
     with pytest.warns(RuntimeWarning, match="MAX_STEPS.*max_steps"):
         assert np.isnan(dj.project(*SLOW, max_steps=3)).all()
-    close(dj.project(*SLOW, max_steps=3, on_failure="keep"), dj.solve(*SLOW, max_steps=3).value, 0)
+    close(
+        dj.project(*SLOW, max_steps=3, on_failure="keep"),
+        dj.solve(*SLOW, max_steps=3).value,
+        0,
+    )
     with pytest.raises(Exception, match="MAX_STEPS"):
         dj.project(*SLOW, max_steps=3, on_failure="raise")
     close(dj.project(*SLOW, on_failure="raise"), [0, 1])

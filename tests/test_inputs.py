@@ -12,7 +12,11 @@ from jax.experimental import sparse
 
 import dykstra_jax as dj
 
-A, UPPER, X0 = np.array([[0, 1], [1, 1], [1, 0]]), np.array([0, 0, np.inf]), np.array([2, 1])
+A, UPPER, X0 = (
+    np.array([[0, 1], [1, 1], [1, 0]]),
+    np.array([0, 0, np.inf]),
+    np.array([2, 1]),
+)
 FORMS = {
     "lists": (X0.tolist(), A.tolist(), [0, 0, None]),
     "tuples": ((2, 1), ((0, 1), (1, 1), (1, 0)), (0, 0, 1e20)),
@@ -42,20 +46,28 @@ def test_forms_of_bounds():
     close(dj.project(5, dj.Box(0, 1)), 1, 0)
     close(dj.project(np.full((2, 3), 9), dj.Box(upper=[1, 2, 3])), [[1, 2, 3]] * 2, 0)
     close(dj.project(np.full((2, 2), 9), dj.Box(upper=[[1], [2]])), [[1, 1], [2, 2]], 0)
-    tree = dj.project({"w": [2, -1], "b": 5}, dj.Box({"w": 0, "b": None}, {"w": [1, 1], "b": None}))
+    tree = dj.project(
+        {"w": [2, -1], "b": 5}, dj.Box({"w": 0, "b": None}, {"w": [1, 1], "b": None})
+    )
     close(tree, {"w": np.array([1, 0]), "b": 5}, 0)
 
 
 def test_lists_of_tracers():
     def project(b):
-        return dj.project([2, 1], dj.Polyhedron([[0, b], [b, b]], upper=[0 * b, None]) & dj.Box([b, None], [3, b]))
+        return dj.project(
+            [2, 1],
+            dj.Polyhedron([[0, b], [b, b]], upper=[0 * b, None])
+            & dj.Box([b, None], [3, b]),
+        )
 
     close(jax.jit(project)(1.0), [2, 0])
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float16, jnp.bfloat16])
 def test_the_point_decides_the_dtype(dtype):
-    x = dj.project(jnp.asarray(X0, dtype), dj.Polyhedron(A.astype(np.float64), upper=UPPER))
+    x = dj.project(
+        jnp.asarray(X0, dtype), dj.Polyhedron(A.astype(np.float64), upper=UPPER)
+    )
     assert x.dtype == dtype
     close(x.astype(float), [0.5, -0.5], 1e-5)
 
@@ -79,7 +91,11 @@ def test_a_batched_set_built_outside_vmap():
 BOX, x2, x3 = dj.Box(0, 1), np.ones(2), np.ones(3)
 MISTAKES = [
     (ValueError, "`lower`.*`upper`.*2.0 above 1.0", lambda: dj.Box(2, 1)),
-    (ValueError, "`lower`.*`upper`", lambda: jax.jit(lambda x: dj.project(x, dj.Box(2, 1)))(x2)),
+    (
+        ValueError,
+        "`lower`.*`upper`",
+        lambda: jax.jit(lambda x: dj.project(x, dj.Box(2, 1)))(x2),
+    ),
     (ValueError, "`lower`.*`upper`", lambda: dj.Polyhedron(A, [0, 2, 0], 1)),
     (ValueError, "`lower`.*nan", lambda: dj.Box(np.nan)),
     (ValueError, r"`lower` and `upper`.*\(2,\) and \(3,\)", lambda: dj.Box(x2, x3)),
@@ -90,8 +106,16 @@ MISTAKES = [
     (ValueError, "`A`.*finite.*inf", lambda: dj.Affine([[np.inf, 1]], 0)),
     (ValueError, r"`b`.*3 rows.*\(2,\)", lambda: dj.Affine(A, x2)),
     (TypeError, "`A`", lambda: dj.Affine([[1, 2], [3]], 0)),
-    (ValueError, r"`A`.*\(5, 2\).*vmap", lambda: dj.project(np.ones((5, 2)), dj.Affine(A, 0))),
-    (ValueError, r"`a`.*\(5, 2\).*vmap", lambda: dj.project(np.ones((5, 2)), dj.Halfspace(x2, 0))),
+    (
+        ValueError,
+        r"`A`.*\(5, 2\).*vmap",
+        lambda: dj.project(np.ones((5, 2)), dj.Affine(A, 0)),
+    ),
+    (
+        ValueError,
+        r"`a`.*\(5, 2\).*vmap",
+        lambda: dj.project(np.ones((5, 2)), dj.Halfspace(x2, 0)),
+    ),
     (ValueError, r"`upper`.*\(2,\).*\(3,\)", lambda: dj.project(x2, dj.Box(upper=x3))),
     (ValueError, "PSD.*square", lambda: dj.project(np.ones((2, 3)), dj.PSD())),
     (ValueError, "Monotone.*vmap", lambda: dj.project(np.ones((2, 3)), dj.Monotone())),

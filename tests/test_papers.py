@@ -20,13 +20,48 @@ def printed(values, digits):
 
 def test_birgin_and_raydans_table_1():
     rows = dj.history(*CORNER, 53)
-    first = [3.5, 4.75, 5.375, 5.688, 5.844, 5.922, 5.961, 5.98, 5.99, 5.995, 5.998, 5.999, 5.999]
+    first = [
+        3.5,
+        4.75,
+        5.375,
+        5.688,
+        5.844,
+        5.922,
+        5.961,
+        5.98,
+        5.99,
+        5.995,
+        5.998,
+        5.999,
+        5.999,
+    ]
     close(rows.value[:, 0], [3] * 32 + first + [6] * 8, 5.001e-4)
     close(rows.value[:, 1], 4, 0)
-    c = [5134.75, 5139.4375, 5140.6094, 5140.9023, 5140.9756, 5140.9939, 5140.9985, 5140.9996]
-    assert printed(rows.distance_bound, 7) == [*range(4847, 5127, 9), *c, 5140.9999] + [5141] * 12
+    c = [
+        5134.75,
+        5139.4375,
+        5140.6094,
+        5140.9023,
+        5140.9756,
+        5140.9939,
+        5140.9985,
+        5140.9996,
+    ]
+    assert (
+        printed(rows.distance_bound, 7)
+        == [*range(4847, 5127, 9), *c, 5140.9999] + [5141] * 12
+    )
     c_I = [
-        *[4847, *[9] * 31, 7.75, 4.6875, 1.171875, 2.9296875e-01, 7.3242188e-02, 1.8310547e-02],
+        *[
+            4847,
+            *[9] * 31,
+            7.75,
+            4.6875,
+            1.171875,
+            2.9296875e-01,
+            7.3242188e-02,
+            1.8310547e-02,
+        ],
         *[4.5776367e-03, 1.1444092e-03, 2.8610229e-04, 7.1525574e-05, 1.7881393e-05],
         *[4.4703484e-06, 1.1175871e-06, 2.7939677e-07, 6.9849193e-08, 1.7462298e-08],
         *[4.3655746e-09, 1.0913936e-09, 2.7284841e-10, 6.8212103e-11, 1.7053026e-11],
@@ -67,16 +102,22 @@ def test_the_bound_is_never_below_the_error(seed):
     upper = A.mean(axis=1) + rng.uniform(0.1, 1, 9)
     A[7:], upper[7:] = [A[0], A[1] + A[2]], [upper[0], upper[1] + upper[2]]
     feasible = dj.Polyhedron(A, upper=upper) & dj.Box(upper=0.6) & dj.Simplex()
-    exact = cvxpy_projection(x0, lambda x: [A @ x <= upper, x <= 0.6, x >= 0, sum(x) == 1])
+    exact = cvxpy_projection(
+        x0, lambda x: [A @ x <= upper, x <= 0.6, x >= 0, sum(x) == 1]
+    )
 
     rows = dj.history(x0, feasible, 3000)
-    assert (np.linalg.norm(rows.value - exact[None], axis=1) <= rows.error_bound + 1e-10).all()
+    assert (
+        np.linalg.norm(rows.value - exact[None], axis=1) <= rows.error_bound + 1e-10
+    ).all()
     assert rows.error_bound[-1] < 1e-6
     assert (rows.distance_bound <= np.sum((x0 - exact) ** 2) + 1e-8).all()
 
     solution = dj.solve(x0, feasible, method=dj.Cyclic("certified"), tol=1e-3)
     assert solution.converged
-    assert np.linalg.norm(solution.value - exact) - 1e-10 <= solution.error_bound <= 1e-3
+    assert (
+        np.linalg.norm(solution.value - exact) - 1e-10 <= solution.error_bound <= 1e-3
+    )
     assert solution.violation < 1e-13
 
 
@@ -84,13 +125,21 @@ def test_the_bound_is_infinite_until_its_conditions_hold():
     bounds = dj.history(*CORNER, 53).error_bound
     assert np.isinf(bounds[:32]).all()
     assert bounds[-1] < 1e-4
-    assert np.isinf(dj.history([3, 4], dj.Ball() & dj.NonNegative(), 2).error_bound).all()
+    assert np.isinf(
+        dj.history([3, 4], dj.Ball() & dj.NonNegative(), 2).error_bound
+    ).all()
 
 
 @pytest.mark.parametrize(
     ("x0", "normals", "dropped", "whole", "without"),
     [
-        ([-1, -1, -2], [[1, -1, -1], [-1, 1, -1], [-1, -1, 1]], 2, [0, 0, 0], [-1, -1, 0]),
+        (
+            [-1, -1, -2],
+            [[1, -1, -1], [-1, 1, -1], [-1, -1, 1]],
+            2,
+            [0, 0, 0],
+            [-1, -1, 0],
+        ),
         ([0, 1, 1], [[1, 0, 0], [0, 1, 0], [-1, 1, 1]], 0, [0, 0, 0], [0.5, 0, 0.5]),
         ([1, 2], [[0, 1], [1, -1]], 1, [0, 0], [1, 0]),
     ],
@@ -99,7 +148,9 @@ def test_morillass_remark_3_6(x0, normals, dropped, whole, without):
     """`x0` satisfies one halfspace, and yet discarding it would change the answer."""
     assert np.dot(normals[dropped], x0) <= 0
     for rows, expected in [(normals, whole), (np.delete(normals, dropped, 0), without)]:
-        close(dj.project(x0, dj.Polyhedron(rows, upper=0), method=dj.Paired()), expected)
+        close(
+            dj.project(x0, dj.Polyhedron(rows, upper=0), method=dj.Paired()), expected
+        )
 
 
 def test_two_halfspaces_take_one_cycle(rng):
@@ -109,7 +160,9 @@ def test_two_halfspaces_take_one_cycle(rng):
 
     def first_cycle(x0, A, upper):
         pair = dj.Polyhedron(A, upper=upper)
-        return dj.history(x0, pair, 1, method=dj.Paired()).value[0], dj.project(x0, pair)
+        return dj.history(x0, pair, 1, method=dj.Paired()).value[0], dj.project(
+            x0, pair
+        )
 
     close(*jax.jit(jax.vmap(first_cycle))(points, A, upper))
 
@@ -117,7 +170,9 @@ def test_two_halfspaces_take_one_cycle(rng):
 @pytest.mark.parametrize("options", list(itertools.product([False, True], repeat=3)))
 def test_every_strategy_finds_the_cut_cone(options, rng):
     points = rng.normal(size=(8, 10)) + 0.5
-    x = jax.vmap(lambda x: dj.project(x, dj.CutCone(5), method=dj.Paired(*options)))(points)
+    x = jax.vmap(lambda x: dj.project(x, dj.CutCone(5), method=dj.Paired(*options)))(
+        points
+    )
     close(x, [cuts(5).T @ scipy.optimize.nnls(cuts(5).T, x0)[0] for x0 in points], 1e-7)
 
 
@@ -125,7 +180,9 @@ def test_pairing_saves_cycles_inside_the_cut_cone(rng):
     points = rng.uniform(size=(5, 64)) @ cuts(6)
 
     def cycles(method):
-        return jax.vmap(lambda x: dj.solve(x, dj.CutCone(6), method=method).num_steps)(points)
+        return jax.vmap(lambda x: dj.solve(x, dj.CutCone(6), method=method).num_steps)(
+            points
+        )
 
     assert int(cycles(dj.Paired()).sum()) < 0.7 * int(cycles(dj.Cyclic()).sum())
 
@@ -144,13 +201,19 @@ def test_history_of_the_default_method():
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "default"])
 def test_every_method_agrees_with_the_default(name, curved, rng):
-    A, E, weights = rng.normal(size=(7, 6)), rng.normal(size=(2, 6)), rng.uniform(0.5, 2, 6)
+    A, E, weights = (
+        rng.normal(size=(7, 6)),
+        rng.normal(size=(2, 6)),
+        rng.uniform(0.5, 2, 6),
+    )
     points = 2 * rng.normal(size=(4, 6))
 
     def project(A, method):
         sets = dj.Polyhedron(A, -2, 1) & dj.Affine(E, 0.1) & dj.Box(-1, 1)
         sets = sets & dj.Ball(1.1) if curved else sets
-        return jax.vmap(lambda x: dj.project(x, sets, weights=weights, method=method))(points)
+        return jax.vmap(lambda x: dj.project(x, sets, weights=weights, method=method))(
+            points
+        )
 
     if curved and name in ("certified", "paired"):
         with pytest.raises(ValueError, match="halfspaces"):
@@ -169,12 +232,20 @@ def test_alternating_projections_find_only_a_feasible_point():
     wedge = dj.Halfspace([0, 1], 0) & dj.Halfspace([1, 1], 0)
     close(dj.alternating_projections([2, 1], wedge).value, [1, -1])
     with pytest.raises(TypeError, match="affine"):
-        jax.grad(lambda x: dj.alternating_projections(x, wedge).value[0])(np.array([2.0, 1.0]))
-    assert status(dj.alternating_projections([2, 1], dj.Ball() & dj.Box(2, 3))) == ["INFEASIBLE"]
+        jax.grad(lambda x: dj.alternating_projections(x, wedge).value[0])(
+            np.array([2.0, 1.0])
+        )
+    assert status(dj.alternating_projections([2, 1], dj.Ball() & dj.Box(2, 3))) == [
+        "INFEASIBLE"
+    ]
 
 
 def test_alternating_projections_onto_subspaces_find_the_nearest_point():
     planes = dj.Span([[1, 0], [1, 0], [0, 1]]) & dj.Hyperplane([1, 0, -1], 0)
-    x, tangent = jax.jvp(lambda x: dj.alternating_projections(x, planes).value, (np.array([3.0, 0, 0]),), (np.array([0, 6.0, 0]),))
+    x, tangent = jax.jvp(
+        lambda x: dj.alternating_projections(x, planes).value,
+        (np.array([3.0, 0, 0]),),
+        (np.array([0, 6.0, 0]),),
+    )
     close(x, [1, 1, 1])
     close(tangent, [2, 2, 2])

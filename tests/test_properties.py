@@ -24,7 +24,12 @@ def random_problem(seed):
 
 
 def sets(A, upper, E, d, radius):
-    return [dj.Box(-0.6, 0.6), dj.Polyhedron(A, upper=upper), dj.Affine(E, d), dj.Ball(radius)]
+    return [
+        dj.Box(-0.6, 0.6),
+        dj.Polyhedron(A, upper=upper),
+        dj.Affine(E, d),
+        dj.Ball(radius),
+    ]
 
 
 @jax.jit
@@ -66,7 +71,11 @@ def test_order_duplication_and_scaling_change_nothing(seed):
     rows = rng.permutation(np.tile(np.arange(12), 2))
     f, g = 10 ** rng.uniform(-8, 8, 24), 10 ** rng.uniform(-8, 8, 3)
     others = sets(f[:, None] * A[rows], f * upper[rows], g[:, None] * E, g * d, radius)
-    close(project_all(points, [*others[::-1], *others[2:]]), project_all(points, sets(*data)), 1e-7)
+    close(
+        project_all(points, [*others[::-1], *others[2:]]),
+        project_all(points, sets(*data)),
+        1e-7,
+    )
 
 
 @pytest.mark.parametrize("seed", SEEDS)

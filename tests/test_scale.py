@@ -27,7 +27,9 @@ def test_the_program_is_the_same_size_for_10_rows_as_for_1000():
         def loss(x, A):
             return dj.project(x, dj.Polyhedron(A, upper=1) & dj.Box(0, 1)).sum()
 
-        lowered = jax.jit(jax.grad(loss)).lower(jnp.ones(columns), jnp.ones((rows, columns)))
+        lowered = jax.jit(jax.grad(loss)).lower(
+            jnp.ones(columns), jnp.ones((rows, columns))
+        )
         return len(lowered.as_text().splitlines())
 
     for columns in (5, 20, 200):
@@ -49,7 +51,9 @@ def test_a_sparse_matrix_stays_sparse(rng):
     for matrix in (chain, sparse.BCOO.from_scipy_sparse(chain)):
         run, memory = value_and_gradient(dj.Polyhedron(matrix, lower=0).project, x0)
         assert memory < 200 * x0.nbytes
-        close(np.array(run(x0)) / x0.max(), 2 * [expected / x0.max()])  # on a cone, J x0 = x
+        close(
+            np.array(run(x0)) / x0.max(), 2 * [expected / x0.max()]
+        )  # on a cone, J x0 = x
     check_exports(dj.Polyhedron(chain, lower=0).project, x0)
 
 

@@ -13,7 +13,9 @@ import dykstra_jax as dj
 
 def test_the_catalogue_is_complete():
     exported = [getattr(dj, name) for name in dj.__all__]
-    sets = [c for c in exported if isinstance(c, type) and issubclass(c, dj.AbstractSet)]
+    sets = [
+        c for c in exported if isinstance(c, type) and issubclass(c, dj.AbstractSet)
+    ]
     assert {c.__name__ for c in sets} - set(CATALOGUE) == {"Intersection"}
 
 
@@ -37,7 +39,7 @@ def test_in_a_weighted_intersection(name, rng):
     def own(x):
         return case.describe(x, *case.parameters)
 
-    # A ball around a point of the set, which reaches only part of the way to the answer.
+    # A ball around a point of the set, which stops short of the answer.
     center = cvxpy_projection(rng.normal(size=case.shape), own)
     radius = 0.8 * np.linalg.norm(cvxpy_projection(x0, own, weights) - center)
     assert radius > 0.01

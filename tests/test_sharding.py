@@ -11,7 +11,9 @@ import pytest
 def run_all(*argument_lists):
     script = [sys.executable, Path(__file__).with_name("sharded_run.py")]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    processes = [subprocess.Popen([*script, *arguments], **pipes) for arguments in argument_lists]
+    processes = [
+        subprocess.Popen([*script, *arguments], **pipes) for arguments in argument_lists
+    ]
     try:
         outputs = [process.communicate(timeout=400)[0] for process in processes]
     finally:

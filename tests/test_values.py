@@ -20,7 +20,9 @@ def test_nearest_and_not_just_feasible(sets):
 
 
 def test_distance_bound_reaches_the_distance():
-    solution = dj.solve([-49, 50], dj.Halfspace([-1, -1], -10) & dj.Box([3, 0], [10, 4]))
+    solution = dj.solve(
+        [-49, 50], dj.Halfspace([-1, -1], -10) & dj.Box([3, 0], [10, 4])
+    )
     close(solution.value, [6, 4])
     close(solution.distance_bound, 5141, 1e-6)
     assert solution.violation < 1e-9
@@ -50,7 +52,9 @@ def test_a_thin_wedge_is_right_or_says_so(slope):
 
 def test_sets_that_only_touch_are_right_or_say_so():
     solution = dj.solve([2, 1], dj.Ball() & dj.Halfspace([-1, 0], -1))
-    assert status(solution) == ["MAX_STEPS"] or np.allclose(solution.value, [1, 0], 0, 1e-6)
+    assert status(solution) == ["MAX_STEPS"] or np.allclose(
+        solution.value, [1, 0], 0, 1e-6
+    )
 
 
 def test_origin_onto_a_line():
@@ -72,7 +76,9 @@ def test_origin_onto_a_line():
 )
 def test_constraints_that_say_nothing(constraint):
     x0 = jnp.array([3.0, -4.0])
-    value, tangent = jax.jit(lambda x: jax.jvp(lambda x: dj.project(x, constraint), (x,), (x,)))(x0)
+    value, tangent = jax.jit(
+        lambda x: jax.jvp(lambda x: dj.project(x, constraint), (x,), (x,))
+    )(x0)
     close(value, x0, 0)
     close(tangent, x0)
 
@@ -95,7 +101,9 @@ def test_monotone_is_exact_on_100_000_points(kind, rng):
     }[kind]
     weights = rng.uniform(0.1, 10, t.size)
     expected = scipy.optimize.isotonic_regression(y, weights=weights).x
-    np.testing.assert_allclose(dj.project(y, dj.Monotone(), weights=weights), expected, 1e-11, 1e-11)
+    np.testing.assert_allclose(
+        dj.project(y, dj.Monotone(), weights=weights), expected, 1e-11, 1e-11
+    )
 
 
 def test_decreasing(rng):
@@ -136,7 +144,10 @@ def test_highams_correlation_example():
 def test_a_pytree_is_one_vector():
     expected = {"w": np.array([1, 0]), "b": 1}
     close(dj.project({"w": [2, -1], "b": 5}, dj.Box(0, 1)), expected, 0)
-    close(dj.project({"w": [3, 0], "b": 4}, dj.Ball()), {"w": np.array([0.6, 0]), "b": 0.8})
+    close(
+        dj.project({"w": [3, 0], "b": 4}, dj.Ball()),
+        {"w": np.array([0.6, 0]), "b": 0.8},
+    )
 
 
 def test_bounds_hold_exactly(rng):
@@ -156,7 +167,10 @@ def test_weighted_cone(rng):
 
 
 @pytest.mark.parametrize(
-    "constraint", [dj.Box(0, 1), dj.Ball(), dj.Simplex(), dj.PSD(), dj.Affine(np.eye(4)[:2], 1)]
+    "constraint",
+    [dj.Box(0, 1), dj.Ball(), dj.Simplex(), dj.PSD(), dj.Affine(np.eye(4)[:2], 1)],
 )
 def test_a_closed_form_runs_no_loop(constraint):
-    assert "while" not in str(jax.make_jaxpr(lambda x: dj.solve(x, constraint))(jnp.eye(2)))
+    assert "while" not in str(
+        jax.make_jaxpr(lambda x: dj.solve(x, constraint))(jnp.eye(2))
+    )

@@ -56,7 +56,9 @@ class Interval(AbstractAtom):
     def is_affine(self) -> bool:
         return self.equalities
 
-    def mapped(self, scale: Vector | float = 1, shift: Vector | float = 0) -> "Interval":
+    def mapped(
+        self, scale: Vector | float = 1, shift: Vector | float = 0
+    ) -> "Interval":
         """The bounds on `scale * z + shift`, for `scale` ≥ 0."""
 
         def move(bound: Vector) -> Vector:

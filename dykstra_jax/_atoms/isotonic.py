@@ -5,7 +5,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linalg.arrays import Flag, Vector, constant, epsilon, nonzero_or_one, with_value
+from .._linalg.arrays import (
+    Count,
+    Flag,
+    Vector,
+    constant,
+    epsilon,
+    nonzero_or_one,
+    with_value,
+)
 from .._loop import while_loop
 from .base import AbstractAtom, Margin
 
@@ -61,7 +69,7 @@ def _sums_within(terms: Vector, starts: Bool[Array, " n"]) -> Vector:
     positions = jnp.arange(n, dtype=jnp.int32)
     earlier = positions - jax.lax.cummax(jnp.where(starts, positions, 0))
 
-    def double(carry: tuple[Int[Array, ""], Vector]) -> tuple[Int[Array, ""], Vector]:
+    def double(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
         reach, sums = carry
         return 2 * reach, sums + jnp.where(earlier >= reach, jnp.roll(sums, reach), 0)
 

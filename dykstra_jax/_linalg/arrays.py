@@ -5,13 +5,14 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, DTypeLike, Float
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 T = TypeVar("T")
 Vector = Float[Array, " _"]
 Matrix = Float[Array, "_ _"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+Count = Int[Array, ""]
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -37,6 +38,11 @@ def norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=-1, initial=0))
     squares = jnp.sum((x / nonzero_or_one(size)[..., None]) ** 2, axis=-1)
     return size * jnp.sqrt(nonzero_or_one(squares))
+
+
+def plain_norm(x: Vector) -> Scalar:
+    """The 2-norm of a vector of moderate size. It compiles faster than `norm`."""
+    return jnp.sqrt(inner(x, x))
 
 
 def unit_rows(matrix: Matrix) -> Matrix:

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._sharding import vary_together
 from .._loop import when
 from .._precision import precision_of
+from .._sharding import vary_together
 from .arrays import Matrix, Scalar, Vector, epsilon, matmul, nonzero_or_one, norm
 from .krylov import LinearMap
 
@@ -42,7 +42,10 @@ def banded_cholesky(bands: Bands) -> LinearMap:
         pivot = jnp.maximum(entries[0], 1)  # smaller only through rounding
         ratios = [entry / pivot for entry in entries[1:]]
         updated = [
-            [pending[i + 1][k] + ratios[i] * entries[i + 1 + k] for k in range(width - i)]
+            [
+                pending[i + 1][k] + ratios[i] * entries[i + 1 + k]
+                for k in range(width - i)
+            ]
             for i in range(width)
         ]
         return updated, (pivot, ratios)
@@ -68,10 +71,10 @@ def banded_cholesky(bands: Bands) -> LinearMap:
 
 
 def row_basis(matrix: Matrix) -> tuple[Matrix, Bool[Array, " k"], Scalar]:
-    """Finds `mix` such that the unit rows of `matrix` mix to nearly orthonormal or zero ones.
+    """For unit rows, finds `mix` so that `mix @ matrix` is about orthonormal, or zero.
 
     Returns:
-        `mix`, which of its rows are not zero, and about the condition number of the rest.
+        `mix`, which of its rows are not zero, and roughly their condition number.
     """
     matrix = jax.lax.stop_gradient(matrix)
     rows, columns = matrix.shape
@@ -88,7 +91,9 @@ def row_basis(matrix: Matrix) -> tuple[Matrix, Bool[Array, " k"], Scalar]:
     identity = jnp.eye(rows, dtype=matrix.dtype)
     rounding = (rows + columns**0.5) * epsilon(matrix)
     gram = matmul(matrix, matrix.T) + rounding * identity
-    mix = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
+    mix = jax.scipy.linalg.solve_triangular(
+        jnp.linalg.cholesky(gram), identity, lower=True
+    )
     condition = norm(mix.ravel())
     is_clear = rounding * condition**2 < 0.01
     return when(~is_clear, by_svd, (mix, jnp.ones(rows, bool), condition))

@@ -4,31 +4,47 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from .._loop import queued_loop, repeat, while_loop
-from .arrays import Flag, Scalar, Vector, inner, max_abs, noise, nonzero_or_one, select
+from .arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    inner,
+    max_abs,
+    noise,
+    nonzero_or_one,
+    plain_norm,
+    select,
+)
 
 LinearMap = Callable[[Vector], Vector]
 
 
 def largest_eigenvalue(matvec: LinearMap, size: int, like: Array) -> Scalar:
-    """A power-iteration estimate from below, for a map of moderate norm. `like` gives the dtype."""
+    """A power-iteration estimate from below, in the dtype of `like`."""
 
     def power_step(carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
         image = matvec(carry[0] / nonzero_or_one(carry[1]))
-        return image, jnp.sqrt(inner(image, image))
+        return image, plain_norm(image)
 
-    return repeat(16, power_step, (noise((size,), like.dtype), jnp.ones((), like.dtype)))[1]
+    return repeat(
+        16, power_step, (noise((size,), like.dtype), jnp.ones((), like.dtype))
+    )[1]
 
 
 class _State(NamedTuple):
     solution: Vector
     residual: Vector
     direction: Vector
-    energy: Scalar  # residual · preconditioned residual
+    energy: Scalar  # the previous residual · its preconditioned self
     error: Scalar  # residual · residual
     is_open: Flag
+
+
+_Carry = tuple[_State, tuple[Vector, Scalar], Count]  # also the best iterate, and steps
 
 
 def conjugate_gradients(
@@ -56,47 +72,36 @@ def conjugate_gradients(
     size = nonzero_or_one(max_abs(rhs))
     rhs = rhs / size
 
-    def descent(residual: Vector) -> tuple[Vector, Scalar, Scalar]:
-        error = inner(residual, residual)
-        if precondition is None:
-            return residual, error, error
-        direction = precondition(residual)
-        return direction, inner(residual, direction), error
-
-    direction, energy, first_error = descent(rhs)
+    first_error = inner(rhs, rhs)
 
     def step(state: _State) -> _State:
-        image = matvec(state.direction)
-        curvature = inner(state.direction, image)
-        moves = state.is_open & (
-            curvature > flat * inner(state.direction, state.direction)
-        )
-        length = jnp.where(moves, state.energy / nonzero_or_one(curvature), 0)
+        downhill, energy = state.residual, state.error
+        if precondition is not None:
+            downhill = precondition(state.residual)
+            energy = inner(state.residual, downhill)
+        memory = jnp.where(state.is_open, energy / nonzero_or_one(state.energy), 0)
+        direction = downhill + memory * state.direction
+        image = matvec(direction)
+        curvature = inner(direction, image)
+        moves = state.is_open & (curvature > flat * inner(direction, direction))
+        length = jnp.where(moves, energy / nonzero_or_one(curvature), 0)
         residual = state.residual - length * image
-        downhill, energy, error = descent(residual)
-        memory = jnp.where(moves, energy / nonzero_or_one(state.energy), 0)
-        return _State(
-            state.solution + length * state.direction,
-            residual,
-            downhill + memory * state.direction,
-            energy,
-            error,
-            moves & (error > tol**2 * first_error),
-        )
+        error = inner(residual, residual)
+        is_open = moves & (error > tol**2 * first_error)
+        solution = state.solution + length * direction
+        return _State(solution, residual, direction, energy, error, is_open)
 
-    Carry = tuple[_State, tuple[Vector, Scalar], Int[Array, ""]]
-
-    def advance(carry: Carry) -> Carry:
+    def advance(carry: _Carry) -> _Carry:
         state, best, steps = carry
         state = step(state) if stride == 1 else repeat(stride, step, state)
         best = select(state.error < best[1], (state.solution, state.error), best)
         return state, best, steps + stride
 
-    def is_open(carry: Carry) -> Flag:
+    def is_open(carry: _Carry) -> Flag:
         return carry[0].is_open & (carry[2] < max_steps)
 
     zero = jnp.zeros_like(rhs)
-    start = _State(zero, rhs, direction, energy, first_error, first_error > 0)
+    start = _State(zero, rhs, zero, first_error, first_error, first_error > 0)
     carry = (start, (zero, first_error), jnp.int32(0))
     if lanes is None:
         _, (solution, error), _ = while_loop(is_open, advance, carry)

@@ -10,7 +10,17 @@ from jaxtyping import Array, Int
 
 from .._loop import while_loop
 from .._sharding import vary_together
-from .arrays import Matrix, Scalar, Vector, matmul, max_abs, noise, nonzero_or_one, norm
+from .arrays import (
+    Count,
+    Matrix,
+    Scalar,
+    Vector,
+    matmul,
+    max_abs,
+    noise,
+    nonzero_or_one,
+    norm,
+)
 from .factor import Bands, materialise
 from .krylov import largest_eigenvalue
 
@@ -55,7 +65,7 @@ class AbstractOperator(eqx.Module):
             return materialise(self.adjoint, rows, like).T
         return materialise(self.apply, columns, like)
 
-    def row(self, index: Int[Array, ""], like: Array) -> Vector:
+    def row(self, index: Count, like: Array) -> Vector:
         return self.adjoint(jax.nn.one_hot(index, self.shape[0], dtype=like.dtype))
 
     def row_norms(self, like: Array) -> Vector:
@@ -147,7 +157,7 @@ class Dense(AbstractOperator):
     def dense(self, like: Array) -> Matrix:
         return self.matrix
 
-    def row(self, index: Int[Array, ""], like: Array) -> Vector:
+    def row(self, index: Count, like: Array) -> Vector:
         return self.matrix[index]
 
     def row_norms(self, like: Array) -> Vector:
@@ -161,7 +171,7 @@ class Dense(AbstractOperator):
         ranks = jnp.cumsum(weights != 0, dtype=jnp.int32)
         bundle = jnp.arange(1, 3 * columns // 2 + 1, dtype=jnp.int32)
 
-        def add_bundle(carry: tuple[Int[Array, ""], Matrix]):
+        def add_bundle(carry: tuple[Count, Matrix]):
             done, total = carry
             chosen = jnp.searchsorted(ranks, done + bundle)
             part = self.matrix.at[chosen].get(mode="clip")
@@ -170,7 +180,9 @@ class Dense(AbstractOperator):
             weighted = jax.lax.optimization_barrier(part.T * factors[None, :])
             return done + bundle.size, total + matmul(weighted, part)
 
-        zeros = vary_together(jnp.zeros((columns, columns), weights.dtype), weights, self)
+        zeros = vary_together(
+            jnp.zeros((columns, columns), weights.dtype), weights, self
+        )
         start = (jnp.int32(0), zeros)
         return while_loop(lambda carry: carry[0] < ranks[-1], add_bundle, start)[1]
 

@@ -49,7 +49,11 @@ class Accelerated(AbstractMethod):
         return False
 
     def _run(
-        self, problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int | None
+        self,
+        problem: Problem,
+        tolerance: Tolerance,
+        start: Iterate,
+        max_steps: int | None,
     ) -> Outcome:
         if max_steps is None:
             max_steps = _MAX_STEPS_WITH_FINISH if self.finish else _MAX_STEPS_WITHOUT
@@ -76,7 +80,9 @@ class Accelerated(AbstractMethod):
     def _record(
         self, problem: Problem, tolerance: Tolerance, start: Iterate, steps: int
     ) -> History:
-        first_order = FirstOrder(split_problem(problem), tolerance, _PACE_WITHOUT_FINISH, True, 1)
+        first_order = FirstOrder(
+            split_problem(problem), tolerance, _PACE_WITHOUT_FINISH, True, 1
+        )
 
         def describe(before: Iterate, after: Iterate) -> History:
             before, after = first_order.finish(before), first_order.finish(after)
@@ -88,7 +94,9 @@ class Accelerated(AbstractMethod):
                 jnp.array(jnp.inf, change.dtype),
             )
 
-        return record_loop(first_order.advance, first_order.start(start), steps, describe)
+        return record_loop(
+            first_order.advance, first_order.start(start), steps, describe
+        )
 
 
 def _stride(split: Split, max_steps: int, divides: bool) -> int:

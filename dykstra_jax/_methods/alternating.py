@@ -18,7 +18,11 @@ class Alternating(AbstractSweepMethod):
         return lambda old: cycle(problem.stack, old.x, old.multipliers, remembers=False)
 
     def _run(
-        self, problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int | None
+        self,
+        problem: Problem,
+        tolerance: Tolerance,
+        start: Iterate,
+        max_steps: int | None,
     ) -> Outcome:
         state = super()._run(problem, tolerance, start, max_steps).iterate
         return Outcome(state, distance_bound_near(problem, state.x, state.multipliers))

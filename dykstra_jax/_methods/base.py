@@ -7,13 +7,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
-from .._linalg.arrays import Flag, Scalar, Vector, epsilon, max_abs
+from .._linalg.arrays import Count, Flag, Scalar, Vector, epsilon, max_abs
 from .._loop import queued_loop
-from .._sharding import vary_together
 from .._precision import precision_of
 from .._problem import Problem, Stack
+from .._sharding import vary_together
 from .._solution import History, Status
 from .._verdict import Code, Tolerance, has_status
 
@@ -22,7 +22,7 @@ class Iterate(NamedTuple):
     x: Vector
     multipliers: Vector
     status: Code
-    steps: Int[Array, ""]
+    steps: Count
     memory: PyTree = None  # whatever else the method carries
 
     @property
@@ -40,7 +40,11 @@ class Outcome(NamedTuple):
 class AbstractMethod(eqx.Module):
     @abc.abstractmethod
     def _run(
-        self, problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int | None
+        self,
+        problem: Problem,
+        tolerance: Tolerance,
+        start: Iterate,
+        max_steps: int | None,
     ) -> Outcome: ...
 
     @abc.abstractmethod
@@ -113,7 +117,9 @@ def usable_start(problem: Problem, multipliers: Vector) -> Vector:
     x = problem.point(multipliers)
     # A very short step turns the multipliers into normals, and barely moves them.
     short = epsilon(x) ** 0.25
-    normal, anchor = problem.stack.normal_at(problem.stack.apply(x) + multipliers / short)
+    normal, anchor = problem.stack.normal_at(
+        problem.stack.apply(x) + multipliers / short
+    )
     multipliers = short * normal
     size = jnp.maximum(max_abs(problem.x0), max_abs(x))
     is_moderate = max_abs(multipliers) <= precision_of(x).max_warm_start * size

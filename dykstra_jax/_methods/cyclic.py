@@ -5,14 +5,23 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from .._atoms.interval import Interval
-from .._linalg.arrays import Flag, Scalar, Vector, epsilon, inner, nonzero_or_one, norm
+from .._linalg.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    epsilon,
+    inner,
+    nonzero_or_one,
+    norm,
+)
 from .._loop import when
-from .._sharding import vary_together
 from .._precision import precision_of
 from .._problem import Block, Problem, Stack
+from .._sharding import vary_together
 from .._verdict import Tolerance
 from .base import Iterate, Outcome
 from .perkins import PerkinsBound, obstacle_to_bound
@@ -46,7 +55,7 @@ def visit(
         new, anchors, change = update(operator.apply(x), multipliers, atom.nearest)
         return x - operator.adjoint(change), new, anchors, change
 
-    def visit_row(x: Vector, row: tuple[Int[Array, ""], Scalar, Interval]):
+    def visit_row(x: Vector, row: tuple[Count, Scalar, Interval]):
         index, old, bounds = row
         normal = operator.row(index, x)
         length = 1 / nonzero_or_one(inner(normal, normal))
@@ -58,7 +67,9 @@ def visit(
     return x, new, anchors, change
 
 
-def cycle(stack: Stack, x: Vector, multipliers: Vector, remembers: bool = True) -> Sweep:
+def cycle(
+    stack: Stack, x: Vector, multipliers: Vector, remembers: bool = True
+) -> Sweep:
     visits = []
     for block, part in stack.each(multipliers):
         x, *results = visit(block, x, part, remembers)
@@ -129,7 +140,11 @@ class Cyclic(AbstractSweepMethod):
         return sweeper
 
     def _run(
-        self, problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int | None
+        self,
+        problem: Problem,
+        tolerance: Tolerance,
+        start: Iterate,
+        max_steps: int | None,
     ) -> Outcome:
         if self.stop != "certified":
             return super()._run(problem, tolerance, start, max_steps)

@@ -10,9 +10,18 @@ Candès ("Adaptive restart for accelerated gradient schemes").
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
-from .._linalg.arrays import Flag, Scalar, Vector, inner, matmul, nonzero_or_one, norm, select
+from .._linalg.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    inner,
+    matmul,
+    nonzero_or_one,
+    norm,
+    select,
+)
 from .._linalg.krylov import largest_eigenvalue
 from .._loop import repeat, when
 from .._split import Split
@@ -51,7 +60,12 @@ class FirstOrder:
     """
 
     def __init__(
-        self, split: Split, tolerance: Tolerance, pace: float, with_momentum: bool, stride: int
+        self,
+        split: Split,
+        tolerance: Tolerance,
+        pace: float,
+        with_momentum: bool,
+        stride: int,
     ):
         self.split, self.rest, self.tolerance = split, split.rest, tolerance
         self.pace, self.with_momentum, self.stride = pace, with_momentum, stride
@@ -71,7 +85,9 @@ class FirstOrder:
         if len(rest.blocks) == 1 and rest.blocks[0].is_direct:
             return 1.0
         estimate = largest_eigenvalue(
-            lambda v: rest.apply(jacobian(rest.adjoint(v))), rest.rows, self.split.problem.x0
+            lambda v: rest.apply(jacobian(rest.adjoint(v))),
+            rest.rows,
+            self.split.problem.x0,
         )
         return 1.1 * jnp.maximum(estimate, 0.1)
 
@@ -129,25 +145,30 @@ class FirstOrder:
         x, image = self._evaluate(multipliers)
         curvature = inner(move, old.image - image) / unit
         length = jnp.where(
-            curvature > 0, inner(move, move) / nonzero_or_one(curvature), 10 * old.length
+            curvature > 0,
+            inner(move, move) / nonzero_or_one(curvature),
+            10 * old.length,
         )
         longest = jnp.where(is_spectral, _MAX_STRETCH, 1) * self.plain_length
         length = jnp.clip(length, self.plain_length, longest).astype(z.dtype)
         return x, _Position(multipliers, image, length, momentum)
 
-    def _is_on_course(self, memory: Memory, best: Scalar, steps: Int[Array, ""]) -> Flag:
+    def _is_on_course(self, memory: Memory, best: Scalar, steps: Count) -> Flag:
         due = jnp.exp(_GRACE - steps.astype(best.dtype) / self.pace)
         return best <= memory.first_residual * due
 
     def advance(self, state: Iterate) -> Iterate:
         memory: Memory = state.memory
         unit = nonzero_or_one(memory.first_residual)
-        position = repeat(
-            self.stride - 1,
-            lambda position: self._step(position, memory.is_spectral, unit)[1],
-            memory.position,
-        )
-        x, position = self._step(position, memory.is_spectral, unit)
+        if self.stride == 1:
+            x, position = self._step(memory.position, memory.is_spectral, unit)
+        else:
+            position = repeat(
+                self.stride,
+                lambda old: self._step(old, memory.is_spectral, unit)[1],
+                memory.position,
+            )
+            x, _ = self._evaluate(position.multipliers)
         residual, threshold = self._measure(x, position)
         converged, steps = residual <= threshold, state.steps + self.stride
         x, multipliers, best = select(
@@ -165,7 +186,9 @@ class FirstOrder:
             )
             empty = when(
                 ~is_spectral & (steps % _CERTIFICATE_PERIOD < self.stride),
-                lambda: self._proves_empty(state, state._replace(x=x, multipliers=multipliers), threshold),
+                lambda: self._proves_empty(
+                    state, state._replace(x=x, multipliers=multipliers), threshold
+                ),
                 jnp.array(False),
             )
         memory = Memory(position, best, memory.first_residual, is_spectral)
@@ -174,7 +197,9 @@ class FirstOrder:
     def _proves_empty(self, before: Iterate, after: Iterate, threshold: Scalar) -> Flag:
         x, multipliers, *_ = self.finish(after)
         change = multipliers - self.finish(before).multipliers
-        return proves_empty(self.split.problem, x, multipliers, change, threshold)
+        stack = self.split.problem.stack
+        anchors = stack.nearest(stack.apply(x) + multipliers)
+        return proves_empty(self.split.problem, x, anchors, change, threshold)
 
     def finish(self, state: Iterate) -> Iterate:
         """The iterate in terms of the whole problem."""

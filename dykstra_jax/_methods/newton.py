@@ -6,10 +6,12 @@ multipliers λ are updated and the penalty σ adapts.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
+from .._hessian import solve_hessian, workspace
 from .._linalg.arrays import (
+    Count,
     Flag,
     Scalar,
     Vector,
@@ -22,9 +24,8 @@ from .._linalg.arrays import (
 from .._loop import when, while_loop
 from .._precision import precision_of
 from .._problem import Problem, Stack
-from .._verdict import Tolerance, optimality_residual, proves_empty, status_of
+from .._verdict import Tolerance, proves_empty, status_of
 from .base import Iterate, run_loop
-from .._hessian import solve_hessian, workspace
 
 _FIRST_PENALTY = 100.0
 _MAX_SEARCH_STEPS = 30
@@ -35,7 +36,7 @@ class _Memory(NamedTuple):
     penalty: Scalar
     settled_x: Vector  # x at the last update of the multipliers
     best_error: Scalar
-    stalls: Int[Array, ""]  # updates since the residual last halved
+    stalls: Count  # updates since the residual last halved
 
 
 class _Search(NamedTuple):
@@ -43,7 +44,7 @@ class _Search(NamedTuple):
     high: Scalar
     length: Scalar
     is_open: Flag
-    steps: Int[Array, ""]
+    steps: Count
 
 
 def _line_search(
@@ -68,7 +69,11 @@ def _line_search(
         moved = z + search.length * along
         faces = stack.faces(moved)
         change = moved - stack.on_faces(faces, moved) - excess
-        value = slope + search.length * curvature + penalty * inner(direction, change) / size
+        value = (
+            slope
+            + search.length * curvature
+            + penalty * inner(direction, change) / size
+        )
         bend = inner(direction, direction - stack.jacobian(faces, moved)(direction))
         low = jnp.where(value < 0, search.length, search.low)
         high = jnp.where(value < 0, search.high, search.length)
@@ -96,29 +101,40 @@ class _Errors(NamedTuple):
 
     primal: Scalar  # how far L x is from the face that the multipliers press on
     dual: Scalar  # the whole optimality residual
+    drift: Scalar  # how far x has moved since the multipliers were last updated
     primal_magnitude: Scalar
     dual_magnitude: Scalar
 
 
-def _judge(tolerance: Tolerance, x: Vector, errors: _Errors, memory: _Memory) -> tuple[Flag, Flag]:
+def _judge(
+    tolerance: Tolerance, x: Vector, errors: _Errors, memory: _Memory
+) -> tuple[Flag, Flag]:
     """Whether the primal and the dual error are small enough."""
-    precision, threshold = precision_of(x), tolerance.threshold(x, errors.primal_magnitude)
+    precision, threshold = (
+        precision_of(x),
+        tolerance.threshold(x, errors.primal_magnitude),
+    )
     # Where rows nearly cancel, a small residual can hide a large error. A firm penalty
     # would then still be moving x. Once x rests, more is put down to rounding.
-    has_settled = max_abs(x - memory.settled_x) <= 100 * threshold
+    has_settled = errors.drift <= 100 * threshold
     is_firm = memory.penalty >= precision.max_penalty**0.5
-    patience = jnp.where(has_settled, 2 ** jnp.minimum(memory.stalls, 10).astype(x.dtype), 1)
+    patience = jnp.where(
+        has_settled, 2 ** jnp.minimum(memory.stalls, 10).astype(x.dtype), 1
+    )
     rounding = tolerance.rounding(x, 2 * patience * errors.primal_magnitude)
-    is_primal_small = errors.primal <= jnp.where(has_settled & is_firm, jnp.maximum(threshold, rounding), rounding)
+    is_primal_small = errors.primal <= jnp.where(
+        has_settled & is_firm, jnp.maximum(threshold, rounding), rounding
+    )
     dual_limit = patience * jnp.maximum(
-        tolerance.threshold(x, errors.dual_magnitude), 8 * epsilon(x) * errors.dual_magnitude
+        tolerance.threshold(x, errors.dual_magnitude),
+        8 * epsilon(x) * errors.dual_magnitude,
     )
     dual_cap = jnp.maximum(precision.dual_cap, tolerance.relative) * tolerance.scale(x)
     return is_primal_small, errors.dual <= jnp.minimum(dual_limit, dual_cap)
 
 
 def _adapt(memory: _Memory, x: Vector, errors: _Errors, needs_more: Flag) -> _Memory:
-    """A larger penalty cuts the primal error, but magnifies rounding and solver error."""
+    """A larger penalty cuts the primal error, but magnifies rounding errors."""
     penalty = memory.penalty * jnp.where(needs_more, 10, 0.3).astype(x.dtype)
     penalty = jnp.clip(penalty, 1, precision_of(x).max_penalty)
     has_halved = errors.dual < memory.best_error / 2
@@ -149,15 +165,29 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
     # keeps its rounding error from being multiplied by the penalty.
     predicted = excess + along - stack.jacobian(faces, z)(along)
     x, multipliers = state.x + step, penalty * predicted
-    infeasibility = stack.length(predicted - shift)
-    mismatch = stack.length(z + along - stack.nearest(z + along) - predicted)
-    residual, magnitude = optimality_residual(stack, image + along, multipliers)
-    pull = stack.adjoint(multipliers)
+    z_after, image_after = z + along, image + along
+    # Stacking like computations keeps the compiled program small.
+    anchors, plain_anchors = jax.vmap(stack.nearest)(
+        jnp.stack([z_after, image_after + multipliers])
+    )
+    displacements = [
+        predicted - shift,
+        z_after - anchors - predicted,
+        image_after - plain_anchors,
+        z_after,
+        jnp.abs(image_after) + jnp.abs(multipliers),
+    ]
+    infeasibility, mismatch, residual, *magnitudes = jax.vmap(stack.length)(
+        jnp.stack(displacements)
+    )
+    stationarity, drift, step_size = jax.vmap(max_abs)(
+        jnp.stack([x - problem.point(multipliers), x - memory.settled_x, step])
+    )
     errors = _Errors(
         jnp.maximum(infeasibility, mismatch),
-        jnp.maximum(residual, max_abs(x - problem.x0 + pull)),
-        stack.length(z + along),
-        magnitude,
+        jnp.maximum(residual, stationarity),
+        drift,
+        *magnitudes,
     )
     is_primal_small, is_dual_small = _judge(tolerance, x, errors, memory)
     converged = is_primal_small & is_dual_small
@@ -167,19 +197,33 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
     )
 
     change = multipliers - state.multipliers
-    is_drifting = max_abs(x - memory.settled_x) < 1e-3 * max_abs(change)
+    is_running_away = drift < 1e-3 * penalty * infeasibility  # λ moves, and x does not
+    threshold = tolerance.threshold(x, errors.dual_magnitude)
     empty = when(
-        is_minimal & is_drifting & ~is_primal_small,
-        lambda: proves_empty(problem, x, multipliers, change, tolerance.threshold(x, magnitude)),
+        is_minimal & is_running_away & ~is_primal_small,
+        lambda: proves_empty(problem, x, anchors, change, threshold),
         jnp.array(False),
     )
 
-    size = nonzero_or_one(max_abs(step))
-    slope, curvature = inner(gradient / size, step / size), inner(step / size, step / size)
-    length = _line_search(
-        stack, z, excess, along, size, slope, curvature, penalty, ~is_minimal & ~converged
+    size = nonzero_or_one(step_size)
+    slope, curvature = (
+        inner(gradient / size, step / size),
+        inner(step / size, step / size),
     )
-    needs_more = ~is_primal_small & (is_dual_small | (infeasibility > 0.1 * errors.dual))
+    length = _line_search(
+        stack,
+        z,
+        excess,
+        along,
+        size,
+        slope,
+        curvature,
+        penalty,
+        ~is_minimal & ~converged,
+    )
+    needs_more = ~is_primal_small & (
+        is_dual_small | (infeasibility > 0.1 * errors.dual)
+    )
     x, multipliers, memory = select(
         is_minimal | converged,
         (x, multipliers, _adapt(memory, x, errors, needs_more & (solve_error < 0.1))),

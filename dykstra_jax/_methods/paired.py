@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._atoms.interval import Interval
-from .._linalg.arrays import Matrix, Scalar, Vector, epsilon, matmul, norm
+from .._linalg.arrays import Count, Matrix, Scalar, Vector, epsilon, matmul, norm
 from .._loop import largest_in_batch
-from .._sharding import vary_together
 from .._problem import Problem, Stack
+from .._sharding import vary_together
 from .sweep import AbstractSweepMethod, Sweep, Sweeper
 
 _MAX_ENTRIES = 2**26
 Two = Float[Array, "2"]
+_Carry = tuple[Vector, Float[Array, "pairs 2"], Vector]  # x, increments, move lengths
 
 
 class _Halfspaces(NamedTuple):
@@ -44,7 +45,9 @@ class _Halfspaces(NamedTuple):
 
         least = jax.lax.map(least_product, self.normals, batch_size=256)
         heights = matmul(self.normals, x0)
-        return is_cone & (((heights == 0) & (least > 0)) | ((heights < 0) & (least >= 0)))
+        return is_cone & (
+            ((heights == 0) & (least > 0)) | ((heights < 0) & (least >= 0))
+        )
 
 
 def _pair_multipliers(gram: Float[Array, "2 2"], excess: Two, old: Two) -> Two:
@@ -109,7 +112,7 @@ class Paired(AbstractSweepMethod):
 
     def _pairs(
         self, halfspaces: _Halfspaces, x0: Vector
-    ) -> tuple[Int[Array, "pairs 2"], Int[Array, ""], Bool[Array, " sides"]]:
+    ) -> tuple[Int[Array, "pairs 2"], Count, Bool[Array, " sides"]]:
         """The pairs in cycle order, their number, and the halfspaces in use."""
         used = jnp.isfinite(halfspaces.offsets)
         if self.discard:
@@ -134,11 +137,13 @@ class Paired(AbstractSweepMethod):
         stack, halfspaces = problem.stack, _Halfspaces.of(problem.stack, problem.x0)
         pairs, count, used = self._pairs(halfspaces, problem.x0)
         count = largest_in_batch(count)
-        Carry = tuple[Vector, Float[Array, "pairs 2"], Vector]
 
-        def visit_pair(i: Int[Array, ""], carry: Carry) -> Carry:
+        def visit_pair(i: Count, carry: _Carry) -> _Carry:
             x, increments, moves = carry
-            normals, offsets = halfspaces.normals[pairs[i]], halfspaces.offsets[pairs[i]]
+            normals, offsets = (
+                halfspaces.normals[pairs[i]],
+                halfspaces.offsets[pairs[i]],
+            )
             gram = jnp.sum(normals[:, None] * normals[None, :], axis=-1)
             excess = jnp.sum(normals * x[None, :], axis=-1) - offsets
             new = _pair_multipliers(gram, excess, increments[i])
@@ -151,13 +156,19 @@ class Paired(AbstractSweepMethod):
         def sweeper(old: Sweep) -> Sweep:
             signed = jnp.concatenate([old.multipliers, -old.multipliers, old.x[:1]])
             sides = jnp.where(used, jnp.maximum(signed, 0), 0)
-            start = problem.point(by_row(sides)), sides[pairs], jnp.zeros_like(old.anchors)
+            start = (
+                problem.point(by_row(sides)),
+                sides[pairs],
+                jnp.zeros_like(old.anchors),
+            )
             x, increments, moves = jax.lax.fori_loop(
                 0, count, visit_pair, vary_together(start)
             )
             multipliers = by_row(jnp.zeros_like(sides).at[pairs].add(increments))
             upper, lower = jnp.split(halfspaces.offsets[:-1], 2)
-            anchors = jnp.where(multipliers > 0, upper, jnp.where(multipliers < 0, -lower, 0))
+            anchors = jnp.where(
+                multipliers > 0, upper, jnp.where(multipliers < 0, -lower, 0)
+            )
             # A disjoint pair can leave x in place, so its violation must count too.
             residual = jnp.maximum(norm(moves), stack.violation(x))
             return Sweep(x, multipliers, anchors, norm(moves), residual)

@@ -41,7 +41,9 @@ def obstacle_to_bound(stack: Stack, like: Array) -> str | None:
                 "the sets is curved, custom, or has exponentially many facets."
             )
         if block.rows * block.operator.shape[1] > _MAX_ENTRIES:
-            return f"Perkins's bound needs a dense matrix of shape {block.operator.shape}."
+            return (
+                f"Perkins's bound needs a dense matrix of shape {block.operator.shape}."
+            )
     return None
 
 
@@ -114,14 +116,21 @@ class PerkinsBound:
         """Grows C from the rows that push, until it satisfies his (2.10)."""
         values = matmul(self.matrix, sweep.x)
         below, above = self.upper - values, values - self.lower  # the two slacks
-        parts = self.stack.each(sweep.multipliers, self.stack.split(sweep.anchors), self.parts)
+        parts = self.stack.each(
+            sweep.multipliers, self.stack.split(sweep.anchors), self.parts
+        )
         pushes, sides = [], []
         for _, multipliers, anchors, part in parts:
             pushes.append(part.may_push(multipliers, anchors))
-            sides.append(multipliers if part.local is None else jnp.zeros_like(part.lower))
+            sides.append(
+                multipliers if part.local is None else jnp.zeros_like(part.lower)
+            )
         side = jnp.concatenate(sides)
         uses_upper = jnp.where(side == 0, below <= above, side > 0)
-        near, far = jnp.where(uses_upper, below, above), jnp.where(uses_upper, above, below)
+        near, far = (
+            jnp.where(uses_upper, below, above),
+            jnp.where(uses_upper, above, below),
+        )
         far = jnp.where(self.is_void | (self.lower == self.upper), jnp.inf, far)
         near = jnp.where(self.is_void, jnp.inf, near)
         magnitudes = matmul(jnp.abs(self.matrix), jnp.abs(sweep.x))
@@ -129,7 +138,9 @@ class PerkinsBound:
         def grow(carry: tuple[Certificate, Flag]) -> tuple[Certificate, Flag]:
             chosen = carry[0].chosen
             residual = jnp.where(chosen, jnp.where(uses_upper, near, -near), 0)
-            noise = epsilon(near) * norm(jnp.where(chosen, magnitudes + jnp.abs(near), 0))
+            noise = epsilon(near) * norm(
+                jnp.where(chosen, magnitudes + jnp.abs(near), 0)
+            )
             inverse_norm = self._inverse_norm(chosen, residual, noise)
             bound = 2 * inverse_norm * (norm(residual) + noise)
             bound = jnp.where(bound < jnp.min(far), bound, jnp.inf)
@@ -138,7 +149,9 @@ class PerkinsBound:
 
         chosen = (jnp.concatenate(pushes) | (near <= 0)) & ~self.is_void
         start = Certificate(jnp.zeros((), near.dtype), chosen, jnp.zeros_like(near))
-        certificate, _ = while_loop(lambda carry: carry[1], grow, (start, jnp.array(True)))
+        certificate, _ = while_loop(
+            lambda carry: carry[1], grow, (start, jnp.array(True))
+        )
         # The iterate itself is x0 − Lᵀλ only up to rounding.
         drift = 2 * epsilon(near) * (norm(sweep.multipliers) + norm(sweep.x))
         return certificate._replace(error_bound=certificate.error_bound + drift)

@@ -38,7 +38,11 @@ class AbstractSweepMethod(AbstractMethod):
         return lambda sweep: jnp.array(jnp.inf, sweep.x.dtype)
 
     def _run(
-        self, problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int | None
+        self,
+        problem: Problem,
+        tolerance: Tolerance,
+        start: Iterate,
+        max_steps: int | None,
     ) -> Outcome:
         state = self._sweep_until(
             lambda sweep, threshold: sweep.residual <= threshold,
@@ -67,10 +71,14 @@ class AbstractSweepMethod(AbstractMethod):
             change = sweep.multipliers - state.multipliers
             empty = when(
                 steps % _CERTIFICATE_PERIOD == 0,
-                lambda: proves_empty(problem, sweep.x, sweep.multipliers, change, threshold),
+                lambda: proves_empty(
+                    problem, sweep.x, sweep.anchors, change, threshold
+                ),
                 jnp.array(False),
             )
-            status = status_of(is_done(sweep, threshold), empty, jnp.isnan(sweep.residual))
+            status = status_of(
+                is_done(sweep, threshold), empty, jnp.isnan(sweep.residual)
+            )
             return _after(sweep, state._replace(status=status, steps=steps))
 
         limit = _MAX_STEPS if max_steps is None else max_steps

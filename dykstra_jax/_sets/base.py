@@ -26,7 +26,8 @@ class AbstractSet(eqx.Module):
         ...     half_width: jax.Array
         ...
         ...     def project(self, x):
-        ...         return x.at[0].set(jnp.clip(x[0], -self.half_width, self.half_width))
+        ...         first = jnp.clip(x[0], -self.half_width, self.half_width)
+        ...         return x.at[0].set(first)
         >>> dj.project([3.0, 4.0], Slab(jnp.array(0.0)) & dj.Ball()).round(3) + 0
         Array([0., 1.], dtype=float32)
     """
@@ -84,7 +85,9 @@ def direct(atom: AbstractAtom, space: Space) -> list[Block]:
     return [Block(Identity(space.size), atom)]
 
 
-def members(constraint: Constraint, name: str = "constraint") -> tuple[AbstractSet, ...]:
+def members(
+    constraint: Constraint, name: str = "constraint"
+) -> tuple[AbstractSet, ...]:
     """The sets of an intersection or a list, in order and without nesting."""
     if isinstance(constraint, Intersection):
         return constraint.sets
@@ -92,7 +95,9 @@ def members(constraint: Constraint, name: str = "constraint") -> tuple[AbstractS
         return (constraint,)
     if isinstance(constraint, list | tuple):
         return tuple(member for part in constraint for member in members(part, name))
-    raise TypeError(f"`{name}` must be a set or a list of sets, but got {constraint!r}.")
+    raise TypeError(
+        f"`{name}` must be a set or a list of sets, but got {constraint!r}."
+    )
 
 
 class Intersection(AbstractBuiltInSet):

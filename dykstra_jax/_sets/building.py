@@ -19,7 +19,9 @@ from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Poi
 
 def _require_callable(function: Any, name: str) -> None:
     if not callable(function):
-        raise TypeError(f"`{name}` must be a function, but got {type(function).__name__}.")
+        raise TypeError(
+            f"`{name}` must be a function, but got {type(function).__name__}."
+        )
 
 
 def _require_constant_slope(function: Callable[[Vector], Vector], x: Vector) -> None:
@@ -88,7 +90,9 @@ class Preimage(AbstractBuiltInSet):
         value, change = constant((function(probe), linear.apply(probe)))
         allowed = epsilon(probe) ** 0.25 * (max_abs(change) + max_abs(offset))
         space.checks.append(max_abs(value - change - offset) <= allowed)
-        return [_pull_back(block, linear, offset) for block in self.set._lower(images[0])]
+        return [
+            _pull_back(block, linear, offset) for block in self.set._lower(images[0])
+        ]
 
 
 class FromProjection(AbstractSet):
@@ -114,6 +118,7 @@ class FromProjection(AbstractSet):
     def project(self, x: Point) -> Point:
         dtype = jnp.result_type(*jax.tree.leaves(x))
         args = jax.tree.map(
-            lambda arg: arg.astype(dtype) if eqx.is_inexact_array(arg) else arg, self.args
+            lambda arg: arg.astype(dtype) if eqx.is_inexact_array(arg) else arg,
+            self.args,
         )
         return self.fn(x, *args)

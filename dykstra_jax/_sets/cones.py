@@ -11,15 +11,23 @@ from jaxtyping import Array, Bool, Float
 from .._atoms.base import AbstractAtom, Margin
 from .._atoms.interval import at_most
 from .._inputs import SparseMatrix, as_count, as_matrix
-from .._linalg.arrays import Matrix, Vector, constant, matmul, max_abs, unit_rows, with_value
+from .._linalg.arrays import (
+    Matrix,
+    Vector,
+    constant,
+    matmul,
+    max_abs,
+    unit_rows,
+    with_value,
+)
 from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import AbstractOperator, Dense
-from .._sharding import vary_together
 from .._methods.accelerated import Accelerated
 from .._methods.base import Iterate
 from .._problem import Block, Problem, Stack
+from .._sharding import vary_together
 from .._solution import Status
-from .._space import Space
+from .._space import BATCH_HINT, Space
 from .._verdict import Tolerance, has_status, status_of
 from .base import AbstractBuiltInSet, direct
 
@@ -38,7 +46,9 @@ def _project_on_polar(generators: Matrix, z: Vector) -> tuple[Vector, Vector]:
     start = Iterate(z, zeros, status_of(False), jnp.int32(0))
     tolerance = Tolerance(jnp.zeros((), z.dtype), max_abs(z))
     end = Accelerated()._run(problem, tolerance, start, None).iterate
-    return jnp.where(has_status(end.status, Status.CONVERGED), end.x, jnp.nan), end.multipliers
+    return jnp.where(
+        has_status(end.status, Status.CONVERGED), end.x, jnp.nan
+    ), end.multipliers
 
 
 _ConeFace = tuple[Vector, Matrix, Bool[Array, " k"]]  # the projection, and a row basis
@@ -129,9 +139,11 @@ class CutCone(_AbstractCone):
         first, second = np.triu_indices(self.n, 1)
         if space.size != first.size:
             raise ValueError(
-                f"CutCone({self.n}) needs `x0` to have {first.size} entries, one for each "
-                f"pair, but got shape {space.describe()}. For a batch, use `jax.vmap`."
+                f"CutCone({self.n}) needs `x0` to have {first.size} entries, one for "
+                f"each pair, but got shape {space.describe()}. {BATCH_HINT}"
             )
         subsets = jnp.arange(1, 2 ** (self.n - 1), dtype=jnp.int32)[:, None]
         first, second = (index[None, :].astype(np.int32) for index in (first, second))
-        return Dense((((subsets >> first) ^ (subsets >> second)) & 1).astype(space.dtype))
+        return Dense(
+            (((subsets >> first) ^ (subsets >> second)) & 1).astype(space.dtype)
+        )

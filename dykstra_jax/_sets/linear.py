@@ -25,7 +25,7 @@ from .._linalg.arrays import unit_rows
 from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import Dense
 from .._problem import Block
-from .._space import Space
+from .._space import BATCH_HINT, Space
 from .base import AbstractBuiltInSet, direct
 
 
@@ -90,7 +90,9 @@ class Halfspace(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         bound = at_most(space.scalar(self.b, "b")[None])
-        return [Block(_single_row(self.a, space), space.interval(bound.lower, bound.upper))]
+        return [
+            Block(_single_row(self.a, space), space.interval(bound.lower, bound.upper))
+        ]
 
 
 class Hyperplane(AbstractBuiltInSet):
@@ -117,7 +119,8 @@ class Affine(AbstractBuiltInSet):
     """{x : A x = b}. `A` acts on the flattened point, and its rows may be dependent.
 
     Example:
-        >>> dj.project([0.0, 0.0, 3.0], dj.Affine([[1, 1, 0], [0, 0, 1]], [2, 5])).round(3)
+        >>> line = dj.Affine([[1, 1, 0], [0, 0, 1]], [2, 5])
+        >>> dj.project([0.0, 0.0, 3.0], line).round(3)
         Array([1., 1., 5.], dtype=float32)
     """
 
@@ -180,13 +183,15 @@ class Span(AbstractBuiltInSet):
     def _lower(self, space: Space) -> list[Block]:
         if self.A.ndim not in (1, 2) or len(self.A) != space.size:
             raise ValueError(
-                f"`A` must be a matrix with one row for each of the {space.size} entries "
-                f"of `x0`, but got shape {self.A.shape}. For a batch, use `jax.vmap`."
+                f"`A` must be a matrix with one row for each of the {space.size} "
+                f"entries of `x0`, but got shape {self.A.shape}. {BATCH_HINT}"
             )
         if self.A.size == 0:
             return direct(pinned(jnp.zeros(space.size, space.dtype)), space)
         vectors = unit_rows(space.finite(self.A).reshape(space.size, -1).T)
-        return direct(RowSpace(orthonormalise(vectors, *row_basis(vectors)[:2])[0]), space)
+        return direct(
+            RowSpace(orthonormalise(vectors, *row_basis(vectors)[:2])[0]), space
+        )
 
 
 class Simplex(AbstractBuiltInSet):
@@ -218,7 +223,9 @@ class Simplex(AbstractBuiltInSet):
         shape, axes = (space.size,), (0,)
         if self.axis is not None:
             shape = space.array_shape("Simplex with an `axis`")
-            axes = np.lib.array_utils.normalize_axis_tuple(self.axis, len(shape), "axis")
+            axes = np.lib.array_utils.normalize_axis_tuple(
+                self.axis, len(shape), "axis"
+            )
         sums = tuple(n for axis, n in enumerate(shape) if axis not in axes)
         totals = space.checked(self.total, _is_total, 1)
         if totals.size != math.prod(sums):
@@ -227,7 +234,7 @@ class Simplex(AbstractBuiltInSet):
             except ValueError:
                 raise ValueError(
                     f"`total` must broadcast to the shape of the sums, {sums}, but got "
-                    f"{totals.shape}. For a batch, use `jax.vmap`."
+                    f"{totals.shape}. {BATCH_HINT}"
                 ) from None
         return direct(Simplices(totals.reshape(-1, 1), shape, axes), space)
 

@@ -1,4 +1,4 @@
-"""Sets of matrices. The distance is the Frobenius norm; points need not be symmetric."""
+"""Sets of matrices, under the Frobenius norm. Points need not be symmetric."""
 
 import math
 from typing import Any
@@ -124,8 +124,12 @@ class FixedEntries(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         mask = space.like_point(self.mask, "mask") != 0
-        values = space.finite(jnp.where(mask, space.like_point(self.values, "values"), 0))
-        bounds = Interval(jnp.where(mask, values, -jnp.inf), jnp.where(mask, values, jnp.inf))
+        values = space.finite(
+            jnp.where(mask, space.like_point(self.values, "values"), 0)
+        )
+        bounds = Interval(
+            jnp.where(mask, values, -jnp.inf), jnp.where(mask, values, jnp.inf)
+        )
         return direct(bounds, space)
 
 
@@ -143,7 +147,9 @@ class Correlation(AbstractBuiltInSet):
 
     def __init__(self, min_eigenvalue: Any = 0):
         floor = _as_eigenvalue(min_eigenvalue)
-        self.min_eigenvalue = require(floor, "min_eigenvalue", "at most 1", lambda v: v <= 1)
+        self.min_eigenvalue = require(
+            floor, "min_eigenvalue", "at most 1", lambda v: v <= 1
+        )
 
     def _lower(self, space: Space) -> list[Block]:
         cone = _semidefinite(self.min_eigenvalue, space, "Correlation")
@@ -176,7 +182,9 @@ class Toeplitz(AbstractBuiltInSet):
     """
 
     def _lower(self, space: Space) -> list[Block]:
-        return direct(ConstantDiagonals(space.matrix_shape("Toeplitz", square=False)), space)
+        return direct(
+            ConstantDiagonals(space.matrix_shape("Toeplitz", square=False)), space
+        )
 
 
 class DiagonallyDominant(AbstractBuiltInSet):
@@ -190,7 +198,9 @@ class DiagonallyDominant(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         order, _ = space.matrix_shape("DiagonallyDominant")
-        return direct(DominantRows(order), space) + direct(SymmetricMatrices(order), space)
+        return direct(DominantRows(order), space) + direct(
+            SymmetricMatrices(order), space
+        )
 
 
 class DistanceMatrices(AbstractBuiltInSet):
@@ -206,4 +216,7 @@ class DistanceMatrices(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         order, _ = space.matrix_shape("DistanceMatrices")
-        return [*direct(ConditionallyNegative(order), space), _diagonal_of(0, order, space)]
+        return [
+            *direct(ConditionallyNegative(order), space),
+            _diagonal_of(0, order, space),
+        ]

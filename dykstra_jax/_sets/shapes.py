@@ -14,7 +14,7 @@ from .._inputs import as_array, as_count, concrete, require, require_finite
 from .._linalg.arrays import Matrix, Vector, unit_rows
 from .._linalg.operators import Banded
 from .._problem import Block
-from .._space import Space
+from .._space import BATCH_HINT, Space
 from .base import AbstractBuiltInSet
 
 
@@ -22,8 +22,8 @@ def _length(space: Space, owner: str) -> int:
     shapes = space.shapes
     if len(shapes) == 1 and sum(n > 1 for n in shapes[0]) > 1:
         raise ValueError(
-            f"{owner} needs `x0` to be a sequence, but got shape {shapes[0]}. For a batch, "
-            "use `jax.vmap`; for each row of one point, `Preimage` of its differences."
+            f"{owner} needs `x0` to be a sequence, but got shape {shapes[0]}. "
+            f"{BATCH_HINT} For the rows of one point, use `Preimage` of `jnp.diff`."
         )
     return space.size
 
@@ -78,9 +78,15 @@ class NConvex(AbstractBuiltInSet):
     def __init__(self, order: int, t: Any = None):
         self.order = as_count(order, "order", minimum=1)
         self.t = None if t is None else require_finite(as_array(t, "t"), "t")
-        if self.t is not None and self.t.ndim and (grid := concrete(self.t)) is not None:
+        if (
+            self.t is not None
+            and self.t.ndim
+            and (grid := concrete(self.t)) is not None
+        ):
             steps = np.diff(grid[:, 0] if grid.shape[1:] == (1,) else grid)
-            require(steps, "t", "strictly increasing, with positive steps", lambda v: v > 0)
+            require(
+                steps, "t", "strictly increasing, with positive steps", lambda v: v > 0
+            )
 
     def _grid(self, space: Space, n: int) -> Vector:
         even = jnp.arange(n, dtype=space.dtype)
