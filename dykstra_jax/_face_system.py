@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ._atoms.base import Face
-from ._hessian import banded_hessian, dense_hessian
+from ._face_matrix import FaceMaps, shifted_inverse, strategy_for
 from ._linalg.arrays import (
     Count,
     Flag,
@@ -25,12 +25,10 @@ from ._linalg.arrays import (
     norm,
     plain_norm,
 )
-from ._linalg.factor import MAX_DENSE, banded_cholesky, cholesky, materialise
-from ._linalg.krylov import LinearMap, conjugate_gradients
+from ._linalg.krylov import conjugate_gradients
 from ._linalg.operators import TALL
 from ._loop import largest_in_batch, queued_loop, repeat, when, while_loop
 from ._precision import precision_of
-from ._problem import Stack
 from ._split import Split
 
 _QUICK_STEPS = 200
@@ -49,33 +47,6 @@ class Found(NamedTuple):
     multipliers: Vector
     margin: Scalar
     is_ill_conditioned: Flag
-
-
-class _Maps(NamedTuple):
-    """D, E, J and the products of them that make up K."""
-
-    rest: Stack
-    tangential: LinearMap
-    kept: LinearMap
-    is_projector: bool  # whether D and J both are
-
-    def normal(self, v: Vector) -> Vector:
-        return v - self.tangential(v)
-
-    def push(self, u: Vector) -> Vector:
-        return self.kept(self.rest.adjoint(self.normal(u)))
-
-    def matvec(self, u: Vector) -> Vector:
-        image = self.rest.apply(self.push(u))
-        return self.normal(
-            image if self.rest.is_polyhedral else image + self.tangential(u)
-        )
-
-    def careful_matvec(self, u: Vector) -> Vector:
-        """Projecting twice squares the rounding error on K's null space."""
-        if not self.is_projector:
-            return self.matvec(u)
-        return self.normal(self.rest.apply(self.kept(self.push(u))))
 
 
 class FaceSystem(eqx.Module):
@@ -102,35 +73,21 @@ class FaceSystem(eqx.Module):
             found.is_ill_conditioned,
         )
 
-    def _maps(self) -> _Maps:
+    def _maps(self) -> FaceMaps:
         rest = self.split.rest
-        return _Maps(
+        return FaceMaps(
             rest,
+            self.z,
+            self.faces,
             rest.jacobian(self.faces, self.z),
             self.split.kept_jacobian(self.kept_face, self.kept_z),
             self.split.problem.stack.is_polyhedral,
         )
 
-    @property
-    def _strategy(self) -> str:
-        """Which matrix the careful solver factorises."""
-        stack, rest, size = (
-            self.split.problem.stack,
-            self.split.rest,
-            self.split.problem.x0.size,
-        )
-        if stack.is_banded and size > 32:
-            return "banded"
-        is_small = rest.rows * size <= max(2 * MAX_DENSE**2, rest.cost)
-        if stack.is_polyhedral and size < rest.rows and size <= MAX_DENSE and is_small:
-            return "columns"
-        is_small = is_small and not (stack.is_costly and size > MAX_DENSE)
-        return "rows" if rest.rows <= MAX_DENSE and is_small else "none"
-
     def solve(self, rhs: Vector) -> Vector:
         u, is_solved = self._solve_quickly(rhs)
         rows, columns = rhs.size, self.split.problem.x0.size
-        is_dense = self._strategy in ("rows", "columns")
+        is_dense = strategy_for(self.split) in ("rows", "columns")
         workspace = 24 * (rows + columns)
         if is_dense:
             workspace += 3 * min(rows, columns) * min(rows + columns, TALL * columns)
@@ -151,20 +108,19 @@ class FaceSystem(eqx.Module):
 
     def _solve_quickly(self, rhs: Vector) -> tuple[Vector, Flag]:
         precision, maps, gram = precision_of(rhs), self._maps(), self.split.gram()
+        strategy = strategy_for(self.split)
         is_tall = rhs.size >= TALL * self.split.problem.x0.size
-        if self._strategy == "banded" or (self._strategy == "columns" and is_tall):
-            return jnp.zeros_like(rhs), jnp.all(rhs == 0)
+        if strategy == "banded" or (strategy == "columns" and is_tall):
+            return jnp.zeros_like(rhs), jnp.all(rhs == 0)  # factorising is cheaper
 
-        def through_gram(u: Vector) -> Vector:
-            assert gram is not None
-            image = matmul(maps.normal(u), gram)
-            return maps.normal(
-                image if maps.rest.is_polyhedral else image + maps.tangential(u)
-            )
+        def matvec(u: Vector) -> Vector:
+            if gram is None:
+                return maps.matvec(u)
+            return maps.completed(u, matmul(maps.normal(u), gram))
 
         is_costly = self.split.problem.stack.is_costly
         u, error = conjugate_gradients(
-            maps.matvec if gram is None else through_gram,
+            matvec,
             jnp.where(self.is_ill_conditioned, 0, rhs),
             tol=precision.derivative_tol,
             max_steps=_QUICK_STEPS,
@@ -178,44 +134,11 @@ class FaceSystem(eqx.Module):
             error <= precision.derivative_tol,
         )
 
-    def _shifted_inverse(self, maps: _Maps) -> LinearMap | None:
-        """(K + δ I)⁻¹ for a tiny δ, or `None` if no factorisation is affordable."""
-        rest, strategy = maps.rest, self._strategy
-        shift = jnp.asarray(precision_of(self.z).shift, self.z.dtype)
-        if strategy == "none":
-            return None
-        if strategy == "rows":
-            return cholesky(
-                materialise(lambda u: maps.matvec(u) + shift * u, rest.rows, self.z)
-            )
-        # Here K = B Bᵀ with B = E L J, and Woodbury's identity needs I + BᵀB / δ.
-        x0 = self.split.problem.x0
-        if strategy == "banded":
-            bands = banded_hessian(rest, self.faces, 1 / shift)
-            free = maps.kept(jnp.ones_like(x0))
-            both = jnp.stack(
-                [free * jnp.roll(free, -k) for k in range(bands.shape[1])], 1
-            )
-            solve = banded_cholesky(bands * both)
-        else:
-            hessian = dense_hessian(rest, self.z, self.faces, 1 / shift)
-            if self.split.kept is not None:
-                kept = materialise(maps.kept, x0.size, x0)
-                identity = jnp.eye(x0.size, dtype=x0.dtype)
-                hessian = matmul(matmul(kept, hessian), kept) + (identity - kept)
-            solve = cholesky(hessian)
-
-        def inverse(r: Vector) -> Vector:
-            inside = maps.kept(solve(maps.push(r) / shift))
-            return (r - maps.normal(rest.apply(inside))) / shift
-
-        return inverse
-
     def _solve_carefully(self, rhs: Vector) -> Vector:
         precision, maps, eps = precision_of(rhs), self._maps(), epsilon(rhs)
         size = nonzero_or_one(norm(rhs))
         rhs = rhs / size
-        matvec, inverse = maps.careful_matvec, self._shifted_inverse(maps)
+        matvec, inverse = maps.careful_matvec, shifted_inverse(self.split, maps)
 
         def iterate(rhs: Vector) -> Vector:
             return conjugate_gradients(

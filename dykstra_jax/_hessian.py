@@ -14,14 +14,18 @@ from ._precision import precision_of
 from ._problem import Block, Stack
 
 _MAX_CG_STEPS = 500
+# Conjugate gradients need a step for each row that their preconditioner lacks.
+FEW_ROWS = 16
+
+
+def rows_outside_band(stack: Stack) -> int:
+    return sum(b.rows for b in stack.blocks if b.operator.bandwidth is None)
 
 
 def is_factorised_densely(stack: Stack, size: int) -> bool:
     if stack.is_banded and size > 32:
         return False
-    # Conjugate gradients need one step for each row that their preconditioner lacks.
-    other_rows = sum(b.rows for b in stack.blocks if b.operator.bandwidth is None)
-    if size > 512 and other_rows <= 16 and not stack.is_costly:
+    if size > 512 and rows_outside_band(stack) <= FEW_ROWS and not stack.is_costly:
         return False
     is_small = stack.rows * size <= max(2 * MAX_DENSE**2, stack.cost)
     curved_rows = max((b.rows for b in stack.blocks if not b.is_linear), default=0)
@@ -40,7 +44,7 @@ def relative_cost(stack: Stack, size: int) -> float:
     if not is_factorised_densely(stack, size):
         return 10 if stack.is_banded else 60
     rows = 2 * size if stack.rows >= TALL * size else stack.rows
-    overhead = 50_000 + 30 * stack.rows
+    overhead = 25_000 + 30 * stack.rows
     return (size**2 * (size + rows) + overhead) / (
         2 * stack.cost + 30 * stack.rows + 1000
     )

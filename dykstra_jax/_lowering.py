@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ._linalg.arrays import Flag, Vector, constant, max_abs, with_value
-from ._linalg.operators import Identity
 from ._merging import Merged, any_of, common_box, merge
 from ._methods.base import AbstractMethod
 from ._problem import Block, Problem, Stack
@@ -24,7 +23,6 @@ class Lowered(NamedTuple):
     Attributes:
         stack: The constraints in the user's coordinates, with unit rows.
         merged: The problem that the method sees, in weighted coordinates.
-        closed_form: One block that stands for the whole problem, if there is one.
         is_polar: Whether the blocks describe the polar of the user's cone, so that the
             answer is `x0` minus their projection.
         status: What is known before any step.
@@ -35,7 +33,6 @@ class Lowered(NamedTuple):
     root_weights: Vector | None
     stack: Stack
     merged: Merged
-    closed_form: Block | None
     is_polar: bool
     status: Code
     tolerance: Tolerance
@@ -95,41 +92,19 @@ def lower(
         problem = Problem(
             root * x, Stack(tuple(weighted(b, root) for b in stack.blocks))
         )
-    merged = merge(problem, across_sets=not method._keeps_sets_apart)
+    merged = merge(problem, root, across_sets=not method._keeps_sets_apart)
     is_empty: Flag = any_of([merged.is_empty, *(is_empty for _, is_empty in scaled)])
     status = status_of(False, is_empty, any_of([~check for check in space.checks]))
     tolerance = Tolerance(
         relative, max_abs(x), root, None if polar is None else problem.x0
     )
-    closed_form = _closed_form(space, sets, method, merged.problem.stack, root)
     return Lowered(
         space,
         x,
         root,
         stack,
         merged,
-        closed_form,
         polar is not None,
         status,
         constant(tolerance),
     )
-
-
-def _closed_form(
-    space: Space,
-    sets: tuple[AbstractSet, ...],
-    method: AbstractMethod,
-    stack: Stack,
-    root_weights: Vector | None,
-) -> Block | None:
-    if len(stack.blocks) != 1 or not method._takes_closed_forms:
-        return None
-    if stack.blocks[0].is_direct:
-        return stack.blocks[0]
-    if len(sets) == 1 and not method._keeps_sets_apart:
-        ones = jnp.ones(space.size, space.dtype)
-        atom = sets[0]._closed_form(
-            space, ones if root_weights is None else root_weights
-        )
-        return None if atom is None else Block(Identity(space.size), atom)
-    return None

@@ -7,9 +7,10 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 
 from ._atoms.interval import Interval, pinned
+from ._atoms.isotonic import Isotonic
 from ._linalg.arrays import Flag, Scalar, Vector, concatenate, constant, matmul, max_abs
 from ._linalg.factor import orthonormalise, row_basis
-from ._linalg.operators import Dense
+from ._linalg.operators import Banded, Dense, Identity
 from ._precision import precision_of
 from ._problem import Block, Problem, Stack
 
@@ -82,14 +83,30 @@ def _merge_equalities(blocks: list[Block], x0_size: Scalar) -> _Group:
     )
 
 
+def _pool(block: Block, root_weights: Vector) -> _Group:
+    """Isotonic regression, in place of rows that are ill-conditioned when many."""
+    rising = cast(Banded, block.operator).stencils[:, 1] * root_weights[1:]
+    return _Group(
+        Block(Identity(root_weights.size), Isotonic(root_weights, block.ordering)),
+        lambda parts: block.operator.adjoint(parts[0]),
+        lambda normal: [-jnp.cumsum(root_weights * normal)[:-1] / rising],
+    )
+
+
+def _is_worth_pooling(stack: Stack, size: int) -> bool:
+    """Beside other sets, few rows are cheaper, and so are rows that share a band."""
+    banded = [block for block in stack.blocks if block.operator.bandwidth]
+    return len(stack.blocks) == 1 or (size > 256 and len(banded) == 1)
+
+
 def _is_dense_equality(block: Block) -> bool:
     return (
         block.is_linear and block.atom.is_affine and isinstance(block.operator, Dense)
     )
 
 
-def merge(problem: Problem, across_sets: bool) -> Merged:
-    """Orthonormalises equalities. `across_sets` first joins them all, and all boxes."""
+def merge(problem: Problem, root_weights: Vector | None, across_sets: bool) -> Merged:
+    """Orthonormalises equalities, and with `across_sets` also joins sets of one kind."""
     stack = problem.stack
     members: dict[str | int, list[int]] = {}
     for i, block in enumerate(stack.blocks):
@@ -101,6 +118,10 @@ def merge(problem: Problem, across_sets: bool) -> Merged:
             return _merge_equalities(blocks, constant(max_abs(problem.x0)))
         if len(blocks) > 1:
             return _merge_boxes(blocks)
+        size = problem.x0.size
+        if across_sets and blocks[0].ordering and _is_worth_pooling(stack, size):
+            ones = jnp.ones(size, problem.x0.dtype)
+            return _pool(blocks[0], ones if root_weights is None else root_weights)
         return _Group(blocks[0], lambda parts: parts[0], lambda part: [part])
 
     indices = list(members.values())

@@ -33,7 +33,7 @@ def _start(lowered: Lowered) -> Iterate:
 
 def _solve_directly(lowered: Lowered) -> tuple[Vector, Outcome]:
     y = y0 = lowered.merged.problem.x0
-    if (block := lowered.closed_form) is not None:
+    for block in lowered.merged.problem.stack.blocks:  # there is at most one
         y = block.through(block.atom.project, y0)
     start = _start(lowered)
     status = jnp.where(start.is_open, status_of(True), start.status)
@@ -93,7 +93,9 @@ def solve_flat(
             "`init` must be the `state` of a solution for sets of the same shapes, "
             f"which has shape {(stack.rows,)}, but got shape {init.shape}."
         )
-    if lowered.closed_form is not None or not stack.blocks:
+    blocks = lowered.merged.problem.stack.blocks
+    is_direct = len(blocks) == 1 and blocks[0].is_direct and method._takes_closed_forms
+    if is_direct or not blocks:
         y, outcome = _solve_directly(lowered)
     else:
         if tol is None:

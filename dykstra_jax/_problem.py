@@ -16,12 +16,14 @@ from ._linalg.operators import AbstractOperator, Identity
 class Block(eqx.Module):
     """The constraint `operator.apply(x) ∈ atom`.
 
-    `orthonormal` vouches that the operator's rows are orthonormal or zero.
+    `orthonormal` vouches that the operator's rows are orthonormal or zero. `ordering` is 1
+    or -1 if the block says only that the user's point never decreases or increases.
     """
 
     operator: AbstractOperator
     atom: AbstractAtom
     orthonormal: bool = eqx.field(static=True, default=False)
+    ordering: int = eqx.field(static=True, default=0)
 
     @property
     def rows(self) -> int:

@@ -31,13 +31,14 @@ def normalise(block: Block, like: Vector) -> tuple[Block, Flag | bool]:
     # Any fixed scaling gives the same set, but a single row must stay orthonormal.
     lengths = lengths if is_single_row else constant(lengths)
     factors = jnp.where(is_zero, 0, 1 / nonzero_or_one(lengths))
-    scaled = Block(operator.scale_rows(factors), atom.mapped(factors), is_single_row)
-    return scaled, is_empty
+    operator, atom = operator.scale_rows(factors), atom.mapped(factors)
+    return Block(operator, atom, is_single_row, block.ordering), is_empty
 
 
 def weighted(block: Block, root_weights: Vector) -> Block:
     """The constraint on y = root_weights · x, where the distance is Euclidean."""
     if isinstance(block.atom, Interval) and block.is_box:
         return Block(block.operator, block.atom.mapped(root_weights))
-    scaled = Block(block.operator.scale_columns(1 / root_weights), block.atom)
+    operator = block.operator.scale_columns(1 / root_weights)
+    scaled = Block(operator, block.atom, ordering=block.ordering)
     return normalise(scaled, root_weights)[0]

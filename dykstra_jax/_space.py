@@ -145,9 +145,9 @@ class Space:
             return Dense(jnp.zeros((0, self.size), self.dtype))
         if len(matrix.shape) != 2 or matrix.shape[1] != self.size:
             raise ValueError(
-                f"`{name}` must be a matrix with one column for each of the {self.size} "
-                f"entries of `x0`, which has shape {self.describe()}, but got shape "
-                f"{matrix.shape}. {BATCH_HINT}"
+                f"`{name}` must be a matrix with one column for each of the "
+                f"{self.size} entries of `x0`, which has shape {self.describe()}, but "
+                f"got shape {matrix.shape}. {BATCH_HINT}"
             )
         if isinstance(matrix, SparseMatrix):
             values = self.finite(matrix.values)
@@ -174,7 +174,7 @@ class Space:
     def capture(
         self, function: Callable[[PyTree, Vector], Vector], owner: PyTree
     ) -> Callable[[Vector], Vector]:
-        """A user's `function(owner, ·)`, as a pytree of the arrays that it closes over."""
+        """A user's `function(owner, ·)`, as a pytree of the arrays that it uses."""
         with jax.default_matmul_precision("highest"):
             captured = closure_convert(function, owner, self.origin)
 

@@ -66,6 +66,23 @@ def test_preimage_stays_matrix_free(rng):
     close(run(x0), 2 * [scipy.optimize.isotonic_regression(x0).x], 1e-6)
 
 
+def test_a_long_monotone_curve_within_bounds_in_float32(rng):
+    y = np.linspace(0, 1, 50_000) + 0.3 * rng.normal(size=50_000)
+    weights, sets = rng.uniform(0.5, 2, y.size), dj.Monotone() & dj.Box(0.2, 0.8)
+    expected = scipy.optimize.isotonic_regression(y, weights=weights).x.clip(0.2, 0.8)
+    solution = dj.solve(y.astype(np.float32), sets, weights=weights)
+    close(solution.value, expected, 1e-3)
+    again = dj.solve(y.astype(np.float32), sets, weights=weights, init=solution.state)
+    assert again.num_steps <= 2
+
+
+def test_a_band_with_one_dense_row_has_a_gradient(rng):
+    y = np.linspace(-1, 1, 2500) ** 2 + 0.1 * rng.normal(size=2500)
+    cone = dj.NConvex(2) & dj.Hyperplane(1, 0)
+    value, gradient = value_and_gradient(cone.project, y)[0](y)
+    close(gradient, value, 1e-6)  # on a cone, J x0 = x
+
+
 def test_dependent_rows_without_a_factorisation(rng):
     """Moving one marginal alone is a kink, which must stay finite at any size."""
     x0 = rng.normal(size=(3, 2100))

@@ -8,9 +8,11 @@ from jaxtyping import Array, Bool, Int
 from .._linalg.arrays import (
     Count,
     Flag,
+    Scalar,
     Vector,
     constant,
     epsilon,
+    max_abs,
     nonzero_or_one,
     with_value,
 )
@@ -87,13 +89,25 @@ class Isotonic(AbstractAtom):
         return self.sign * z / self.root_weights, self.root_weights**2
 
     def face(self, z: Vector, margin: Margin) -> Pools:
-        return _find_pools(*constant(self._unweighted(z)))
+        values, weights = constant(self._unweighted(z))
+        pools = _find_pools(values, weights)
+        if isinstance(margin, float) and margin == 0:
+            return pools
+        rises = jnp.diff(_pool_means(values, weights, pools)) * self.root_weights[1:]
+        return jnp.pad(jnp.cumsum(rises > margin, dtype=jnp.int32), (1, 0))
 
     def on_face(self, face: Pools, z: Vector) -> Vector:
         means = _pool_means(*self._unweighted(z), face)
         ordered = with_value(jax.lax.cummax(constant(means)), means)
         return self.sign * self.root_weights * ordered
 
+    def length(self, residual: Vector) -> Scalar:
+        return max_abs(residual)
+
     @property
     def is_polyhedral(self) -> bool:
+        return True
+
+    @property
+    def is_costly(self) -> bool:
         return True

@@ -58,7 +58,8 @@ class Accelerated(AbstractMethod):
         if max_steps is None:
             max_steps = _MAX_STEPS_WITH_FINISH if self.finish else _MAX_STEPS_WITHOUT
         split = split_problem(problem)
-        stride = _stride(split, max_steps, divides=not self.finish)
+        reserved = max_steps // 2 if self.finish else 0
+        stride = _stride(split, max_steps - reserved, divides=not self.finish)
         pace = _PACE_WITHOUT_FINISH
         if self.finish:  # the dearer the finish, the slower the progress worth keeping
             pace = min(max(relative_cost(problem.stack, problem.x0.size) / 2, 2), 40)
@@ -66,7 +67,7 @@ class Accelerated(AbstractMethod):
         state = run_loop(
             first_order.advance,
             first_order.start(start),
-            max_steps - stride + 1,
+            max_steps - reserved - stride + 1,
             lanes=split.lanes,
             goes_on=lambda state: not self.finish or state.memory.is_spectral,
         )

@@ -59,10 +59,6 @@ class AbstractSet(eqx.Module):
 
         return direct(UserProjection(space.capture(flat_projection, self)), space)
 
-    def _closed_form(self, space: Space, root_weights: Vector) -> AbstractAtom | None:
-        """An atom for the weighted set alone, if `_lower` gives no direct one."""
-        return None
-
     def _polar(self, space: Space) -> Block | None:
         """The polar cone, if the set is a cone that is easier to reach through it."""
         return None

@@ -1,9 +1,11 @@
 """Cones given by their generators."""
 
 import abc
+import itertools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -142,8 +144,13 @@ class CutCone(_AbstractCone):
                 f"CutCone({self.n}) needs `x0` to have {first.size} entries, one for "
                 f"each pair, but got shape {space.describe()}. {BATCH_HINT}"
             )
-        subsets = jnp.arange(1, 2 ** (self.n - 1), dtype=jnp.int32)[:, None]
+        # Smallest sides first. Of two sides of equal size, one is enough.
+        sides = [
+            sum(1 << point for point in side)
+            for size in range(1, self.n // 2 + 1)
+            for side in itertools.combinations(range(self.n), size)
+            if 2 * size < self.n or side[0] == 0
+        ]
+        bits = jax.lax.optimization_barrier(jnp.array(sides, jnp.int32))[:, None]
         first, second = (index[None, :].astype(np.int32) for index in (first, second))
-        return Dense(
-            (((subsets >> first) ^ (subsets >> second)) & 1).astype(space.dtype)
-        )
+        return Dense((((bits >> first) ^ (bits >> second)) & 1).astype(space.dtype))

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._atoms.base import AbstractAtom
 from .._atoms.interval import at_least
-from .._atoms.isotonic import Isotonic
 from .._inputs import as_array, as_count, concrete, require, require_finite
 from .._linalg.arrays import Matrix, Vector, unit_rows
 from .._linalg.operators import Banded
@@ -28,8 +26,9 @@ def _length(space: Space, owner: str) -> int:
     return space.size
 
 
-def _non_negative(stencils: Matrix) -> list[Block]:
-    return [Block(Banded(stencils), at_least(jnp.zeros(len(stencils), stencils.dtype)))]
+def _non_negative(stencils: Matrix, ordering: int) -> list[Block]:
+    zeros = jnp.zeros(len(stencils), stencils.dtype)
+    return [Block(Banded(stencils), at_least(zeros), ordering=ordering)]
 
 
 class Monotone(AbstractBuiltInSet):
@@ -50,11 +49,9 @@ class Monotone(AbstractBuiltInSet):
         self.increasing = bool(increasing)
 
     def _lower(self, space: Space) -> list[Block]:
-        stencil = jnp.array([-1, 1] if self.increasing else [1, -1], space.dtype)
-        return _non_negative(jnp.tile(stencil, (_length(space, "Monotone") - 1, 1)))
-
-    def _closed_form(self, space: Space, root_weights: Vector) -> AbstractAtom:
-        return Isotonic(root_weights, 1 if self.increasing else -1)
+        sign, rows = 1 if self.increasing else -1, _length(space, "Monotone") - 1
+        stencil = jnp.array([-sign, sign], space.dtype)
+        return _non_negative(jnp.tile(stencil, (rows, 1)), sign)
 
 
 class NConvex(AbstractBuiltInSet):
@@ -112,7 +109,5 @@ class NConvex(AbstractBuiltInSet):
         widths = windows[:, -1] - windows[:, 0]
         gaps = (windows[:, :, None] - windows[:, None, :]) / widths[:, None, None]
         gaps = gaps + jnp.eye(self.order + 1, dtype=gaps.dtype)[None]
-        return _non_negative(unit_rows(1 / jnp.prod(gaps, axis=2)))
-
-    def _closed_form(self, space: Space, root_weights: Vector) -> AbstractAtom | None:
-        return Isotonic(root_weights, 1) if self.order == 1 else None
+        stencils = unit_rows(1 / jnp.prod(gaps, axis=2))
+        return _non_negative(stencils, ordering=int(self.order == 1))
