@@ -8,7 +8,7 @@ import argparse
 import jax
 import numpy as np
 from timing import our_layer, value_and_gradient
-from workloads import WORKLOADS
+from workloads import draw
 
 jax.config.update("jax_enable_x64", True)
 
@@ -25,9 +25,7 @@ def main() -> int:
     print("|---|---|---|---|---|")
     faults = 0
     for name in arguments.names:
-        rng = np.random.default_rng(arguments.seed)
-        workload = WORKLOADS[name](rng, batch=arguments.points)
-        inputs = workload.points, workload.data, rng.normal(size=workload.points.shape)
+        workload, inputs = draw(name, arguments.seed, batch=arguments.points)
         run = jax.jit(value_and_gradient(our_layer(workload)))
         single, double = (
             np.reshape(

@@ -65,6 +65,10 @@ def reference(workload: Workload, targets: np.ndarray):
     return solver(workload, targets)
 
 
+def is_accurate(error: float, share: float) -> bool:
+    return error <= 1e-6 and share >= 0.95
+
+
 def accuracy(workload: Workload, result, expected) -> tuple[float, float]:
     """The worst relative error of a value, and the share of gradients within 1e-4."""
 

@@ -33,7 +33,9 @@ def timed(function: Callable, *arguments):
 def median_seconds(
     calls: dict[str, Callable[[], object]], runs: int = 7
 ) -> dict[str, float]:
-    """Median times of calls that are already compiled. They take turns."""
+    """Median times of calls that take turns, after one call each to warm up."""
+    for call in calls.values():
+        timed(call)
     seconds = [[timed(call)[1] for call in calls.values()] for _ in range(runs)]
     return dict(zip(calls, np.median(seconds, axis=0), strict=True))
 

@@ -134,3 +134,10 @@ def correlation(rng, batch=64, size=1):
 WORKLOADS = {
     f.__name__: f for f in (dense, tall, control, birkhoff, cut, convex, correlation)
 }
+
+
+def draw(name: str, seed: int = 0, **options) -> tuple[Workload, tuple[np.ndarray, ...]]:
+    """A workload, and the arguments of a timed call: points, data and targets."""
+    rng = np.random.default_rng(seed)
+    workload = WORKLOADS[name](rng, **options)
+    return workload, (workload.points, workload.data, rng.normal(size=workload.points.shape))

@@ -127,6 +127,14 @@ def test_a_barely_concave_curve_is_not_taken_for_convex():
     close(dj.project(y, dj.NConvex(2)), y.mean(), 1e-6)
 
 
+def test_a_curved_set_beside_ill_conditioned_rows(rng):
+    # For a cone and a ball around its apex, projecting in turn is exact.
+    y = np.linspace(-1, 1, 1200) ** 2 + 0.1 * rng.normal(size=1200)
+    on_cone = np.asarray(dj.project(y, dj.NConvex(2)))
+    expected = 10 * on_cone / np.linalg.norm(on_cone)
+    close(dj.project(y, dj.NConvex(2) & dj.Ball(10)), expected, 1e-7)
+
+
 def test_several_shapes_at_once(rng):
     y, t = np.linspace(0, 1.5, 40) ** 2 + 0.3 * rng.normal(size=40), np.arange(40.0)
     rows = np.vstack([divided_differences(t, 1), divided_differences(t, 2)])

@@ -51,8 +51,8 @@ def _find_pools(values: Vector, weights: Vector) -> Pools:
             return jax.ops.segment_min(terms, pools, n, indices_are_sorted=True)[pools]
 
         excess = weights * (values - _pool_means(values, weights, pools))
-        before = _sums_within(excess, starts)
-        rounding = _sums_within(epsilon(values) * weights * jnp.abs(values), starts)
+        terms = jnp.stack([excess, epsilon(values) * weights * jnp.abs(values)])
+        before, rounding = jax.vmap(_sums_within, (0, None))(terms, starts)
         depth = jnp.where(before < -2 * rounding, before, 0)
         deepest = (depth < 0) & (depth == pool_min(depth))
         cuts = positions == pool_min(jnp.where(deepest, positions, n))

@@ -154,7 +154,9 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
     image = stack.apply(state.x)
     z = image + shift
     faces = stack.faces(z)
-    excess = z - stack.on_faces(faces, z)
+    jacobian, excess = stack.jacobian(faces, z), z - stack.on_faces(faces, z)
+    if not stack.is_linear:  # the penalty would magnify rounding along the face
+        excess = excess - jacobian(excess)
     gradient = state.x - problem.point(penalty * excess)
     step, solve_error = solve_hessian(stack, z, faces, penalty, -gradient)
     is_broken = ~jnp.all(jnp.isfinite(step))
@@ -163,7 +165,7 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
 
     # Taking the new excess from the linear model, and not from a new projection,
     # keeps its rounding error from being multiplied by the penalty.
-    predicted = excess + along - stack.jacobian(faces, z)(along)
+    predicted = excess + along - jacobian(along)
     x, multipliers = state.x + step, penalty * predicted
     z_after, image_after = z + along, image + along
     # Stacking like computations keeps the compiled program small.

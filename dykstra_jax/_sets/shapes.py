@@ -57,8 +57,8 @@ class Monotone(AbstractBuiltInSet):
 class NConvex(AbstractBuiltInSet):
     """Sequences whose divided differences of the given order are not negative.
 
-    Order 1 means increasing and order 2 convex. For concave, use
-    `Preimage(jnp.negative, NConvex(2))`.
+    Order 1 means increasing and order 2 convex. For a concave fit, use
+    `-project(-x0, NConvex(2))`.
 
     Args:
         order: At least 1.

@@ -1,0 +1,128 @@
+"""Value plus gradient beside other layers, on whatever device JAX finds.
+
+    python benchmarks/speed.py [WORKLOAD ...] [--seed 0] [--plot FILE]
+
+Every answer is checked. A peer that is not installed, or cannot run, is reported and
+left out. docs/speed.md explains the method.
+"""
+
+import argparse
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import peers
+from reference import accuracy, is_accurate, reference
+from timing import describe_device, median_seconds, our_layer, timed, value_and_gradient
+from workloads import WORKLOADS, draw
+
+jax.config.update("jax_enable_x64", True)
+
+# Each peer with its best settings; pinet's come from `tune_pinet.py`.
+ACTIVE_SET = (peers.moreau, "active_set")
+PEERS = {
+    "dense": [(peers.pinet, 5, 160, 60), ACTIVE_SET],
+    "tall": [ACTIVE_SET],
+    "control": [(peers.pinet, 0.07, 130, 40), ACTIVE_SET],
+    "birkhoff": [(peers.pinet, 0.07, 130, 40)],
+    "cut": [ACTIVE_SET],
+    "convex": [(peers.qpax, 1e-8, 1e-8), ACTIVE_SET, (peers.moreau, "ipm")],
+    "correlation": [(peers.cvxpylayers, 1e-8)],
+}
+OURS = "dykstra_jax"
+
+
+class Row(NamedTuple):
+    name: str
+    seconds: dict[str, float]
+    compile_seconds: float
+    checks: dict[str, tuple[float, float]]
+    daqp_seconds: float
+
+    @property
+    def rival(self) -> str | None:
+        """The fastest accurate peer; failing that, the fastest with right values."""
+        for counts in (is_accurate, lambda error, _: is_accurate(error, 1)):
+            right = [k for k, check in self.checks.items() if k != OURS and counts(*check)]
+            if right:
+                return min(right, key=self.seconds.__getitem__)
+        return None
+
+    @property
+    def ratio(self) -> float:
+        return self.seconds[self.rival] / self.seconds[OURS] if self.rival else float("nan")
+
+
+def measure(name: str, seed: int) -> Row:
+    workload, inputs = draw(name, seed)
+    *expected, daqp_seconds = reference(workload, inputs[2])
+    double, single = ([jnp.asarray(a, t) for a in inputs] for t in (float, jnp.float32))
+    ours, forward = jax.jit(value_and_gradient(our_layer(workload))), jax.jit(our_layer(workload))
+    compile_seconds = timed(lambda: ours.lower(*double).compile())[1]
+    calls = {OURS: functools.partial(ours, *double)}
+    checks = {OURS: accuracy(workload, calls[OURS](), expected)}
+    for build, *settings in PEERS[name]:
+        label = f"{build.__name__} ({', '.join(map(str, settings))})"
+        try:
+            run = value_and_gradient(build(workload, *settings))
+            call = functools.partial(run if build is peers.cvxpylayers else jax.jit(run), *double)
+            checks[label], calls[label] = accuracy(workload, call(), expected), call
+        except Exception as error:
+            print(f"{label} did not run on {name}: {error!r}")
+    calls["float32"] = functools.partial(ours, *single)
+    calls["forward"] = functools.partial(forward, *double[:2])
+    return Row(name, median_seconds(calls), compile_seconds, checks, daqp_seconds)
+
+
+def print_tables(rows: list[Row]) -> None:
+    def ms(seconds: float) -> str:
+        return f"{1e3 * seconds:.0f} ms" if seconds == seconds else ""
+
+    print("| Workload | Ours | Best peer | Ratio | Float32 | Forward | DAQP | Compile |")
+    print("|---" * 8 + "|")
+    for row in rows:
+        rival = f"{ms(row.seconds[row.rival])}, {row.rival.split()[0]}" if row.rival else ""
+        print(
+            f"| `{row.name}` | {ms(row.seconds[OURS])} | {rival} | {row.ratio:.1f}× "
+            f"| {ms(row.seconds['float32'])} | {ms(row.seconds['forward'])} "
+            f"| {ms(row.daqp_seconds)} | {row.compile_seconds:.1f} s |"
+        )
+    print("\n| Workload | Contender | Time | Worst error | Right gradients |")
+    print("|---" * 5 + "|")
+    for row in rows:
+        for label, (error, share) in row.checks.items():
+            print(f"| `{row.name}` | {label} | {ms(row.seconds[label])} | {error:.0e} | {share:.0%} |")
+
+
+def plot(rows: list[Row], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 3.2), layout="constrained")
+    axes, rows = figure.subplots(), [row for row in rows[::-1] if row.rival]
+    bars = axes.barh([row.name for row in rows], [row.ratio for row in rows])
+    axes.bar_label(bars, [f"{row.ratio:.1f}× {row.rival.split()[0]}" for row in rows], padding=4)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_xlim(0, 1.35 * max(row.ratio for row in rows))
+    axes.set_xlabel("best peer's time / ours (value plus gradient, float64)")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(WORKLOADS))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plot", help="a file for the chart")
+    arguments = parser.parse_args()
+    print(describe_device(), end="\n\n", flush=True)
+    jax.block_until_ready(jnp.linalg.cholesky(jnp.eye(2)))  # start the compiler and LAPACK
+    rows = [measure(name, arguments.seed) for name in arguments.names]
+    print_tables(rows)
+    if arguments.plot:
+        plot(rows, arguments.plot)
+    return int(not all(is_accurate(*row.checks[OURS]) for row in rows))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
