@@ -22,10 +22,10 @@ jax.config.update("jax_enable_x64", True)
 # Each peer with its best settings; pinet's come from `tune_pinet.py`.
 ACTIVE_SET = (peers.moreau, "active_set")
 PEERS = {
-    "dense": [(peers.pinet, 5, 160, 60), ACTIVE_SET],
+    "dense": [(peers.pinet, 4, 140, 40), ACTIVE_SET],
     "tall": [ACTIVE_SET],
-    "control": [(peers.pinet, 0.07, 130, 40), ACTIVE_SET],
-    "birkhoff": [(peers.pinet, 0.07, 130, 40)],
+    "control": [(peers.pinet, 0.11, 90, 25), ACTIVE_SET],
+    "birkhoff": [(peers.pinet, 0.1, 80, 25)],
     "cut": [ACTIVE_SET],
     "convex": [(peers.qpax, 1e-8, 1e-8), ACTIVE_SET, (peers.moreau, "ipm")],
     "correlation": [(peers.cvxpylayers, 1e-8)],
