@@ -24,7 +24,14 @@ HERS = [
     ([3, 10, 14, 27, 30, 41, 50, 51, 72, 86], [1, 8, 12, 24, 27, 38, 47, 47, 66, 78]),
     ([12, 15, 22, 28, 40, 59, 90, 133, 191, 265], [6, 17, 30, 42, 73, 107, 210, 284, 390, 504]),
 ]  # fmt: skip
-KINDS = ["In the cone", "Dense, ≥ 0", "Dense, signed", "Sparse, ≥ 0", "Sparse, signed", "One cut"]
+KINDS = [
+    "In the cone",
+    "Dense, ≥ 0",
+    "Dense, signed",
+    "Sparse, ≥ 0",
+    "Sparse, signed",
+    "One cut",
+]
 
 
 def vectors(rng, n: int, count: int) -> np.ndarray:

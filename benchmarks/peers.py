@@ -44,7 +44,7 @@ def pinet(workload: Workload, sigma: float, forward: int, backward: int) -> Laye
     return project
 
 
-def moreau(workload: Workload, solver: str) -> Layer:
+def moreau(workload: Workload, solver: str, tol: float | None = None) -> Layer:
     import moreau
     import moreau.jax
 
@@ -52,6 +52,9 @@ def moreau(workload: Workload, solver: str) -> Layer:
     G, h = p.inequalities()
     rows, n = scipy.sparse.csr_array(np.vstack([p.E, G])), G.shape[1]
     settings = moreau.Settings(solver=solver, enable_grad=True, batch_size=len(p.d))
+    if tol is not None:
+        limits = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], tol)
+        settings.ipm_settings = moreau.IPMSettings(**limits)
     cones = moreau.Cones(num_zero_cones=len(p.E), num_nonneg_cones=len(G))
     pattern = np.arange(n + 1), np.arange(n), rows.indptr, rows.indices
     layer = moreau.jax.Solver(n, rows.shape[0], *pattern, cones, settings)

@@ -27,7 +27,7 @@ PEERS = {
     "control": [(peers.pinet, 0.11, 90, 25), ACTIVE_SET],
     "birkhoff": [(peers.pinet, 0.1, 80, 25)],
     "cut": [ACTIVE_SET],
-    "convex": [(peers.qpax, 1e-8, 1e-8), ACTIVE_SET, (peers.moreau, "ipm")],
+    "convex": [(peers.qpax, 1e-8, 1e-8), (peers.moreau, "ipm", 1e-11)],
     "correlation": [(peers.cvxpylayers, 1e-8)],
 }
 OURS = "dykstra_jax"
@@ -40,25 +40,30 @@ class Row(NamedTuple):
     checks: dict[str, tuple[float, float]]
     daqp_seconds: float
 
-    @property
-    def rival(self) -> str | None:
-        """The fastest accurate peer; failing that, the fastest with right values."""
-        for counts in (is_accurate, lambda error, _: is_accurate(error, 1)):
-            right = [k for k, check in self.checks.items() if k != OURS and counts(*check)]
-            if right:
-                return min(right, key=self.seconds.__getitem__)
-        return None
+    def ratio(self, label: str) -> float:
+        return self.seconds[label] / self.seconds[OURS]
 
-    @property
-    def ratio(self) -> float:
-        return self.seconds[self.rival] / self.seconds[OURS] if self.rival else float("nan")
+    def rivals(self) -> list[str]:
+        """The fastest accurate peer; failing that, all whose values are right."""
+        checks = {label: check for label, check in self.checks.items() if label != OURS}
+        accurate = [label for label, check in checks.items() if is_accurate(*check)]
+        if accurate:
+            return [min(accurate, key=self.ratio)]
+        return [label for label, (error, _) in checks.items() if is_accurate(error, 1)]
+
+    def describe(self, label: str) -> str:
+        remark = "" if is_accurate(*self.checks[label]) else ", wrong gradients"
+        return f"{self.ratio(label):.1f}× {label.split()[0]}{remark}"
 
 
 def measure(name: str, seed: int) -> Row:
     workload, inputs = draw(name, seed)
     *expected, daqp_seconds = reference(workload, inputs[2])
     double, single = ([jnp.asarray(a, t) for a in inputs] for t in (float, jnp.float32))
-    ours, forward = jax.jit(value_and_gradient(our_layer(workload))), jax.jit(our_layer(workload))
+    ours, forward = (
+        jax.jit(value_and_gradient(our_layer(workload))),
+        jax.jit(our_layer(workload)),
+    )
     compile_seconds = timed(lambda: ours.lower(*double).compile())[1]
     calls = {OURS: functools.partial(ours, *double)}
     checks = {OURS: accuracy(workload, calls[OURS](), expected)}
@@ -66,7 +71,9 @@ def measure(name: str, seed: int) -> Row:
         label = f"{build.__name__} ({', '.join(map(str, settings))})"
         try:
             run = value_and_gradient(build(workload, *settings))
-            call = functools.partial(run if build is peers.cvxpylayers else jax.jit(run), *double)
+            call = functools.partial(
+                run if build is peers.cvxpylayers else jax.jit(run), *double
+            )
             checks[label], calls[label] = accuracy(workload, call(), expected), call
         except Exception as error:
             print(f"{label} did not run on {name}: {error!r}")
@@ -79,12 +86,14 @@ def print_tables(rows: list[Row]) -> None:
     def ms(seconds: float) -> str:
         return f"{1e3 * seconds:.0f} ms" if seconds == seconds else ""
 
-    print("| Workload | Ours | Best peer | Ratio | Float32 | Forward | DAQP | Compile |")
-    print("|---" * 8 + "|")
+    print(
+        "| Workload | Ours | Against the best peer | Float32 | Forward | DAQP | Compile |"
+    )
+    print("|---" * 7 + "|")
     for row in rows:
-        rival = f"{ms(row.seconds[row.rival])}, {row.rival.split()[0]}" if row.rival else ""
         print(
-            f"| `{row.name}` | {ms(row.seconds[OURS])} | {rival} | {row.ratio:.1f}× "
+            f"| `{row.name}` | {ms(row.seconds[OURS])} "
+            f"| {'; '.join(map(row.describe, row.rivals()))} "
             f"| {ms(row.seconds['float32'])} | {ms(row.seconds['forward'])} "
             f"| {ms(row.daqp_seconds)} | {row.compile_seconds:.1f} s |"
         )
@@ -92,19 +101,26 @@ def print_tables(rows: list[Row]) -> None:
     print("|---" * 5 + "|")
     for row in rows:
         for label, (error, share) in row.checks.items():
-            print(f"| `{row.name}` | {label} | {ms(row.seconds[label])} | {error:.0e} | {share:.0%} |")
+            print(
+                f"| `{row.name}` | {label} | {ms(row.seconds[label])} | {error:.0e} | {share:.0%} |"
+            )
 
 
 def plot(rows: list[Row], path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6.4, 3.2), layout="constrained")
-    axes, rows = figure.subplots(), [row for row in rows[::-1] if row.rival]
-    bars = axes.barh([row.name for row in rows], [row.ratio for row in rows])
-    axes.bar_label(bars, [f"{row.ratio:.1f}× {row.rival.split()[0]}" for row in rows], padding=4)
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    axes = figure.subplots()
+    pairs = [(row, label) for row in rows[::-1] for label in row.rivals()]
+    ratios = [row.ratio(label) for row, label in pairs]
+    colours = ["C0" if is_accurate(*row.checks[k]) else "silver" for row, k in pairs]
+    bars = axes.barh(range(len(pairs)), ratios, color=colours, log=True)
+    axes.bar_label(bars, [row.describe(label) for row, label in pairs], padding=4)
+    axes.set_yticks(range(len(pairs)), [row.name for row, _ in pairs])
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set_xlim(0, 1.35 * max(row.ratio for row in rows))
-    axes.set_xlabel("best peer's time / ours (value plus gradient, float64)")
+    axes.set_xlim(0.3, 8 * max(ratios))
+    axes.set_xticks([1, 3, 10, 30], ["1×", "3×", "10×", "30×"])
+    axes.set_xlabel("peer's time / ours (value plus gradient, float64)")
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 
@@ -116,7 +132,9 @@ def main() -> int:
     parser.add_argument("--plot", help="a file for the chart")
     arguments = parser.parse_args()
     print(describe_device(), end="\n\n", flush=True)
-    jax.block_until_ready(jnp.linalg.cholesky(jnp.eye(2)))  # start the compiler and LAPACK
+    jax.block_until_ready(
+        jnp.linalg.cholesky(jnp.eye(2))
+    )  # start the compiler and LAPACK
     rows = [measure(name, arguments.seed) for name in arguments.names]
     print_tables(rows)
     if arguments.plot:

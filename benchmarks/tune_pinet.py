@@ -1,6 +1,6 @@
 """Finds pinet's cheapest accurate settings on a workload, for `speed.py`.
 
-    python benchmarks/tune_pinet.py dense 3 5 8
+python benchmarks/tune_pinet.py dense 3 5 8
 """
 
 import argparse
@@ -30,13 +30,19 @@ def main() -> None:
         return *errors, min(timed(run, *inputs)[1] for _ in range(2))
 
     def fewest(counts: range, suffices) -> int:
-        return counts[min(bisect.bisect_left(counts, True, key=suffices), len(counts) - 1)]
+        return counts[
+            min(bisect.bisect_left(counts, True, key=suffices), len(counts) - 1)
+        ]
 
     for sigma in arguments.sigmas:
         forward = fewest(FORWARD, lambda k, s=sigma: is_accurate(trial(s, k, 1)[0], 1))
-        backward = fewest(BACKWARD, lambda k, s=(sigma, forward): trial(*s, k)[1] >= 0.95)
+        backward = fewest(
+            BACKWARD, lambda k, s=(sigma, forward): trial(*s, k)[1] >= 0.95
+        )
         error, share, seconds = trial(sigma, forward, backward)
-        verdict = f"{1e3 * seconds:.0f} ms" if is_accurate(error, share) else "not accurate"
+        verdict = (
+            f"{1e3 * seconds:.0f} ms" if is_accurate(error, share) else "not accurate"
+        )
         print(f"sigma {sigma}, {forward} and {backward} steps: {verdict}", flush=True)
 
 

@@ -136,8 +136,14 @@ WORKLOADS = {
 }
 
 
-def draw(name: str, seed: int = 0, **options) -> tuple[Workload, tuple[np.ndarray, ...]]:
+def draw(
+    name: str, seed: int = 0, **options
+) -> tuple[Workload, tuple[np.ndarray, ...]]:
     """A workload, and the arguments of a timed call: points, data and targets."""
     rng = np.random.default_rng(seed)
     workload = WORKLOADS[name](rng, **options)
-    return workload, (workload.points, workload.data, rng.normal(size=workload.points.shape))
+    return workload, (
+        workload.points,
+        workload.data,
+        rng.normal(size=workload.points.shape),
+    )

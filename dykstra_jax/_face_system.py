@@ -116,7 +116,9 @@ class FaceSystem(eqx.Module):
         def matvec(u: Vector) -> Vector:
             if gram is None:
                 return maps.matvec(u)
-            return maps.completed(u, matmul(maps.normal(u), gram))
+            # On a polyhedron E is a projector, and the iterates are in its range.
+            normal = u if maps.rest.is_polyhedral else maps.normal(u)
+            return maps.completed(u, matmul(normal, gram))
 
         is_costly = self.split.problem.stack.is_costly
         u, error = conjugate_gradients(

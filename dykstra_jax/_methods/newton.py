@@ -37,6 +37,7 @@ class _Memory(NamedTuple):
     settled_x: Vector  # x at the last update of the multipliers
     best_error: Scalar
     stalls: Count  # updates since the residual last halved
+    has_searched: Flag  # whether the face has had to change since the last update
 
 
 class _Search(NamedTuple):
@@ -135,7 +136,8 @@ def _judge(
 
 def _adapt(memory: _Memory, x: Vector, errors: _Errors, needs_more: Flag) -> _Memory:
     """A larger penalty cuts the primal error, but magnifies rounding errors."""
-    penalty = memory.penalty * jnp.where(needs_more, 10, 0.3).astype(x.dtype)
+    growth = jnp.where(memory.has_searched, 3, 30)  # gently while the face changes
+    penalty = memory.penalty * jnp.where(needs_more, growth, 0.3).astype(x.dtype)
     penalty = jnp.clip(penalty, 1, precision_of(x).max_penalty)
     has_halved = errors.dual < memory.best_error / 2
     stalls = memory.stalls + (penalty <= memory.penalty).astype(jnp.int32)
@@ -144,6 +146,7 @@ def _adapt(memory: _Memory, x: Vector, errors: _Errors, needs_more: Flag) -> _Me
         x,
         jnp.where(has_halved, errors.dual, memory.best_error),
         jnp.where(has_halved, 0, stalls),
+        has_searched=jnp.array(False),
     )
 
 
@@ -232,7 +235,10 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
         (
             state.x + length * step,
             state.multipliers,
-            memory._replace(penalty=jnp.where(is_broken, penalty / 30, penalty)),
+            memory._replace(
+                has_searched=jnp.array(True),
+                penalty=jnp.where(is_broken, penalty / 30, penalty),
+            ),
         ),
     )
     return Iterate(x, multipliers, status_of(converged, empty), state.steps + 1, memory)
@@ -242,7 +248,9 @@ def newton_finish(
     problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int
 ) -> Iterate:
     zero = jnp.zeros((), start.x.dtype)
-    memory = _Memory(zero + _FIRST_PENALTY, start.x, zero + jnp.inf, jnp.int32(0))
+    memory = _Memory(
+        zero + _FIRST_PENALTY, start.x, zero + jnp.inf, jnp.int32(0), jnp.array(False)
+    )
     floats = workspace(problem.stack, start.x.size)
     return run_loop(
         lambda state: _advance(problem, tolerance, state),
