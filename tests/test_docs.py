@@ -20,7 +20,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     page.name: blocks
     for page in PAGES
-    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    if (
+        blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    )
 }
 DOCSTRINGS = {
     test.name: test
@@ -49,13 +51,21 @@ def test_pages(page):
 @pytest.mark.parametrize("name", DOCSTRINGS)
 def test_docstrings(name):
     test = DOCSTRINGS[name]
-    test.globs = {"__name__": __name__, "dj": dj, "jax": jax, "jnp": jax.numpy, "optax": optax}
+    test.globs = {
+        "__name__": __name__,
+        "dj": dj,
+        "jax": jax,
+        "jnp": jax.numpy,
+        "optax": optax,
+    }
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert sorted(re.findall(r"::: dykstra_jax\.(\w+)", reference)) == sorted(dj.__all__)
+    assert sorted(re.findall(r"::: dykstra_jax\.(\w+)", reference)) == sorted(
+        dj.__all__
+    )
 
 
 def test_the_main_job(user_environment):
@@ -67,7 +77,9 @@ def test_the_main_job(user_environment):
     assert results["projection"][2] == "100.0%"
 
 
-@pytest.mark.parametrize(("answer", "verdict"), [([0.5, 0.5], "right"), ([1, 0], "FALSE")])
+@pytest.mark.parametrize(
+    ("answer", "verdict"), [([0.5, 0.5], "right"), ([1, 0], "FALSE")]
+)
 def test_the_script_for_public_problems(answer, verdict, tmp_path):
     matrix = {"row": [0, 0], "col": [0, 1], "val": [1, 1], "shape": [1, 2]}
     bounds = {"l": [1], "u": [1], "lb": [0, 0], "ub": [1, 1]}

@@ -121,6 +121,13 @@ def test_convex_regression_matches_least_squares_on_hinges(rng):
     close(dj.project(y, dj.NConvex(2, t)), fit, 1e-7)
 
 
+def test_rounding_never_holds_float32_at_a_kink(rng):
+    y = np.linspace(-1, 1, 200) ** 2 + 0.1 * rng.normal(size=(1000, 200))
+    solution = jax.vmap(lambda y: dj.solve(y, dj.NConvex(2)))(y.astype(np.float32))
+    assert solution.converged.all()
+    assert solution.num_steps.max() < 200
+
+
 def test_a_barely_concave_curve_is_not_taken_for_convex():
     t = np.linspace(-1, 1, 1000)
     y = 1 - 1e-5 * t**2

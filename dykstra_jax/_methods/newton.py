@@ -21,14 +21,14 @@ from .._linalg.arrays import (
     nonzero_or_one,
     select,
 )
-from .._loop import when, while_loop
+from .._loop import when
 from .._precision import precision_of
-from .._problem import Problem, Stack
+from .._problem import Problem
 from .._verdict import Tolerance, proves_empty, status_of
 from .base import Iterate, run_loop
+from .line_search import line_search
 
 _FIRST_PENALTY = 100.0
-_MAX_SEARCH_STEPS = 30
 _MAX_STALLS = 30
 
 
@@ -38,59 +38,6 @@ class _Memory(NamedTuple):
     best_error: Scalar
     stalls: Count  # updates since the residual last halved
     has_searched: Flag  # whether the face has had to change since the last update
-
-
-class _Search(NamedTuple):
-    low: Scalar
-    high: Scalar
-    length: Scalar
-    is_open: Flag
-    steps: Count
-
-
-def _line_search(
-    stack: Stack,
-    z: Vector,
-    excess: Vector,
-    along: Vector,
-    size: Scalar,
-    slope: Scalar,
-    curvature: Scalar,
-    penalty: Scalar,
-    needed: Flag,
-) -> Scalar:
-    """Finds where the slope vanishes along a step that changes `z` by `along`.
-
-    `slope` is the one at the start, and `curvature` that of the quadratic term. Both
-    are divided by `size`², so that no product overflows.
-    """
-    direction = along / size
-
-    def refine(search: _Search) -> _Search:
-        moved = z + search.length * along
-        faces = stack.faces(moved)
-        change = moved - stack.on_faces(faces, moved) - excess
-        value = (
-            slope
-            + search.length * curvature
-            + penalty * inner(direction, change) / size
-        )
-        bend = inner(direction, direction - stack.jacobian(faces, moved)(direction))
-        low = jnp.where(value < 0, search.length, search.low)
-        high = jnp.where(value < 0, search.high, search.length)
-        newton = search.length - value / (curvature + penalty * jnp.maximum(bend, 0))
-        newton = jnp.minimum(newton, 100 * search.length)
-        length = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        is_open = (jnp.abs(value) > 0.1 * jnp.abs(slope)) & jnp.isfinite(length)
-        length = jnp.where(is_open, length, search.length)
-        return _Search(low, high, length, is_open, search.steps + 1)
-
-    zero = jnp.zeros_like(slope)
-    return while_loop(
-        lambda search: search.is_open & (search.steps < _MAX_SEARCH_STEPS),
-        refine,
-        _Search(zero, zero + jnp.inf, zero + 1, needed & (slope < 0), jnp.int32(0)),
-    ).length
 
 
 class _Errors(NamedTuple):
@@ -215,7 +162,7 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
         inner(gradient / size, step / size),
         inner(step / size, step / size),
     )
-    length = _line_search(
+    length = line_search(
         stack,
         z,
         excess,
@@ -229,17 +176,17 @@ def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
     needs_more = ~is_primal_small & (
         is_dual_small | (infeasibility > 0.1 * errors.dual)
     )
+    # Rounding can defeat the factorisation, or hold x at a kink. Less penalty frees it.
+    is_stuck = is_broken | (length * step_size <= 4 * epsilon(x) * max_abs(x))
+    searching = memory._replace(
+        penalty=jnp.where(is_stuck, jnp.maximum(penalty / 3, 1), penalty),
+        stalls=memory.stalls + is_stuck.astype(jnp.int32),
+        has_searched=jnp.array(True),
+    )
     x, multipliers, memory = select(
         is_minimal | converged,
         (x, multipliers, _adapt(memory, x, errors, needs_more & (solve_error < 0.1))),
-        (
-            state.x + length * step,
-            state.multipliers,
-            memory._replace(
-                has_searched=jnp.array(True),
-                penalty=jnp.where(is_broken, penalty / 30, penalty),
-            ),
-        ),
+        (state.x + length * step, state.multipliers, searching),
     )
     return Iterate(x, multipliers, status_of(converged, empty), state.steps + 1, memory)
 

@@ -1,0 +1,64 @@
+"""The finish's line search: safeguarded Newton steps on a monotone slope."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._linalg.arrays import Count, Flag, Scalar, Vector, inner
+from .._loop import while_loop
+from .._problem import Stack
+
+_MAX_SEARCH_STEPS = 30
+
+
+class _Search(NamedTuple):
+    low: Scalar
+    high: Scalar
+    length: Scalar
+    is_open: Flag
+    steps: Count
+
+
+def line_search(
+    stack: Stack,
+    z: Vector,
+    excess: Vector,
+    along: Vector,
+    size: Scalar,
+    slope: Scalar,
+    curvature: Scalar,
+    penalty: Scalar,
+    needed: Flag,
+) -> Scalar:
+    """Finds where the slope vanishes along a step that changes `z` by `along`.
+
+    `slope` is the one at the start, and `curvature` that of the quadratic term. Both
+    are divided by `size`², so that no product overflows.
+    """
+    direction = along / size
+
+    def refine(search: _Search) -> _Search:
+        moved = z + search.length * along
+        faces = stack.faces(moved)
+        change = moved - stack.on_faces(faces, moved) - excess
+        value = (
+            slope
+            + search.length * curvature
+            + penalty * inner(direction, change) / size
+        )
+        bend = inner(direction, direction - stack.jacobian(faces, moved)(direction))
+        low = jnp.where(value < 0, search.length, search.low)
+        high = jnp.where(value < 0, search.high, search.length)
+        newton = search.length - value / (curvature + penalty * jnp.maximum(bend, 0))
+        newton = jnp.minimum(newton, 100 * search.length)
+        length = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
+        is_open = (jnp.abs(value) > 0.1 * jnp.abs(slope)) & jnp.isfinite(length)
+        length = jnp.where(is_open, length, search.length)
+        return _Search(low, high, length, is_open, search.steps + 1)
+
+    zero = jnp.zeros_like(slope)
+    return while_loop(
+        lambda search: search.is_open & (search.steps < _MAX_SEARCH_STEPS),
+        refine,
+        _Search(zero, zero + jnp.inf, zero + 1, needed & (slope < 0), jnp.int32(0)),
+    ).length
