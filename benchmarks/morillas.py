@@ -17,13 +17,28 @@ jax.config.update("jax_enable_x64", True)
 
 # Her Tables 1 to 6, for n = 3 to 12: the cycles of Algorithms 4.1 and 4.2.
 HERS = [
-    ([20, 73, 209, 286, 420, 494, 583, 663, 770, 891], [19, 57, 70, 106, 114, 180, 118, 257, 188, 360]),
-    ([16, 36, 77, 139, 193, 297, 417, 565, 723, 930], [16, 33, 65, 118, 157, 230, 387, 504, 621, 752]),
-    ([5, 9, 19, 35, 46, 51, 85, 87, 132, 200], [3, 8, 16, 32, 40, 48, 78, 73, 112, 156]),
-    ([14, 20, 32, 48, 66, 90, 112, 142, 184, 204], [9, 19, 29, 44, 60, 76, 102, 135, 161, 196]),
+    (
+        [20, 73, 209, 286, 420, 494, 583, 663, 770, 891],
+        [19, 57, 70, 106, 114, 180, 118, 257, 188, 360],
+    ),
+    (
+        [16, 36, 77, 139, 193, 297, 417, 565, 723, 930],
+        [16, 33, 65, 118, 157, 230, 387, 504, 621, 752],
+    ),
+    (
+        [5, 9, 19, 35, 46, 51, 85, 87, 132, 200],
+        [3, 8, 16, 32, 40, 48, 78, 73, 112, 156],
+    ),
+    (
+        [14, 20, 32, 48, 66, 90, 112, 142, 184, 204],
+        [9, 19, 29, 44, 60, 76, 102, 135, 161, 196],
+    ),
     ([3, 10, 14, 27, 30, 41, 50, 51, 72, 86], [1, 8, 12, 24, 27, 38, 47, 47, 66, 78]),
-    ([12, 15, 22, 28, 40, 59, 90, 133, 191, 265], [6, 17, 30, 42, 73, 107, 210, 284, 390, 504]),
-]  # fmt: skip
+    (
+        [12, 15, 22, 28, 40, 59, 90, 133, 191, 265],
+        [6, 17, 30, 42, 73, 107, 210, 284, 390, 504],
+    ),
+]
 KINDS = [
     "In the cone",
     "Dense, ≥ 0",
@@ -39,7 +54,7 @@ def vectors(rng, n: int, count: int) -> np.ndarray:
     shape = (count, generators.shape[1])
     is_kept = rng.uniform(size=shape) < 0.3
     is_kept[np.arange(count), rng.integers(shape[1], size=count)] = True
-    # α d + β e, with α + (n − 1) β ≥ 0 and 2 α + β ≤ 0, where d cuts off the last point.
+    # α d + β e, with α + (n − 1) β ≥ 0 and 2 α + β ≤ 0; d cuts off the last point.
     alpha = -rng.uniform(0.5, n - 1, (count, 1))
     last_point = np.triu_indices(n, 1)[1] == n - 1
     return np.stack(
@@ -61,6 +76,10 @@ def mean_cycles(points: np.ndarray, n: int, method) -> list[float]:
     return [np.mean([solution.num_steps for solution in kind]) for kind in solutions]
 
 
+def saved(plain: float, paired: float) -> int:
+    return round(100 - 100 * paired / plain)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--largest", type=int, default=12, choices=range(3, 13))
@@ -72,7 +91,7 @@ def main() -> None:
         points = vectors(np.random.default_rng(n), n, arguments.vectors)
         plain, paired = (mean_cycles(points, n, m) for m in (dj.Cyclic(), dj.Paired()))
         cells = [
-            f"{round(100 - 100 * b / a)} ({round(100 - 100 * hers[1][n - 3] / hers[0][n - 3])})"
+            f"{saved(a, b)} ({saved(hers[0][n - 3], hers[1][n - 3])})"
             for a, b, hers in zip(plain, paired, HERS, strict=True)
         ]
         print(f"| {n} | " + " | ".join(cells) + " |", flush=True)

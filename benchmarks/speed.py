@@ -87,7 +87,8 @@ def print_tables(rows: list[Row]) -> None:
         return f"{1e3 * seconds:.0f} ms" if seconds == seconds else ""
 
     print(
-        "| Workload | Ours | Against the best peer | Float32 | Forward | DAQP | Compile |"
+        "| Workload | Ours | Against the best peer | Float32 | Forward | DAQP "
+        "| Compile |"
     )
     print("|---" * 7 + "|")
     for row in rows:
@@ -102,7 +103,8 @@ def print_tables(rows: list[Row]) -> None:
     for row in rows:
         for label, (error, share) in row.checks.items():
             print(
-                f"| `{row.name}` | {label} | {ms(row.seconds[label])} | {error:.0e} | {share:.0%} |"
+                f"| `{row.name}` | {label} | {ms(row.seconds[label])} "
+                f"| {error:.0e} | {share:.0%} |"
             )
 
 

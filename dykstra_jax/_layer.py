@@ -90,7 +90,7 @@ class Projection(eqx.Module):
         >>> layer = dj.Projection(dj.Box(0, 1))
         >>> layer(jnp.array([2.0, 0.5]))
         Array([1. , 0.5], dtype=float32)
-        >>> layer(jnp.array([0.5, 0.5]), dj.Hyperplane([1, 1], 1.5)).round(3)
+        >>> layer(jnp.array([0.5, 0.5]), dj.Hyperplane([1, 1], 1.5))
         Array([0.75, 0.75], dtype=float32)
     """
 

@@ -106,7 +106,7 @@ def _is_dense_equality(block: Block) -> bool:
 
 
 def merge(problem: Problem, root_weights: Vector | None, across_sets: bool) -> Merged:
-    """Orthonormalises equalities, and with `across_sets` also joins sets of one kind."""
+    """Orthonormalises equalities. `across_sets` also joins sets of one kind."""
     stack = problem.stack
     members: dict[str | int, list[int]] = {}
     for i, block in enumerate(stack.blocks):

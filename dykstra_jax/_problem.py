@@ -16,8 +16,8 @@ from ._linalg.operators import AbstractOperator, Identity
 class Block(eqx.Module):
     """The constraint `operator.apply(x) ∈ atom`.
 
-    `orthonormal` vouches that the operator's rows are orthonormal or zero. `ordering` is 1
-    or -1 if the block says only that the user's point never decreases or increases.
+    `orthonormal` vouches that the operator's rows are orthonormal or zero. `ordering`
+    is ±1 if the block says only that the user's point never decreases or increases.
     """
 
     operator: AbstractOperator

@@ -101,7 +101,7 @@ def solve(
 
     Example:
         >>> solution = dj.solve([2.0, 1.0], dj.Box(0, 1) & dj.Hyperplane([1, 1], 1))
-        >>> solution.value.round(3), solution.converged
+        >>> solution.value, solution.converged
         (Array([1., 0.], dtype=float32), Array(True, dtype=bool))
     """
     options = clean_options(method, weights, tol, max_steps, init)
@@ -130,7 +130,7 @@ def project(
 
     Example:
         >>> feasible = dj.Box(0, 1) & dj.Hyperplane([1, 1], 1)
-        >>> jax.jacobian(dj.project)(jnp.array([0.5, 0.0]), feasible).round(3)
+        >>> jax.jacobian(dj.project)(jnp.array([0.5, 0.0]), feasible)
         Array([[ 0.5, -0.5],
                [-0.5,  0.5]], dtype=float32)
     """
@@ -165,7 +165,7 @@ def alternating_projections(
 
     Example:
         >>> wedge = dj.Halfspace([0, 1], 0) & dj.Halfspace([1, 1], 0)
-        >>> dj.alternating_projections([2.0, 1.0], wedge).value.round(3)
+        >>> dj.alternating_projections([2.0, 1.0], wedge).value
         Array([ 1., -1.], dtype=float32)
     """
     options = clean_options(Alternating(), tol=tol, max_steps=max_steps)

@@ -1,4 +1,4 @@
-"""Every example in the README, the manual and the docstrings runs, as a user has JAX."""
+"""Every example in the README, the manual and the docstrings runs."""
 
 import doctest
 import importlib
@@ -58,7 +58,8 @@ def test_docstrings(name):
         "jnp": jax.numpy,
         "optax": optax,
     }
-    assert doctest.DocTestRunner().run(test).failed == 0
+    with np.printoptions(precision=3, suppress=True):
+        assert doctest.DocTestRunner().run(test).failed == 0
 
 
 def test_the_reference_lists_every_public_name():

@@ -38,7 +38,7 @@ class Accelerated(AbstractMethod):
 
     Example:
         >>> wedge = dj.Halfspace([0, 1], 0) & dj.Halfspace([1, 1], 0)
-        >>> dj.project([2.0, 1.0], wedge, method=dj.Accelerated(finish=False)).round(3)
+        >>> dj.project([2.0, 1.0], wedge, method=dj.Accelerated(finish=False))
         Array([ 0.5, -0.5], dtype=float32)
     """
 

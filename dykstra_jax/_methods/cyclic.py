@@ -96,7 +96,7 @@ class Cyclic(AbstractSweepMethod):
     Example:
         >>> corner = dj.Halfspace([-1, -1], -10) & dj.Box([3, 0], [10, 4])
         >>> solution = dj.solve([-49.0, 50.0], corner, method=dj.Cyclic("certified"))
-        >>> solution.value.round(3), bool(solution.error_bound < 0.01)
+        >>> solution.value, bool(solution.error_bound < 0.01)
         (Array([6., 4.], dtype=float32), True)
     """
 

@@ -89,8 +89,8 @@ class Paired(AbstractSweepMethod):
             second half, and not with its neighbour.
 
     Example:
-        >>> dj.project([3.0, 1.0, 1.0], dj.CutCone(3), method=dj.Paired()).round(2)
-        Array([2.67, 1.33, 1.33], dtype=float32)
+        >>> dj.project([3.0, 1.0, 1.0], dj.CutCone(3), method=dj.Paired())
+        Array([2.667, 1.333, 1.333], dtype=float32)
     """
 
     discard: bool = eqx.field(static=True, default=True)

@@ -13,7 +13,7 @@ class Simultaneous(AbstractSweepMethod):
 
     Example:
         >>> wedge = dj.Halfspace([0, 1], 0) & dj.Halfspace([1, 1], 0)
-        >>> dj.project([2.0, 1.0], wedge, method=dj.Simultaneous()).round(3)
+        >>> dj.project([2.0, 1.0], wedge, method=dj.Simultaneous())
         Array([ 0.5, -0.5], dtype=float32)
     """
 

@@ -58,7 +58,7 @@ class Preimage(AbstractBuiltInSet):
 
     Example:
         >>> unit_weights = dj.Preimage(lambda p: p["w"], dj.Ball())
-        >>> dj.project({"w": [0.0, 2.0], "b": 5.0}, unit_weights)["w"].round(3)
+        >>> dj.project({"w": [0.0, 2.0], "b": 5.0}, unit_weights)["w"]
         Array([0., 1.], dtype=float32)
     """
 
@@ -103,7 +103,7 @@ class FromProjection(AbstractSet):
 
     Example:
         >>> simplex = dj.FromProjection(optax.projections.projection_simplex, 2.0)
-        >>> dj.project([3.0, 0.0], simplex & dj.Box(upper=1.5)).round(3)
+        >>> dj.project([3.0, 0.0], simplex & dj.Box(upper=1.5))
         Array([1.5, 0.5], dtype=float32)
     """
 

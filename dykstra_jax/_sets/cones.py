@@ -103,7 +103,7 @@ class Cone(_AbstractCone):
     The projection is `x0` minus its projection onto the polar cone {x : V x ≤ 0}.
 
     Example:
-        >>> dj.project([0.0, 2.0], dj.Cone([[1, 0], [1, 1]])).round(3)
+        >>> dj.project([0.0, 2.0], dj.Cone([[1, 0], [1, 1]]))
         Array([1., 1.], dtype=float32)
     """
 
@@ -123,7 +123,7 @@ class CutCone(_AbstractCone):
     There are 2ⁿ⁻¹ − 1 cuts, so `n` may be at most 16.
 
     Example:
-        >>> dj.project([4.0, 0.5, 0.5], dj.CutCone(3)).round(3)
+        >>> dj.project([4.0, 0.5, 0.5], dj.CutCone(3))
         Array([3. , 1.5, 1.5], dtype=float32)
     """
 

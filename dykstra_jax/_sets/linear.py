@@ -99,7 +99,7 @@ class Hyperplane(AbstractBuiltInSet):
     """{x : a · x = b}, where `a` is flat or shaped like the point.
 
     Example:
-        >>> dj.project([0.0, 0.0], dj.Hyperplane([1, 1], 1)).round(3)
+        >>> dj.project([0.0, 0.0], dj.Hyperplane([1, 1], 1))
         Array([0.5, 0.5], dtype=float32)
     """
 
@@ -120,7 +120,7 @@ class Affine(AbstractBuiltInSet):
 
     Example:
         >>> line = dj.Affine([[1, 1, 0], [0, 0, 1]], [2, 5])
-        >>> dj.project([0.0, 0.0, 3.0], line).round(3)
+        >>> dj.project([0.0, 0.0, 3.0], line)
         Array([1., 1., 5.], dtype=float32)
     """
 
@@ -144,7 +144,7 @@ class Polyhedron(AbstractBuiltInSet):
     bound. Rows with equal bounds work, but are faster in an `Affine`.
 
     Example:
-        >>> dj.project([2.0, 1.0], dj.Polyhedron([[0, 1], [1, 1]], upper=0)).round(3)
+        >>> dj.project([2.0, 1.0], dj.Polyhedron([[0, 1], [1, 1]], upper=0))
         Array([ 0.5, -0.5], dtype=float32)
     """
 
@@ -171,7 +171,7 @@ class Span(AbstractBuiltInSet):
     """{A c : any c}, the span of the columns of `A`, which may be dependent.
 
     Example:
-        >>> dj.project([2.0, 0.0], dj.Span([[1], [1]])).round(3)
+        >>> dj.project([2.0, 0.0], dj.Span([[1], [1]]))
         Array([1., 1.], dtype=float32)
     """
 

@@ -139,7 +139,7 @@ class Correlation(AbstractBuiltInSet):
     See Higham, "Computing the nearest correlation matrix: a problem from finance".
 
     Example:
-        >>> dj.project([[1, 1, 0], [1, 1, 1], [0, 1, 1]], dj.Correlation())[0].round(3)
+        >>> dj.project([[1, 1, 0], [1, 1, 1], [0, 1, 1]], dj.Correlation())[0]
         Array([1.   , 0.761, 0.157], dtype=float32)
     """
 
@@ -160,7 +160,7 @@ class DoublyStochastic(AbstractBuiltInSet):
     """Non-negative square matrices whose rows and columns each sum to one.
 
     Example:
-        >>> dj.project([[1.0, 0.0], [0.0, 0.0]], dj.DoublyStochastic()).round(3)
+        >>> dj.project([[1.0, 0.0], [0.0, 0.0]], dj.DoublyStochastic())
         Array([[0.75, 0.25],
                [0.25, 0.75]], dtype=float32)
     """
@@ -191,7 +191,7 @@ class DiagonallyDominant(AbstractBuiltInSet):
     """Symmetric matrices with Xᵢᵢ ≥ Σ |Xᵢⱼ| over j ≠ i, in every row.
 
     Example:
-        >>> dj.project([[0.0, 2.0], [2.0, 0.0]], dj.DiagonallyDominant()).round(3)
+        >>> dj.project([[0.0, 2.0], [2.0, 0.0]], dj.DiagonallyDominant())
         Array([[1., 1.],
                [1., 1.]], dtype=float32)
     """
@@ -210,7 +210,7 @@ class DistanceMatrices(AbstractBuiltInSet):
     computing the nearest Euclidean distance matrix".
 
     Example:
-        >>> dj.project([[1.0, 4.0], [2.0, 1.0]], dj.DistanceMatrices())[0, 1].round(3)
+        >>> dj.project([[1.0, 4.0], [2.0, 1.0]], dj.DistanceMatrices())[0, 1]
         Array(3., dtype=float32)
     """
 

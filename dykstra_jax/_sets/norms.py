@@ -35,7 +35,7 @@ class Ball(_AbstractBall):
     """{x : ‖x − center‖₂ ≤ radius}, with the whole point taken as one vector.
 
     Example:
-        >>> dj.project([6.0, 8.0], dj.Ball(radius=5)).round(3)
+        >>> dj.project([6.0, 8.0], dj.Ball(radius=5))
         Array([3., 4.], dtype=float32)
     """
 

@@ -37,7 +37,7 @@ class Monotone(AbstractBuiltInSet):
     Alone it is projected onto exactly, also with weights: isotonic regression.
 
     Example:
-        >>> dj.project([3.0, 1.0, 2.0], dj.Monotone(), weights=[1, 3, 1]).round(3)
+        >>> dj.project([3.0, 1.0, 2.0], dj.Monotone(), weights=[1, 3, 1])
         Array([1.5, 1.5, 2. ], dtype=float32)
     """
 
@@ -65,7 +65,7 @@ class NConvex(AbstractBuiltInSet):
         t: Where the sequence is sampled, strictly increasing. By default, evenly.
 
     Example:
-        >>> dj.project([0.0, 3.0, 0.0], dj.NConvex(2)).round(3)
+        >>> dj.project([0.0, 3.0, 0.0], dj.NConvex(2))
         Array([1., 1., 1.], dtype=float32)
     """
 
