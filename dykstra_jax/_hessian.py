@@ -13,7 +13,7 @@ from ._linalg.operators import TALL
 from ._precision import precision_of
 from ._problem import Block, Stack
 
-_MAX_CG_STEPS = 500
+_MAX_CG_STEPS = 3000
 # Conjugate gradients need a step for each row that their preconditioner lacks.
 FEW_ROWS = 16
 
