@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._layer import Projection
-from ._linalg.arrays import matmul
+from ._runtime.arrays import matmul
 from ._sets.base import AbstractSet
 from ._sets.linear import Box, Hyperplane, Polyhedron
 from ._solve import solve

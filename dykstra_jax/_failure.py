@@ -12,10 +12,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from ._inputs import concrete
-from ._linalg.arrays import Flag, constant, select
-from ._sharding import vary_together
+from ._problem.verdict import Code, has_answer, has_status
+from ._runtime.arrays import Flag, constant, select
+from ._runtime.sharding import vary_together
 from ._solution import Solution, Status
-from ._verdict import Code, has_answer, has_status
 
 OnFailure = Literal["nan", "keep", "raise"]
 _FAILURES = [status for status in Status if status != Status.CONVERGED]

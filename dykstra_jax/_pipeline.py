@@ -5,17 +5,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._derivative import differentiable, without_derivative
-from ._face_system import Found
-from ._linalg.arrays import Scalar, Vector, constant, inner, norm, select, with_value
-from ._lowering import Lowered, lower
+from ._derivative.rule import differentiable, without_derivative
+from ._derivative.system import Found
+from ._lowering.lower import Lowered, lower
 from ._methods.base import AbstractMethod, Iterate, Outcome, usable_start
-from ._precision import precision_of
-from ._problem import Problem
-from ._sets.base import AbstractSet
-from ._sharding import with_automatic_sharding
-from ._solution import History, Solution, Status
-from ._verdict import (
+from ._problem.blocks import Problem
+from ._problem.verdict import (
     Tolerance,
     default_tolerance,
     has_answer,
@@ -23,6 +18,11 @@ from ._verdict import (
     status_of,
     tight_margin,
 )
+from ._runtime.arrays import Scalar, Vector, constant, inner, norm, select, with_value
+from ._runtime.precision import precision_of
+from ._runtime.sharding import with_automatic_sharding
+from ._sets.base import AbstractSet
+from ._solution import History, Solution, Status
 
 
 def _start(lowered: Lowered) -> Iterate:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._linalg.arrays import Matrix, Scalar, Vector, constant, matmul, norm, with_value
 from .._linalg.krylov import LinearMap
+from .._runtime.arrays import Matrix, Scalar, Vector, constant, matmul, norm, with_value
 
 Face = PyTree
 Margin = Scalar | float

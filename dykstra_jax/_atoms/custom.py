@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 
-from .._linalg.arrays import Vector
 from .._linalg.krylov import LinearMap
-from .._sharding import OnCallersMesh, vary_together
+from .._runtime.arrays import Vector
+from .._runtime.sharding import OnCallersMesh, vary_together
 from .base import AbstractAtom, Margin
 
 

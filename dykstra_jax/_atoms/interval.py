@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import Matrix, Scalar, Vector, max_abs
 from .._linalg.krylov import LinearMap
+from .._runtime.arrays import Matrix, Scalar, Vector, max_abs
 from .base import AbstractAtom, Margin
 
 Sides = tuple[Bool[Array, " m"], Bool[Array, " m"]]  # at the lower, at the upper bound

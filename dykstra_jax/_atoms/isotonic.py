@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linalg.arrays import (
+from .._runtime.arrays import (
     Count,
     Flag,
     Scalar,
@@ -16,7 +16,7 @@ from .._linalg.arrays import (
     nonzero_or_one,
     with_value,
 )
-from .._loop import while_loop
+from .._runtime.loops import while_loop
 from .base import AbstractAtom, Margin
 
 Pools = Int[Array, " n"]  # for each entry, the index of the run that shares its value

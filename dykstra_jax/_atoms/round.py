@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._linalg.arrays import Flag, Scalar, Vector, nonzero_or_one, norm
+from .._runtime.arrays import Flag, Scalar, Vector, nonzero_or_one, norm
 from .base import AbstractAtom, Margin
 
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import (
+from .._linalg.krylov import LinearMap
+from .._runtime.arrays import (
     Matrix,
     Scalar,
     Vector,
@@ -16,7 +17,6 @@ from .._linalg.arrays import (
     max_abs,
     nonzero_or_one,
 )
-from .._linalg.krylov import LinearMap
 from .base import AbstractAtom, Margin
 
 

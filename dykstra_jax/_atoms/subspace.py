@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._linalg.arrays import Matrix, Vector, matmul
 from .._linalg.factor import materialise
+from .._runtime.arrays import Matrix, Vector, matmul
 from .base import AbstractAtom, Margin
 
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.arrays import Flag, Matrix, Scalar, Vector, constant
+from .._runtime.arrays import Flag, Matrix, Scalar, Vector, constant
 from .base import AbstractAtom, Margin
 
 Rows = Float[Array, "*rows k"]

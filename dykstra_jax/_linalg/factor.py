@@ -4,10 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._loop import when
-from .._precision import precision_of
-from .._sharding import vary_together
-from .arrays import Matrix, Scalar, Vector, epsilon, matmul, nonzero_or_one, norm
+from .._runtime.arrays import (
+    Matrix,
+    Scalar,
+    Vector,
+    epsilon,
+    matmul,
+    nonzero_or_one,
+    norm,
+)
+from .._runtime.loops import when
+from .._runtime.precision import precision_of
+from .._runtime.sharding import vary_together
 from .krylov import LinearMap
 
 # The largest order of a matrix that is formed and factorised for one example.

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._loop import queued_loop, repeat, while_loop
-from .arrays import (
+from .._runtime.arrays import (
     Count,
     Flag,
     Scalar,
@@ -19,6 +18,7 @@ from .arrays import (
     plain_norm,
     select,
 )
+from .._runtime.loops import queued_loop, repeat, while_loop
 
 LinearMap = Callable[[Vector], Vector]
 

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._loop import while_loop
-from .._sharding import vary_together
-from .arrays import (
+from .._runtime.arrays import (
     Count,
     Matrix,
     Scalar,
@@ -21,6 +19,8 @@ from .arrays import (
     nonzero_or_one,
     norm,
 )
+from .._runtime.loops import while_loop
+from .._runtime.sharding import vary_together
 from .factor import Bands, materialise
 from .krylov import largest_eigenvalue
 

@@ -3,12 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._hessian import relative_cost
-from .._linalg.arrays import inner
-from .._problem import Problem
+from .._problem.blocks import Problem
+from .._problem.split import Split, split_problem
+from .._problem.verdict import Tolerance
+from .._runtime.arrays import inner
 from .._solution import History
-from .._split import Split, split_problem
-from .._verdict import Tolerance
+from .._solvers.dense import relative_cost
 from .base import (
     AbstractMethod,
     Iterate,

@@ -1,7 +1,7 @@
 """Von Neumann's alternating projections."""
 
-from .._problem import Problem
-from .._verdict import Tolerance
+from .._problem.blocks import Problem
+from .._problem.verdict import Tolerance
 from .base import Iterate, Outcome, distance_bound_near
 from .cyclic import cycle
 from .sweep import AbstractSweepMethod, Sweeper

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._linalg.arrays import Count, Flag, Scalar, Vector, epsilon, max_abs
-from .._loop import queued_loop
-from .._precision import precision_of
-from .._problem import Problem, Stack
-from .._sharding import vary_together
+from .._problem.blocks import Problem, Stack
+from .._problem.verdict import Code, Tolerance, has_status
+from .._runtime.arrays import Count, Flag, Scalar, Vector, epsilon, max_abs
+from .._runtime.loops import queued_loop
+from .._runtime.precision import precision_of
+from .._runtime.sharding import vary_together
 from .._solution import History, Status
-from .._verdict import Code, Tolerance, has_status
 
 
 class Iterate(NamedTuple):

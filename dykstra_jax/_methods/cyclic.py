@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.interval import Interval
-from .._linalg.arrays import (
+from .._problem.blocks import Block, Problem, Stack
+from .._problem.verdict import Tolerance
+from .._runtime.arrays import (
     Count,
     Flag,
     Scalar,
@@ -18,11 +20,9 @@ from .._linalg.arrays import (
     nonzero_or_one,
     norm,
 )
-from .._loop import when
-from .._precision import precision_of
-from .._problem import Block, Problem, Stack
-from .._sharding import vary_together
-from .._verdict import Tolerance
+from .._runtime.loops import when
+from .._runtime.precision import precision_of
+from .._runtime.sharding import vary_together
 from .base import Iterate, Outcome
 from .perkins import PerkinsBound, obstacle_to_bound
 from .sweep import AbstractSweepMethod, ErrorBound, Sweep, Sweeper, last_sweep

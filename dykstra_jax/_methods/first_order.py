@@ -11,7 +11,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._linalg.arrays import (
+from .._linalg.krylov import largest_eigenvalue
+from .._problem.split import Split
+from .._problem.verdict import Tolerance, optimality_residual, proves_empty, status_of
+from .._runtime.arrays import (
     Count,
     Flag,
     Scalar,
@@ -22,10 +25,7 @@ from .._linalg.arrays import (
     norm,
     select,
 )
-from .._linalg.krylov import largest_eigenvalue
-from .._loop import repeat, when
-from .._split import Split
-from .._verdict import Tolerance, optimality_residual, proves_empty, status_of
+from .._runtime.loops import repeat, when
 from .base import Iterate
 
 _MAX_STRETCH = 1e4

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._linalg.arrays import Count, Flag, Scalar, Vector, inner
-from .._loop import while_loop
-from .._problem import Stack
+from .._problem.blocks import Stack
+from .._runtime.arrays import Count, Flag, Scalar, Vector, inner
+from .._runtime.loops import while_loop
 
 _MAX_SEARCH_STEPS = 30
 

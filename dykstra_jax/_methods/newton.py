@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._hessian import solve_hessian, workspace
-from .._linalg.arrays import (
+from .._problem.blocks import Problem
+from .._problem.verdict import Tolerance, proves_empty, status_of
+from .._runtime.arrays import (
     Count,
     Flag,
     Scalar,
@@ -21,10 +22,9 @@ from .._linalg.arrays import (
     nonzero_or_one,
     select,
 )
-from .._loop import when
-from .._precision import precision_of
-from .._problem import Problem
-from .._verdict import Tolerance, proves_empty, status_of
+from .._runtime.loops import when
+from .._runtime.precision import precision_of
+from .._solvers.dense import solve_hessian, workspace
 from .base import Iterate, run_loop
 from .line_search import line_search
 

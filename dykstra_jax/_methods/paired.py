@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._atoms.interval import Interval
-from .._linalg.arrays import Count, Matrix, Scalar, Vector, epsilon, matmul, norm
-from .._loop import largest_in_batch
-from .._problem import Problem, Stack
-from .._sharding import vary_together
+from .._problem.blocks import Problem, Stack
+from .._runtime.arrays import Count, Matrix, Scalar, Vector, epsilon, matmul, norm
+from .._runtime.loops import largest_in_batch
+from .._runtime.sharding import vary_together
 from .sweep import AbstractSweepMethod, Sweep, Sweeper
 
 _MAX_ENTRIES = 2**26

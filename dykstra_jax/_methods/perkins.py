@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.arrays import (
+from .._linalg.krylov import conjugate_gradients
+from .._problem.blocks import Block, Problem, Stack
+from .._runtime.arrays import (
     Flag,
     Scalar,
     Vector,
@@ -21,10 +23,8 @@ from .._linalg.arrays import (
     nonzero_or_one,
     norm,
 )
-from .._linalg.krylov import conjugate_gradients
-from .._loop import when, while_loop
-from .._precision import precision_of
-from .._problem import Block, Problem, Stack
+from .._runtime.loops import when, while_loop
+from .._runtime.precision import precision_of
 from .sweep import Sweep
 
 _MAX_ENTRIES = 2**26

@@ -1,7 +1,7 @@
 """The simultaneous form of Dykstra's algorithm."""
 
-from .._linalg.arrays import norm
-from .._problem import Problem
+from .._problem.blocks import Problem
+from .._runtime.arrays import norm
 from .sweep import AbstractSweepMethod, Sweep, Sweeper
 
 

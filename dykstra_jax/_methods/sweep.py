@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._linalg.arrays import Flag, Scalar, Vector, norm
-from .._loop import when
-from .._problem import Problem
+from .._problem.blocks import Problem
+from .._problem.verdict import Tolerance, proves_empty, status_of
+from .._runtime.arrays import Flag, Scalar, Vector, norm
+from .._runtime.loops import when
 from .._solution import History
-from .._verdict import Tolerance, proves_empty, status_of
 from .base import AbstractMethod, Iterate, Outcome, record_loop, run_loop
 
 _MAX_STEPS = 100_000

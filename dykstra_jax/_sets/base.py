@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._atoms.base import AbstractAtom
 from .._atoms.custom import UserProjection
-from .._linalg.arrays import Vector
 from .._linalg.operators import Identity
-from .._problem import Block
-from .._space import Space
+from .._problem.blocks import Block
+from .._runtime.arrays import Vector
+from .space import Space
 
 Point = PyTree[Float[Array, "..."]]
 

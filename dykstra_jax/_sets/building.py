@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from .._atoms.base import Transformed
 from .._atoms.interval import Interval
 from .._inputs import as_argument
-from .._linalg.arrays import Vector, constant, epsilon, max_abs, noise
 from .._linalg.operators import AbstractOperator, Composed, Identity, LinearPart
-from .._problem import Block
-from .._space import Space
+from .._problem.blocks import Block
+from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise
 from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Point
+from .space import Space
 
 
 def _require_callable(function: Any, name: str) -> None:

@@ -13,7 +13,13 @@ from jaxtyping import Array, Bool, Float
 from .._atoms.base import AbstractAtom, Margin
 from .._atoms.interval import at_most
 from .._inputs import SparseMatrix, as_count, as_matrix
-from .._linalg.arrays import (
+from .._linalg.factor import orthonormalise, row_basis
+from .._linalg.operators import AbstractOperator, Dense
+from .._methods.accelerated import Accelerated
+from .._methods.base import Iterate
+from .._problem.blocks import Block, Problem, Stack
+from .._problem.verdict import Tolerance, has_status, status_of
+from .._runtime.arrays import (
     Matrix,
     Vector,
     constant,
@@ -22,16 +28,10 @@ from .._linalg.arrays import (
     unit_rows,
     with_value,
 )
-from .._linalg.factor import orthonormalise, row_basis
-from .._linalg.operators import AbstractOperator, Dense
-from .._methods.accelerated import Accelerated
-from .._methods.base import Iterate
-from .._problem import Block, Problem, Stack
-from .._sharding import vary_together
+from .._runtime.sharding import vary_together
 from .._solution import Status
-from .._space import BATCH_HINT, Space
-from .._verdict import Tolerance, has_status, status_of
 from .base import AbstractBuiltInSet, direct
+from .space import BATCH_HINT, Space
 
 _MAX_CUT_POINTS = 16
 

@@ -21,12 +21,12 @@ from .._inputs import (
     require_bounds,
     require_finite,
 )
-from .._linalg.arrays import unit_rows
 from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import Dense
-from .._problem import Block
-from .._space import BATCH_HINT, Space
+from .._problem.blocks import Block
+from .._runtime.arrays import unit_rows
 from .base import AbstractBuiltInSet, direct
+from .space import BATCH_HINT, Space
 
 
 class Box(AbstractBuiltInSet):

@@ -13,11 +13,11 @@ from .._atoms.spectral import ConditionallyNegative, SemidefiniteCone
 from .._atoms.subspace import ConstantDiagonals, SymmetricMatrices
 from .._atoms.thresholded import DominantRows
 from .._inputs import as_array, as_mask, as_tree, concrete, require, require_finite
-from .._linalg.arrays import Vector
 from .._linalg.operators import AbstractOperator
-from .._problem import Block
-from .._space import Space
+from .._problem.blocks import Block
+from .._runtime.arrays import Vector
 from .base import AbstractBuiltInSet, direct
+from .space import Space
 
 
 class _AbstractMatrixRows(AbstractOperator):

@@ -7,10 +7,10 @@ from jaxtyping import Array, Float, PyTree
 from .._atoms.round import EuclideanBall, LorentzCone
 from .._atoms.thresholded import CrossPolytope
 from .._inputs import as_array, as_tree, require, require_finite
-from .._linalg.arrays import Scalar, Vector
-from .._problem import Block
-from .._space import Space
+from .._problem.blocks import Block
+from .._runtime.arrays import Scalar, Vector
 from .base import AbstractBuiltInSet, direct
+from .space import Space
 
 
 def _is_radius(value: Any) -> Any:

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from .._atoms.interval import at_least
 from .._inputs import as_array, as_count, concrete, require, require_finite
-from .._linalg.arrays import Matrix, Vector, unit_rows
 from .._linalg.operators import Banded
-from .._problem import Block
-from .._space import BATCH_HINT, Space
+from .._problem.blocks import Block
+from .._runtime.arrays import Matrix, Vector, unit_rows
 from .base import AbstractBuiltInSet
+from .space import BATCH_HINT, Space
 
 
 def _length(space: Space, owner: str) -> int:

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._linalg.arrays import Flag, Vector, constant, max_abs, with_value
-from ._merging import Merged, any_of, common_box, merge
-from ._methods.base import AbstractMethod
-from ._problem import Block, Problem, Stack
-from ._scaling import normalise, weighted
-from ._sets.base import AbstractSet, Intersection
-from ._space import Space
-from ._verdict import Code, Tolerance, status_of
+from .._methods.base import AbstractMethod
+from .._problem.blocks import Block, Problem, Stack
+from .._problem.verdict import Code, Tolerance, status_of
+from .._runtime.arrays import Flag, Vector, constant, max_abs, with_value
+from .._sets.base import AbstractSet, Intersection
+from .._sets.space import Space
+from .rewriting import Merged, any_of, common_box, merge
+from .scaling import normalise, weighted
 
 
 class Lowered(NamedTuple):

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable
 import equinox as eqx
 import jax.numpy as jnp
 
-from ._atoms.base import AbstractAtom, Face, Margin
-from ._atoms.interval import Interval
-from ._linalg.arrays import Scalar, Vector, concatenate, inner, max_abs
-from ._linalg.krylov import LinearMap
-from ._linalg.operators import AbstractOperator, Identity
+from .._atoms.base import AbstractAtom, Face, Margin
+from .._atoms.interval import Interval
+from .._linalg.krylov import LinearMap
+from .._linalg.operators import AbstractOperator, Identity
+from .._runtime.arrays import Scalar, Vector, concatenate, inner, max_abs
 
 
 class Block(eqx.Module):

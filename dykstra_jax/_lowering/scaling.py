@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from ._atoms.base import Transformed
-from ._atoms.interval import Interval
-from ._linalg.arrays import Flag, Vector, constant, nonzero_or_one
-from ._linalg.operators import Dense, densify_if_small
-from ._problem import Block
+from .._atoms.base import Transformed
+from .._atoms.interval import Interval
+from .._linalg.operators import Dense, densify_if_small
+from .._problem.blocks import Block
+from .._runtime.arrays import Flag, Vector, constant, nonzero_or_one
 
 
 def normalise(block: Block, like: Vector) -> tuple[Block, Flag | bool]:

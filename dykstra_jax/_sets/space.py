@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._atoms.interval import Interval
-from ._inputs import NO_BOUND, SparseMatrix
-from ._linalg.arrays import Flag, Scalar, Vector
-from ._linalg.operators import AbstractOperator, Dense, Sparse
-from ._sharding import closure_convert, vary_together
+from .._atoms.interval import Interval
+from .._inputs import NO_BOUND, SparseMatrix
+from .._linalg.operators import AbstractOperator, Dense, Sparse
+from .._runtime.arrays import Flag, Scalar, Vector
+from .._runtime.sharding import closure_convert, vary_together
 
 BATCH_HINT = "For a batch, use `jax.vmap`."
 

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
-from ._linalg.arrays import Count, Flag, select
-from ._sharding import is_in_shard_map, vary_together
+from .arrays import Count, Flag, select
+from .sharding import is_in_shard_map, vary_together
 
 T = TypeVar("T")
 

@@ -6,13 +6,21 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
-from ._atoms.interval import Interval, pinned
-from ._atoms.isotonic import Isotonic
-from ._linalg.arrays import Flag, Scalar, Vector, concatenate, constant, matmul, max_abs
-from ._linalg.factor import orthonormalise, row_basis
-from ._linalg.operators import Banded, Dense, Identity
-from ._precision import precision_of
-from ._problem import Block, Problem, Stack
+from .._atoms.interval import Interval, pinned
+from .._atoms.isotonic import Isotonic
+from .._linalg.factor import orthonormalise, row_basis
+from .._linalg.operators import Banded, Dense, Identity
+from .._problem.blocks import Block, Problem, Stack
+from .._runtime.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    concatenate,
+    constant,
+    matmul,
+    max_abs,
+)
+from .._runtime.precision import precision_of
 
 
 class _Group(NamedTuple):

@@ -4,12 +4,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._atoms.base import Face
-from ._linalg.arrays import Matrix, Vector, concatenate
-from ._linalg.factor import materialise
-from ._linalg.krylov import LinearMap
-from ._problem import Block, Problem, Stack
-from ._sharding import vary_together
+from .._atoms.base import Face
+from .._linalg.factor import materialise
+from .._linalg.krylov import LinearMap
+from .._runtime.arrays import Matrix, Vector, concatenate
+from .._runtime.sharding import vary_together
+from .blocks import Block, Problem, Stack
 
 _MAX_GRAM = 1024
 

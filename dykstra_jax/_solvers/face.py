@@ -6,14 +6,14 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ._atoms.base import Face
-from ._hessian import FEW_ROWS, banded_hessian, dense_hessian, rows_outside_band
-from ._linalg.arrays import Vector, matmul
-from ._linalg.factor import MAX_DENSE, banded_cholesky, cholesky, materialise
-from ._linalg.krylov import LinearMap
-from ._precision import precision_of
-from ._problem import Stack
-from ._split import Split
+from .._atoms.base import Face
+from .._linalg.factor import MAX_DENSE, banded_cholesky, cholesky, materialise
+from .._linalg.krylov import LinearMap
+from .._problem.blocks import Stack
+from .._problem.split import Split
+from .._runtime.arrays import Vector, matmul
+from .._runtime.precision import precision_of
+from .dense import FEW_ROWS, banded_hessian, dense_hessian, rows_outside_band
 
 Strategy = Literal["banded", "columns", "rows", "none"]
 

@@ -11,9 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._atoms.base import Face
-from ._face_matrix import FaceMaps, shifted_inverse, strategy_for
-from ._linalg.arrays import (
+from .._atoms.base import Face
+from .._linalg.krylov import conjugate_gradients
+from .._linalg.operators import TALL
+from .._problem.split import Split
+from .._runtime.arrays import (
     Count,
     Flag,
     Scalar,
@@ -25,11 +27,9 @@ from ._linalg.arrays import (
     norm,
     plain_norm,
 )
-from ._linalg.krylov import conjugate_gradients
-from ._linalg.operators import TALL
-from ._loop import largest_in_batch, queued_loop, repeat, when, while_loop
-from ._precision import precision_of
-from ._split import Split
+from .._runtime.loops import largest_in_batch, queued_loop, repeat, when, while_loop
+from .._runtime.precision import precision_of
+from .._solvers.face import FaceMaps, shifted_inverse, strategy_for
 
 _QUICK_STEPS = 200
 _PRECONDITIONED_STEPS = 100

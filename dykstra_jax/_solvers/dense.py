@@ -4,14 +4,14 @@ import functools
 
 import jax.numpy as jnp
 
-from ._atoms.base import Face
-from ._atoms.interval import Interval
-from ._linalg.arrays import Matrix, Scalar, Vector
-from ._linalg.factor import MAX_DENSE, Bands, banded_cholesky, cholesky, materialise
-from ._linalg.krylov import conjugate_gradients
-from ._linalg.operators import TALL
-from ._precision import precision_of
-from ._problem import Block, Stack
+from .._atoms.base import Face
+from .._atoms.interval import Interval
+from .._linalg.factor import MAX_DENSE, Bands, banded_cholesky, cholesky, materialise
+from .._linalg.krylov import conjugate_gradients
+from .._linalg.operators import TALL
+from .._problem.blocks import Block, Stack
+from .._runtime.arrays import Matrix, Scalar, Vector
+from .._runtime.precision import precision_of
 
 _MAX_CG_STEPS = 3000
 # Conjugate gradients need a step for each row that their preconditioner lacks.

@@ -19,12 +19,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._atoms.base import Face
-from ._face_system import FaceSystem, Found
-from ._linalg.arrays import Vector, constant
-from ._problem import Problem
-from ._sharding import vary_together
-from ._split import Split, split_problem
+from .._atoms.base import Face
+from .._problem.blocks import Problem
+from .._problem.split import Split, split_problem
+from .._runtime.arrays import Vector, constant
+from .._runtime.sharding import vary_together
+from .system import FaceSystem, Found
 
 
 def differentiable(problem: Problem, found: Found) -> Vector:

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ._linalg.arrays import (
+from .._runtime.arrays import (
     Flag,
     Scalar,
     Vector,
@@ -13,9 +13,9 @@ from ._linalg.arrays import (
     nonzero_or_one,
     plain_norm,
 )
-from ._precision import precision_of
-from ._problem import Problem, Stack
-from ._solution import Status
+from .._runtime.precision import precision_of
+from .._solution import Status
+from .blocks import Problem, Stack
 
 Code = Int[Array, ""]  # a `Status`, where MAX_STEPS also stands for "still open"
 

@@ -1,0 +1,1 @@
+"""The implicit derivative rule, and its linear system."""

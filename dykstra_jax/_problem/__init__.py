@@ -1,0 +1,1 @@
+"""The one form that methods see, and the verdicts on it."""

@@ -1,0 +1,1 @@
+"""Array helpers, loops under `vmap`, sharding and precision."""

@@ -1,0 +1,1 @@
+"""The linear solvers that the finish and the derivative share."""
