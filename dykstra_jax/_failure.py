@@ -15,7 +15,7 @@ from ._inputs import concrete
 from ._problem.verdict import Code, has_answer, has_status
 from ._runtime.arrays import Flag, constant, select
 from ._runtime.sharding import vary_together
-from ._solution import Solution, Status
+from ._solution import Status
 
 OnFailure = Literal["nan", "keep", "raise"]
 _FAILURES = [status for status in Status if status != Status.CONVERGED]
@@ -28,17 +28,16 @@ def check_on_failure(on_failure: str) -> None:
         )
 
 
-def value_of(solution: Solution, on_failure: OnFailure) -> PyTree[Array]:
-    """The value that `project` returns, from a solution of `solve_flat`."""
+def value_of(
+    value: PyTree[Array], status: Code, on_failure: OnFailure
+) -> PyTree[Array]:
+    """What a caller gets of a `value` that a solve ended at."""
     if on_failure == "nan":
-        _warn_if_known(solution.status)
-        return _fill(solution.value, solution.converged)
-    value = _stop_without_answer(solution.value, solution.status)
-    if on_failure == "raise":
-        for status in _FAILURES:
-            value = eqx.error_if(
-                value, has_status(solution.status, status), _describe(status)
-            )
+        return _fill(value, status)
+    value = _stop_without_answer(value, status)
+    if on_failure == "raise" and jax.tree.leaves(value):
+        for failure in _FAILURES:
+            value = eqx.error_if(value, has_status(status, failure), _describe(failure))
     return value
 
 
@@ -54,7 +53,7 @@ def _describe(status: Status) -> str:
 def _warn(statuses: Code) -> None:
     if (codes := concrete(statuses)) is not None:
         for code in np.unique(codes[codes != Status.CONVERGED]):
-            warnings.warn(_describe(Status(code)), RuntimeWarning, stacklevel=5)
+            warnings.warn(_describe(Status(code)), RuntimeWarning, stacklevel=4)
 
 
 @custom_vmap
@@ -64,11 +63,11 @@ def _warn_for_batch(status: Code) -> Code:
 
 @_warn_for_batch.def_vmap
 def _(size: int, batched: list[bool], statuses: Code) -> tuple[Code, bool]:
-    _warn_if_known(statuses)
+    warn_if_known(statuses)
     return statuses, batched[0]
 
 
-def _warn_if_known(status: Code) -> None:
+def warn_if_known(status: Code) -> None:
     """Outside `jit` the status is concrete, if need be in the rule for `vmap`."""
     if isinstance(status, jax.core.Tracer):
         _warn_for_batch(status)
@@ -98,5 +97,6 @@ def _(
 
 
 @jax.jit
-def _fill(value: PyTree[Array], converged: Flag) -> PyTree[Array]:
+def _fill(value: PyTree[Array], status: Code) -> PyTree[Array]:
+    converged = has_status(status, Status.CONVERGED)
     return jax.tree.map(lambda leaf: _nan_unless(leaf, converged), value)

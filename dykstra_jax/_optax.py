@@ -1,5 +1,6 @@
 """Keeping parameters feasible in an optax chain."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from ._failure import OnFailure, check_on_failure, value_of
+from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
+from ._inputs import as_array
+from ._pipeline.entry import constrain_leaves, first_state
 from ._sets.base import Constraint, members
-from ._solve import clean_options, solve
+from ._solve import as_call, clean_options
 
 
 class ConstrainState(NamedTuple):
@@ -18,6 +21,34 @@ class ConstrainState(NamedTuple):
 
     state: Float[Array, " rows"]
     status: Int[Array, ""]
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _is_number(leaf: Any) -> bool:
+    is_key = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return (eqx.is_array(leaf) and not is_key) or isinstance(leaf, numbers.Number)
+
+
+def _numbers_of(params: Any) -> Any:
+    """The parameters as a point: each leaf an array, and none a key or a function."""
+    return jax.tree.map(
+        lambda leaf: as_array(leaf, "params") if _is_number(leaf) else None, params
+    )
+
+
+def _places(steps: list[Any], subtrees: list[Any]) -> list[int | None]:
+    """For each leaf of that point, the index of its update, unless it is a constant."""
+    return [
+        None
+        if step is None or not jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        else i
+        for i, (step, subtree) in enumerate(zip(steps, subtrees, strict=True))
+        for leaf in jax.tree.leaves(subtree)
+        if _is_number(leaf)
+    ]
 
 
 def constrain(
@@ -28,9 +59,13 @@ def constrain(
     Put it last in a chain, and pass `params` to `update`. The parameters are one point;
     `Preimage` constrains a part of them. Each projection starts from the previous one.
 
+    It changes only what it must. After `apply_updates`, bounds on single entries hold
+    exactly, in the parameters' own dtype. A leaf that is not floating, or whose update
+    is `None`, is a constant: it stays as it is, and bounds on it alone are ignored.
+
     Args:
         constraint: A set, or a list of sets to intersect.
-        on_failure: As for `project`.
+        on_failure: As for `project`, but only for the leaves of a part that failed.
         **options: `method`, `weights`, `tol` and `max_steps`, as for `solve`.
 
     Example:
@@ -43,27 +78,34 @@ def constrain(
     """
     check_on_failure(on_failure)
     sets, options = members(constraint), clean_options(**options)
-    first_state = options.pop("init")
 
     def init(params: Any) -> ConstrainState:
-        like = eqx.filter_eval_shape(
-            solve, params, sets, init=first_state, **options
-        ).state
-        state = (
-            jnp.zeros(like.shape, like.dtype) if first_state is None else first_state
-        )
-        return ConstrainState(state.astype(like.dtype), jnp.zeros((), jnp.int32))
+        call = as_call(_numbers_of(params), sets, options)
+        return ConstrainState(first_state(call), jnp.zeros((), jnp.int32))
 
     def update(
         updates: Any, state: Any, params: Any = None
     ) -> tuple[Any, ConstrainState]:
         if params is None:
             raise ValueError("`constrain` needs `params` in `update`, but got None.")
-        moved = eqx.apply_updates(params, updates)
-        solution = solve(moved, sets, init=state.state, **options)
-        updates = jax.tree.map(jnp.subtract, value_of(solution, on_failure), params)
-        return updates, ConstrainState(
-            solution.state.astype(state.state.dtype), solution.status
+        steps, structure = jax.tree.flatten(updates, is_leaf=_is_none)
+        places = _places(steps, structure.flatten_up_to(params))
+        call = as_call(_numbers_of(params), sets, {**options, "init": state.state})
+        new, (statuses, status, warm_start) = constrain_leaves(
+            call._replace(
+                fixed=tuple(i for i, place in enumerate(places) if place is None)
+            ),
+            [
+                None if place is None else as_array(steps[place], "updates")
+                for place in places
+            ],
         )
+        if on_failure == "nan":
+            warn_if_known(status)
+        for place, step, own in zip(places, new, statuses, strict=True):
+            if place is not None and own is not None:
+                steps[place] = value_of(step, own, on_failure)
+        warm_start = state.state if warm_start is None else warm_start
+        return jax.tree.unflatten(structure, steps), ConstrainState(warm_start, status)
 
     return optax.GradientTransformation(init, update)

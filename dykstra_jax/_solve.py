@@ -7,14 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._failure import OnFailure, check_on_failure, value_of
+from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
 from ._inputs import as_array, as_count, as_tree, require
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod
 from ._methods.cyclic import Cyclic
-from ._pipeline import history_flat, solve_flat
+from ._pipeline.entry import Leaves, project_leaves, solve_leaves
+from ._pipeline.recording import record_history
+from ._pipeline.whole import Call
 from ._sets.base import Constraint, Point, members
+from ._sets.linear import Box
 from ._solution import History, Solution
 
 _ACCELERATED, _CYCLIC = Accelerated(), Cyclic()
@@ -59,13 +62,23 @@ def clean_options(
     }
 
 
-def solve_cleaned(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Solution:
-    """`solve`, except that `value` has yet to go through `value_of`."""
-    return solve_flat(_as_point(x0), members(constraint), **options)
+def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
+    point, sets = _as_point(x0), members(constraint)
+    if len(jax.tree.leaves(point)) > 1:
+        sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
+    return Call(point, sets, **options)
 
 
-def _with_last_iterate(solution: Solution) -> Solution:
-    return dataclasses.replace(solution, value=value_of(solution, "keep"))
+def _like(point: Point, leaves: Leaves) -> Point:
+    old, structure = jax.tree.flatten(point)
+    pairs = zip(old, leaves, strict=True)
+    return jax.tree.unflatten(structure, [a if b is None else b for a, b in pairs])
+
+
+def _solve(call: Call) -> Solution:
+    leaves, solution = solve_leaves(call)
+    value = _like(call.x0, value_of(leaves, solution.status, "keep"))
+    return dataclasses.replace(solution, value=value)
 
 
 def solve(
@@ -105,7 +118,7 @@ def solve(
         (Array([1., 0.], dtype=float32), Array(True, dtype=bool))
     """
     options = clean_options(method, weights, tol, max_steps, init)
-    return _with_last_iterate(solve_cleaned(x0, constraint, options))
+    return _solve(as_call(x0, constraint, options))
 
 
 def project(
@@ -136,7 +149,11 @@ def project(
     """
     check_on_failure(on_failure)
     options = clean_options(method, weights, tol, max_steps, init)
-    return value_of(solve_cleaned(x0, constraint, options), on_failure)
+    call = as_call(x0, constraint, options)
+    leaves, status = project_leaves(call)
+    if on_failure == "nan":
+        warn_if_known(status)
+    return _like(call.x0, value_of(leaves, status, on_failure))
 
 
 def history(
@@ -152,7 +169,7 @@ def history(
         Array([4847., 4856., 4865.], dtype=float32)
     """
     steps = as_count(steps, "steps", 0)
-    return history_flat(_as_point(x0), members(constraint), _as_method(method), steps)
+    return record_history(as_call(x0, constraint, clean_options(method)), steps)
 
 
 def alternating_projections(
@@ -169,4 +186,4 @@ def alternating_projections(
         Array([ 1., -1.], dtype=float32)
     """
     options = clean_options(Alternating(), tol=tol, max_steps=max_steps)
-    return _with_last_iterate(solve_cleaned(x0, constraint, options))
+    return _solve(as_call(x0, constraint, options))

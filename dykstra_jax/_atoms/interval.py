@@ -1,22 +1,30 @@
 """Bounds on each entry: the atom of every linear constraint."""
 
+import functools
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._linalg.krylov import LinearMap
-from .._runtime.arrays import Matrix, Scalar, Vector, max_abs
+from .._runtime.arrays import Mask, Matrix, Scalar, Vector, max_abs, nonzero_or_one
 from .base import AbstractAtom, Margin
 
 Sides = tuple[Bool[Array, " m"], Bool[Array, " m"]]  # at the lower, at the upper bound
 
 
 class Interval(AbstractAtom):
-    """`equalities` vouches that `lower` equals `upper` throughout."""
+    """Lower and upper bounds.
+
+    `equalities` vouches that the two are equal throughout, and `is_uniform` that each
+    is one scalar for all entries, before any weights.
+    """
 
     lower: Vector
     upper: Vector
     equalities: bool = eqx.field(static=True, default=False)
+    is_uniform: bool = eqx.field(static=True, default=False)
 
     def face(self, z: Vector, margin: Margin) -> Sides:
         # Within the margin of both bounds, the nearer one holds the point.
@@ -66,6 +74,63 @@ class Interval(AbstractAtom):
             return jnp.where(finite, jnp.where(finite, bound, 0) * scale + shift, bound)
 
         return Interval(move(self.lower), move(self.upper), self.equalities)
+
+    def divided(self, factors: Array) -> "Interval":
+        """The bounds on z, from those on `factors * z`. A zero factor sets none."""
+        moved = self.mapped(1 / nonzero_or_one(factors))
+        is_negative = factors < 0
+        lower = jnp.where(
+            is_negative,
+            jnp.where(self.upper == jnp.inf, -jnp.inf, moved.upper),
+            moved.lower,
+        )
+        upper = jnp.where(
+            is_negative,
+            jnp.where(self.lower == -jnp.inf, jnp.inf, moved.lower),
+            moved.upper,
+        )
+        return Interval(lower, upper).only_where(factors != 0)
+
+    def map(self, function: Callable[[Array], Array]) -> "Interval":
+        """Rearranges both bounds alike."""
+        return Interval(
+            function(self.lower), function(self.upper), self.equalities, self.is_uniform
+        )
+
+    def only_where(self, mask: Mask) -> "Interval":
+        return Interval(
+            jnp.where(mask, self.lower, -jnp.inf), jnp.where(mask, self.upper, jnp.inf)
+        )
+
+
+def intersect(intervals: list[Interval]) -> Interval:
+    return Interval(
+        functools.reduce(jnp.maximum, [interval.lower for interval in intervals]),
+        functools.reduce(jnp.minimum, [interval.upper for interval in intervals]),
+        is_uniform=all(interval.is_uniform for interval in intervals),
+    )
+
+
+def share_out(excess: Array, intervals: list[Interval]) -> list[Array]:
+    """Gives each entry's multiplier to the first of the intervals that binds there."""
+    common, shares = intersect(intervals), []
+    for own in intervals:
+        binds = jnp.where(
+            excess > 0, own.upper == common.upper, own.lower == common.lower
+        )
+        shares.append(jnp.where(binds, excess, 0))
+        excess = jnp.where(binds, 0, excess)
+    return shares
+
+
+def joined(intervals: list[Interval]) -> Interval:
+    """The bounds of all, one after another."""
+    return Interval(
+        jnp.concatenate([interval.lower for interval in intervals]),
+        jnp.concatenate([interval.upper for interval in intervals]),
+        all(interval.equalities for interval in intervals),
+        len(intervals) == 1 and intervals[0].is_uniform,
+    )
 
 
 def pinned(values: Vector) -> Interval:

@@ -18,6 +18,7 @@ from .._runtime.arrays import (
 )
 from .._runtime.loops import while_loop
 from .base import AbstractAtom, Margin
+from .interval import Interval, Sides
 
 Pools = Int[Array, " n"]  # for each entry, the index of the run that shares its value
 
@@ -111,3 +112,20 @@ class Isotonic(AbstractAtom):
     @property
     def is_costly(self) -> bool:
         return True
+
+
+class ClippedIsotonic(AbstractAtom):
+    """Those vectors of `isotonic` that lie in a box, whose bounds keep their order.
+
+    If the box is one interval in the user's units, clipping the fit projects onto both.
+    """
+
+    isotonic: Isotonic
+    box: Interval
+
+    def face(self, z: Vector, margin: Margin) -> tuple[Pools, Sides]:
+        pools = self.isotonic.face(z, margin)
+        return pools, self.box.face(self.isotonic.on_face(pools, z), margin)
+
+    def on_face(self, face: tuple[Pools, Sides], z: Vector) -> Vector:
+        return self.box.on_face(face[1], self.isotonic.on_face(face[0], z))

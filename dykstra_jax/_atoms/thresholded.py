@@ -5,20 +5,47 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.arrays import Flag, Matrix, Scalar, Vector, constant
+from .._linalg.table import Table
+from .._runtime.arrays import Flag, Matrix, Scalar, Vector, constant, epsilon
+from .._runtime.loops import while_loop
 from .base import AbstractAtom, Margin
+from .interval import Interval
 
 Rows = Float[Array, "*rows k"]
 Support = Bool[Array, "*rows k"]
 Column = Float[Array, "*rows 1"]
 
 
+# Up to this length, comparing all pairs of a row is cheaper than a loop.
+_FEW = 8
+
+
 def _threshold(values: Rows, total: Column | Scalar, slope: int = 0) -> Column:
-    """The τ with Σ max(values − τ, 0) = total + slope · τ, along the last axis."""
-    descending = -jnp.sort(-values, axis=-1)
-    counts = jnp.cumsum(jnp.ones_like(values), axis=-1) + slope
-    levels = (jnp.cumsum(descending, axis=-1) - total) / counts
-    return jnp.max(levels, axis=-1, keepdims=True, initial=-jnp.inf)
+    """The τ with Σ max(values − τ, 0) = total + slope · τ, along the last axis.
+
+    Any set of entries gives a `_level` of at most τ, and those above τ give τ itself.
+    """
+    values, total = constant((values, total))
+    if values.shape[-1] <= _FEW:
+        supports = values[..., None, :] >= values[..., :, None]
+        totals = jnp.broadcast_to(total, values.shape)[..., None]
+        return jnp.max(_level(values[..., None, :], supports, totals, slope), axis=-2)
+
+    # Newton's method, which is Michelot's ("A finite algorithm for finding the
+    # projection of a point onto the canonical simplex"), rises to τ in a few passes.
+    def rise(levels: tuple[Column, Column]) -> tuple[Column, Column]:
+        level = levels[1]
+        excess = jnp.sum(jnp.maximum(values - level, 0), axis=-1, keepdims=True)
+        count = jnp.sum((values > level).astype(level.dtype), axis=-1, keepdims=True)
+        step = (excess - total - slope * level) / jnp.maximum(count + slope, 1)
+        return level, jnp.where(
+            step > epsilon(step) * jnp.abs(level), level + step, level
+        )
+
+    start = (jnp.max(values, axis=-1, keepdims=True) - total) / (1 + slope)
+    return while_loop(
+        lambda levels: jnp.any(levels[1] > levels[0]), rise, (start - jnp.inf, start)
+    )[1]
 
 
 def _level(
@@ -42,34 +69,24 @@ def _on_simplex(values: Rows, support: Support, total: Column | Scalar) -> Rows:
 
 
 class Simplices(AbstractAtom):
-    """Non-negative arrays whose sums over `axes` equal `totals`."""
+    """Non-negative vectors in which each row of `table` sums to its total."""
 
     totals: Float[Array, "rows 1"]
-    shape: tuple[int, ...] = eqx.field(static=True)
-    axes: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def _last(self) -> tuple[int, ...]:
-        return tuple(range(-len(self.axes), 0))
-
-    def _as_rows(self, z: Vector) -> Rows:
-        moved = jnp.moveaxis(z.reshape(self.shape), self.axes, self._last)
-        return moved.reshape(len(self.totals), -1)
-
-    def _as_vector(self, rows: Rows) -> Vector:
-        others = [n for axis, n in enumerate(self.shape) if axis not in self.axes]
-        moved = rows.reshape((*others, *(self.shape[axis] for axis in self.axes)))
-        return jnp.moveaxis(moved, self._last, self.axes).ravel()
+    table: Table = eqx.field(static=True)
 
     def face(self, z: Vector, margin: Margin) -> Support:
-        return _simplex_support(self._as_rows(z), self.totals, margin)
+        return _simplex_support(self.table.take(z), self.totals, margin)
 
     def on_face(self, face: Support, z: Vector) -> Vector:
-        return self._as_vector(_on_simplex(self._as_rows(z), face, self.totals))
+        return self.table.put(_on_simplex(self.table.take(z), face, self.totals))
+
+    def signs(self, like: Array) -> Interval:
+        zeros = jnp.zeros(self.table.size, like.dtype)
+        return Interval(zeros, zeros + jnp.inf, is_uniform=True)
 
     def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector]:
         identity = jnp.eye(z.size, dtype=z.dtype)
-        sums = jax.vmap(self._as_rows)(identity).sum(axis=-1).T
+        sums = jax.vmap(self.table.take)(identity).sum(axis=-1).T
         return (
             jnp.concatenate([identity, sums]),
             jnp.append(jnp.zeros_like(z), self.totals),

@@ -13,27 +13,29 @@ The rule returns λ as a differentiable output, which makes it right to second o
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._atoms.base import Face
+from .._plan import Plan
 from .._problem.blocks import Problem
-from .._problem.split import Split, split_problem
+from .._problem.split import Split
 from .._runtime.arrays import Vector, constant
 from .._runtime.sharding import vary_together
+from .._solvers.face import Linearised
 from .system import FaceSystem, Found
 
 
-def differentiable(problem: Problem, found: Found) -> Vector:
+def differentiable(problem: Problem, plan: Plan, found: Found) -> Vector:
     """Returns `found.x`, with the derivatives of the exact projection of `problem`."""
-    return _solution_of(split_problem(problem), constant(found))[0]
+    return _solution_of(Split(problem, plan.kept), constant(found), plan)[0]
 
 
 @eqx.filter_custom_jvp
-def _solution_of(split: Split, found: Found) -> tuple[Vector, Vector]:
+def _solution_of(split: Split, found: Found, plan: Plan) -> tuple[Vector, Vector]:
     return found.x, split.restrict(found.multipliers)
 
 
@@ -41,54 +43,70 @@ def _tangent(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
     return eqx.filter_jvp(function, (primal,), (tangent,))
 
 
-@_solution_of.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
-    (split, found), d_split = primals, tangents[0]
-    x, multipliers = _solution_of(split, found)
-    rest = split.rest
-    system = FaceSystem.at(constant(split), found)
+class _Conditions(NamedTuple):
+    """The optimality conditions on the solution's faces, which stay fixed."""
 
-    def on_kept_face(split: Split, shifted: Vector) -> Vector:
+    system: FaceSystem
+    multipliers: Vector
+    z: Vector  # L x + λ
+
+    def on_kept_face(self, split: Split, shifted: Vector) -> Vector:
         if (kept := split.kept) is None:
             return shifted
-        return kept.through(lambda z: kept.atom.on_face(system.kept_face, z), shifted)
+        face = self.system.kept_face
+        return kept.through(lambda z: kept.atom.on_face(face, z), shifted)
 
-    def point_and_image(split: Split) -> tuple[Vector, Vector]:
-        point = on_kept_face(split, split.shifted(multipliers))
-        return point, split.rest.apply(point)
+    def on_faces(self, split: Split, z: Vector) -> Vector:
+        return split.rest.on_faces(self.system.faces, z)
 
-    _, (v, a) = _tangent(point_and_image, split, d_split)
-    z = rest.apply(x) + multipliers
-    faces: list[Face] = system.faces
-    _, k = _tangent(lambda split: split.rest.on_faces(faces, z), split, d_split)
-    _, kept_jacobian = jax.linearize(
-        lambda shifted: on_kept_face(split, shifted), split.shifted(multipliers)
-    )
-    _, jacobian = jax.linearize(lambda z: rest.on_faces(faces, z), z)
+    def tangents(
+        self, split: Split, d_split: Split
+    ) -> tuple[Vector, Vector, Vector | None]:
+        """v, a and k."""
 
-    def normal_part(vector: Vector) -> Vector:
-        return vector - jacobian(vector)
+        def point_and_image(split: Split) -> tuple[Vector, Vector]:
+            point = self.on_kept_face(split, split.shifted(self.multipliers))
+            return point, split.rest.apply(point)
 
-    def coupling(vector: Vector) -> Vector:
-        return rest.apply(kept_jacobian(rest.adjoint(vector)))
+        (x, _), (v, a) = _tangent(point_and_image, split, d_split)
+        _, k = _tangent(lambda split: self.on_faces(split, self.z), split, d_split)
+        return (
+            jnp.zeros_like(x) if v is None else v,
+            jnp.zeros_like(self.z) if a is None else a,
+            k,
+        )
 
-    def matvec(u: Vector) -> Vector:
-        return normal_part(jacobian(u) + coupling(normal_part(u)))
+    def linearised(self, split: Split) -> Linearised:
+        """Unlike the system's own, these maps can be differentiated again."""
+        shifted = split.shifted(self.multipliers)
+        _, kept = jax.linearize(partial(self.on_kept_face, split), shifted)
+        _, tangential = jax.linearize(partial(self.on_faces, split), self.z)
+        return Linearised(split.rest, self.z, self.system.faces, tangential, kept)
 
-    v = jnp.zeros_like(x) if v is None else v
-    a = jnp.zeros_like(z) if a is None else a
-    rhs = normal_part(a if k is None else a + coupling(k) - k)
+
+@_solution_of.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
+    split, found, plan = primals
+    x, multipliers = _solution_of(split, found, plan)
+    system = FaceSystem.at(constant(split), found, plan)
+    conditions = _Conditions(system, multipliers, split.rest.apply(x) + multipliers)
+    v, a, k = conditions.tangents(split, tangents[0])
+    face = conditions.linearised(split)
+
+    def move(d_multipliers: Vector) -> Vector:
+        return face.on_kept(face.stack.adjoint(d_multipliers))
+
+    rhs = face.normal(a if k is None else a + face.stack.apply(move(k)) - k)
     # Without `jit`, `custom_linear_solve` fails under `shard_map` on shared arrays.
     solve = jax.jit(lambda rhs: system.solve(rhs))
     u = jax.lax.custom_linear_solve(
-        jax.jit(matvec),
+        jax.jit(lambda u: face.matvec(u)),
         vary_together(rhs, x),
         lambda _, rhs: solve(rhs),
         symmetric=True,
     )
-    d_multipliers = normal_part(u) if k is None else normal_part(u) - k
-    dx = v - kept_jacobian(rest.adjoint(d_multipliers))
-    return (x, multipliers), (dx, d_multipliers)
+    d_multipliers = face.normal(u) if k is None else face.normal(u) - k
+    return (x, multipliers), (v - move(d_multipliers), d_multipliers)
 
 
 @eqx.filter_custom_jvp

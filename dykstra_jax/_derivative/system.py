@@ -5,19 +5,20 @@ settle most examples. The others get a factorisation, and then, if b lies outsid
 range of K as it can at a kink, the least-squares solution. What still fails is NaN.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._atoms.base import Face
-from .._linalg.krylov import conjugate_gradients
-from .._linalg.operators import TALL
+from .._linalg.krylov import LinearMap, conjugate_gradients
+from .._plan import Plan
 from .._problem.split import Split
 from .._runtime.arrays import (
     Count,
     Flag,
+    Matrix,
     Scalar,
     Vector,
     epsilon,
@@ -27,9 +28,10 @@ from .._runtime.arrays import (
     norm,
     plain_norm,
 )
-from .._runtime.loops import largest_in_batch, queued_loop, repeat, when, while_loop
+from .._runtime.loops import largest_in_batch, repeat, when, while_loop
 from .._runtime.precision import precision_of
-from .._solvers.face import FaceMaps, shifted_inverse, strategy_for
+from .._runtime.queue import queued_loop
+from .._solvers.face import Linearised
 
 _QUICK_STEPS = 200
 _PRECONDITIONED_STEPS = 100
@@ -47,18 +49,20 @@ class Found(NamedTuple):
     multipliers: Vector
     margin: Scalar
     is_ill_conditioned: Flag
+    gram: Matrix | None
 
 
-class FaceSystem(eqx.Module):
+class FaceSystem(NamedTuple):
     split: Split
     z: Vector
     faces: list[Face]
     kept_z: Vector
     kept_face: Face
-    is_ill_conditioned: Flag
+    found: Found
+    plan: Plan
 
     @staticmethod
-    def at(split: Split, found: Found) -> "FaceSystem":
+    def at(split: Split, found: Found, plan: Plan) -> "FaceSystem":
         stack = split.problem.stack
         z = stack.apply(found.x) + found.multipliers
         faces = stack.faces(z, found.margin)
@@ -66,115 +70,65 @@ class FaceSystem(eqx.Module):
         if split.index is not None:
             kept = stack.split(z)[split.index], faces[split.index]
         return FaceSystem(
-            split,
-            split.restrict(z),
-            split.without_kept(faces),
-            *kept,
-            found.is_ill_conditioned,
+            split, split.restrict(z), split.without_kept(faces), *kept, found, plan
         )
 
-    def _maps(self) -> FaceMaps:
-        rest = self.split.rest
-        return FaceMaps(
-            rest,
-            self.z,
-            self.faces,
-            rest.jacobian(self.faces, self.z),
-            self.split.kept_jacobian(self.kept_face, self.kept_z),
-            self.split.problem.stack.is_polyhedral,
+    def _linearised(self) -> Linearised:
+        split, kept = self.split, self.split.kept
+        return Linearised.at(split.rest, self.z, self.faces)._replace(
+            kept=kept and split.kept_jacobian(self.kept_face, self.kept_z),
+            is_projector=split.problem.stack.is_polyhedral,
+            kept_is_box=kept is not None and kept.is_box,
         )
 
     def solve(self, rhs: Vector) -> Vector:
-        u, is_solved = self._solve_quickly(rhs)
-        rows, columns = rhs.size, self.split.problem.x0.size
-        is_dense = strategy_for(self.split) in ("rows", "columns")
-        workspace = 24 * (rows + columns)
-        if is_dense:
-            workspace += 3 * min(rows, columns) * min(rows + columns, TALL * columns)
-
         def solve_once(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
             # Without `when`, the compiler would hoist the solve out and always run it.
             u, is_open = carry
             return when(is_open, lambda: self._solve_carefully(rhs), u), is_open & False
 
-        u, _ = queued_loop(
-            lambda carry: carry[1],
-            solve_once,
-            (u, ~is_solved),
-            lanes=min(16, 2**21 // workspace),
-            workspace=workspace,
-        )
-        return u
+        u, is_solved = self._solve_quickly(rhs)
+        grouping = self.plan.derivative.grouping
+        return queued_loop(lambda c: c[1], solve_once, (u, ~is_solved), grouping)[0]
 
     def _solve_quickly(self, rhs: Vector) -> tuple[Vector, Flag]:
-        precision, maps, gram = precision_of(rhs), self._maps(), self.split.gram()
-        strategy = strategy_for(self.split)
-        is_tall = rhs.size >= TALL * self.split.problem.x0.size
-        if strategy == "banded" or (strategy == "columns" and is_tall):
-            return jnp.zeros_like(rhs), jnp.all(rhs == 0)  # factorising is cheaper
+        if self.plan.quick_stride is None:
+            return jnp.zeros_like(rhs), jnp.all(rhs == 0)
+        precision, face, gram = precision_of(rhs), self._linearised(), self.found.gram
 
         def matvec(u: Vector) -> Vector:
             if gram is None:
-                return maps.matvec(u)
+                return face.matvec(u)
             # On a polyhedron E is a projector, and the iterates are in its range.
-            normal = u if maps.rest.is_polyhedral else maps.normal(u)
-            return maps.completed(u, matmul(normal, gram))
+            normal = u if face.stack.is_polyhedral else face.normal(u)
+            return face.completed(u, matmul(normal, gram))
 
-        is_costly = self.split.problem.stack.is_costly
+        is_hopeless = self.found.is_ill_conditioned
         u, error = conjugate_gradients(
             matvec,
-            jnp.where(self.is_ill_conditioned, 0, rhs),
+            jnp.where(is_hopeless, 0, rhs),
             tol=precision.derivative_tol,
             max_steps=_QUICK_STEPS,
             flat=precision.flat,
-            stride=2 if is_costly else 6,
-            lanes=self.split.lanes,
+            stride=self.plan.quick_stride,
+            grouping=self.plan.steps,
         )
-        return u, jnp.where(
-            self.is_ill_conditioned,
-            jnp.all(rhs == 0),
-            error <= precision.derivative_tol,
-        )
+        is_solved = error <= precision.derivative_tol
+        return u, jnp.where(is_hopeless, jnp.all(rhs == 0), is_solved)
 
     def _solve_carefully(self, rhs: Vector) -> Vector:
-        precision, maps, eps = precision_of(rhs), self._maps(), epsilon(rhs)
-        size = nonzero_or_one(norm(rhs))
-        rhs = rhs / size
-        matvec, inverse = maps.careful_matvec, shifted_inverse(self.split, maps)
-
-        def iterate(rhs: Vector) -> Vector:
-            return conjugate_gradients(
-                matvec,
-                rhs,
-                precondition=inverse,
-                tol=max(precision.derivative_tol / (1e4 if inverse else 1e2), 10 * eps),
-                max_steps=_PRECONDITIONED_STEPS if inverse else _MATRIX_FREE_STEPS,
-                flat=(100 * eps) ** 2 if maps.is_projector else 10 * eps,
-            )[0]
-
-        def is_solution(u: Vector) -> Flag:
-            image, length = matvec(u), plain_norm(u)
-            error, rounding = plain_norm(rhs - image), 16 * eps * (1 + length)
-            # The residual may be large, if it lies where K cannot reach.
-            curved = maps.normal(maps.tangential(rhs - image))
-            in_range = plain_norm(jnp.concatenate([maps.push(rhs - image), curved]))
-            tol = 10 * precision.derivative_tol
-            is_solved = (error <= tol + rounding) | (in_range <= tol * error + rounding)
-            # The caller's Lᵀ E u must not drown in the rounding of a huge u.
-            effect = jnp.maximum(1, jnp.sqrt(jnp.abs(inner(u, image))))
-            return is_solved & (eps * length <= 10 * precision.promise * effect)
-
-        def least_squares(rhs: Vector) -> Vector:
-            # K r has no part in the null space, and two solves undo the product.
-            def refine(u: Vector) -> Vector:
-                return u + repeat(2, inverse or iterate, matvec(rhs - matvec(u)))
-
-            return repeat(12 if inverse else 3, refine, jnp.zeros_like(rhs))
+        face, size = self._linearised(), nonzero_or_one(norm(rhs))
+        inverse, rhs = self.plan.derivative.solver.shifted_inverse(face), rhs / size
 
         def attempt(carry: tuple[Vector, Flag, Count]) -> tuple[Vector, Flag, Count]:
             tries = carry[2]
-            u = jax.lax.cond(largest_in_batch(tries) == 0, iterate, least_squares, rhs)
-            return u, is_solution(u), tries + 1
+            u = jax.lax.cond(
+                largest_in_batch(tries) == 0,
+                partial(_iterate, face, inverse),
+                partial(_least_squares, face, inverse),
+                rhs,
+            )
+            return u, _is_solution(face, rhs, u), tries + 1
 
         u, is_solved, _ = while_loop(
             lambda carry: ~carry[1] & (carry[2] < 2) & jnp.isfinite(size),
@@ -182,3 +136,40 @@ class FaceSystem(eqx.Module):
             (rhs, jnp.array(False), jnp.int32(0)),
         )
         return jnp.where(is_solved, size * u, jnp.nan)
+
+
+def _iterate(face: Linearised, inverse: LinearMap | None, rhs: Vector) -> Vector:
+    tol, eps = precision_of(rhs).derivative_tol, epsilon(rhs)
+    return conjugate_gradients(
+        face.careful_matvec,
+        rhs,
+        precondition=inverse,
+        tol=max(tol / (1e4 if inverse else 1e2), 10 * eps),
+        max_steps=_PRECONDITIONED_STEPS if inverse else _MATRIX_FREE_STEPS,
+        flat=(100 * eps) ** 2 if face.is_projector else 10 * eps,
+    )[0]
+
+
+def _least_squares(face: Linearised, inverse: LinearMap | None, rhs: Vector) -> Vector:
+    matvec, solve = face.careful_matvec, inverse or partial(_iterate, face, None)
+
+    def refine(u: Vector) -> Vector:
+        # K r has no part in the null space, and two solves undo the product.
+        return u + repeat(2, solve, matvec(rhs - matvec(u)))
+
+    return repeat(12 if inverse else 3, refine, jnp.zeros_like(rhs))
+
+
+def _is_solution(face: Linearised, rhs: Vector, u: Vector) -> Flag:
+    """For a right-hand side of unit length."""
+    precision, eps = precision_of(rhs), epsilon(rhs)
+    image, length = face.careful_matvec(u), plain_norm(u)
+    error, rounding = plain_norm(rhs - image), 16 * eps * (1 + length)
+    # The residual may be large, if it lies where K cannot reach.
+    curved = face.normal(face.tangential(rhs - image))
+    in_range = plain_norm(jnp.concatenate([face.push(rhs - image), curved]))
+    tol = 10 * precision.derivative_tol
+    is_solved = (error <= tol + rounding) | (in_range <= tol * error + rounding)
+    # The caller's Lᵀ E u must not drown in the rounding of a huge u.
+    effect = jnp.maximum(1, jnp.sqrt(jnp.abs(inner(u, image))))
+    return is_solved & (eps * length <= 10 * precision.promise * effect)

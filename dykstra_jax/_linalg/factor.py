@@ -18,9 +18,6 @@ from .._runtime.precision import precision_of
 from .._runtime.sharding import vary_together
 from .krylov import LinearMap
 
-# The largest order of a matrix that is formed and factorised for one example.
-MAX_DENSE = 2048
-
 Bands = Float[Array, "n width"]  # entry (i, k) is the matrix's entry (i, i + k)
 
 

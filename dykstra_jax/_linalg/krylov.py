@@ -18,7 +18,8 @@ from .._runtime.arrays import (
     plain_norm,
     select,
 )
-from .._runtime.loops import queued_loop, repeat, while_loop
+from .._runtime.loops import repeat, while_loop
+from .._runtime.queue import Grouping, queued_loop
 
 LinearMap = Callable[[Vector], Vector]
 
@@ -56,7 +57,7 @@ def conjugate_gradients(
     precondition: LinearMap | None = None,
     flat: float = 0.0,
     stride: int = 1,
-    lanes: int | None = None,
+    grouping: Grouping | None = None,
 ) -> tuple[Vector, Scalar]:
     """Solves `matvec(u) = rhs`, and stays finite if there is no solution.
 
@@ -64,7 +65,7 @@ def conjugate_gradients(
         flat: Stop at a direction with no more curvature than this. On a singular
             system, the step along it would be rounding error divided by zero.
         stride: The steps between tests of the loop's condition.
-        lanes: Serve a batch in groups of this size; see `queued_loop`.
+        grouping: Serve a batch in groups; see `queued_loop`.
 
     Returns:
         The best iterate, and its residual relative to `rhs`.
@@ -103,8 +104,8 @@ def conjugate_gradients(
     zero = jnp.zeros_like(rhs)
     start = _State(zero, rhs, zero, first_error, first_error, first_error > 0)
     carry = (start, (zero, first_error), jnp.int32(0))
-    if lanes is None:
+    if grouping is None:
         _, (solution, error), _ = while_loop(is_open, advance, carry)
     else:
-        _, (solution, error), _ = queued_loop(is_open, advance, carry, lanes=lanes)
+        _, (solution, error), _ = queued_loop(is_open, advance, carry, grouping)
     return solution * size, jnp.sqrt(error / nonzero_or_one(first_error))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 from .._runtime.arrays import (
     Count,
+    Mask,
     Matrix,
     Scalar,
     Vector,
@@ -19,16 +20,12 @@ from .._runtime.arrays import (
     nonzero_or_one,
     norm,
 )
-from .._runtime.loops import while_loop
 from .._runtime.sharding import vary_together
 from .factor import Bands, materialise
 from .krylov import largest_eigenvalue
 
-# Below these numbers of entries a dense matrix is faster, and small enough to hold.
-_SMALL_SPARSE = 2**20
-_SMALL_IMPLICIT = 2**16
-# A matrix counts as tall if it has this many rows for each column.
-TALL = 8
+# For each row with one entry, its column and value. Other rows have the value zero.
+LoneEntries = tuple[Int[Array, " rows"], Vector]
 
 
 class AbstractOperator(eqx.Module):
@@ -58,6 +55,15 @@ class AbstractOperator(eqx.Module):
     @property
     def has_unit_rows(self) -> bool:
         return False
+
+    def touched(self, rows: Mask, like: Array) -> Mask | None:
+        """The columns in which the chosen rows have an entry; `None` for all."""
+        probes = jnp.where(rows[None, :], noise((3, self.shape[0]), like.dtype), 0)
+        return jnp.any(jax.vmap(self.adjoint)(probes) != 0, axis=0)
+
+    def lone_entries(self, like: Array) -> LoneEntries | None:
+        """The rows that bound a single entry, if they can be told."""
+        return None
 
     def dense(self, like: Array) -> Matrix:
         rows, columns = self.shape
@@ -113,6 +119,12 @@ class Identity(AbstractOperator):
     def adjoint(self, y: Vector) -> Vector:
         return y
 
+    def touched(self, rows: Mask, like: Array) -> None:
+        return None
+
+    def spectral_norm(self, like: Array) -> Scalar:
+        return jnp.ones((), like.dtype)
+
     def gram(self, weights: Vector) -> Matrix:
         return jnp.diag(weights)
 
@@ -163,28 +175,15 @@ class Dense(AbstractOperator):
     def row_norms(self, like: Array) -> Vector:
         return norm(self.matrix)
 
-    def gram(self, weights: Vector) -> Matrix:
-        rows, columns = self.shape
-        if rows < TALL * columns:
-            return super().gram(weights)
-        # Few rows of a tall matrix are active at once: gather them, in bundles.
-        ranks = jnp.cumsum(weights != 0, dtype=jnp.int32)
-        bundle = jnp.arange(1, 3 * columns // 2 + 1, dtype=jnp.int32)
+    def touched(self, rows: Mask, like: Array) -> Mask:
+        return jnp.any((self.matrix != 0) & rows[:, None], axis=0)
 
-        def add_bundle(carry: tuple[Count, Matrix]):
-            done, total = carry
-            chosen = jnp.searchsorted(ranks, done + bundle)
-            part = self.matrix.at[chosen].get(mode="clip")
-            factors = weights.at[chosen].get(mode="fill", fill_value=0)
-            # Folding the transpose into the product would select a slower kernel.
-            weighted = jax.lax.optimization_barrier(part.T * factors[None, :])
-            return done + bundle.size, total + matmul(weighted, part)
-
-        zeros = vary_together(
-            jnp.zeros((columns, columns), weights.dtype), weights, self
-        )
-        start = (jnp.int32(0), zeros)
-        return while_loop(lambda carry: carry[0] < ranks[-1], add_bundle, start)[1]
+    def lone_entries(self, like: Array) -> LoneEntries:
+        is_set = self.matrix != 0
+        columns = jax.lax.broadcasted_iota(jnp.int32, self.shape, 1)
+        first = jnp.min(jnp.where(is_set, columns, self.shape[1]), axis=1)
+        last = jnp.max(jnp.where(is_set, columns, -1), axis=1)
+        return last, jnp.where(first == last, jnp.sum(self.matrix, axis=1), 0)
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return Dense(self.matrix * factors[:, None])
@@ -233,6 +232,16 @@ class Sparse(AbstractOperator):
         shares = values / nonzero_or_one(self._spread(0, sizes))
         return sizes * jnp.sqrt(self._sum_by(0, shares**2))
 
+    def touched(self, rows: Mask, like: Array) -> Mask:
+        chosen = self._spread(0, rows.astype(like.dtype))
+        return self._sum_by(1, jnp.abs(self.values) * chosen) > 0
+
+    def lone_entries(self, like: Array) -> LoneEntries:
+        is_set = (self.values != 0).astype(jnp.int32)
+        columns = self._sum_by(0, is_set * self.columns.astype(jnp.int32))
+        is_lone = self._sum_by(0, is_set) == 1
+        return columns, jnp.where(is_lone, self._sum_by(0, self.values), 0)
+
     def gram_bands(self, weights: Vector) -> Bands:
         return self._sum_by(1, self.values**2 * self._spread(0, weights))[:, None]
 
@@ -272,6 +281,9 @@ class Banded(AbstractOperator):
 
     def adjoint(self, y: Vector) -> Vector:
         return self._scatter([column * y for column in self.stencils.T])
+
+    def touched(self, rows: Mask, like: Array) -> None:
+        return None
 
     def row_norms(self, like: Array) -> Vector:
         return norm(self.stencils)
@@ -326,12 +338,3 @@ class Composed(AbstractOperator):
 
     def adjoint(self, y: Vector) -> Vector:
         return self.inner.adjoint(self.outer.adjoint(y))
-
-
-def densify_if_small(operator: AbstractOperator, like: Array) -> AbstractOperator:
-    entries = operator.shape[0] * operator.shape[1]
-    if isinstance(operator, Sparse) and entries <= _SMALL_SPARSE:
-        return Dense(operator.dense(like))
-    if isinstance(operator, LinearPart | Composed) and entries <= _SMALL_IMPLICIT:
-        return Dense(operator.dense(like))
-    return operator

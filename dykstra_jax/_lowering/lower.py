@@ -1,110 +1,293 @@
-"""From the user's point and sets to a `Problem`, and from its answer back."""
+"""From the user's point and sets to independent parts, each a flat vector with blocks."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._methods.base import AbstractMethod
-from .._problem.blocks import Block, Problem, Stack
-from .._problem.verdict import Code, Tolerance, status_of
-from .._runtime.arrays import Flag, Vector, constant, max_abs, with_value
-from .._sets.base import AbstractSet, Intersection
+from .._atoms.interval import Interval
+from .._linalg.operators import AbstractOperator, Identity
+from .._linalg.structured import densify_if_small, selection
+from .._linalg.table import Table
+from .._problem.blocks import Block, Stack
+from .._runtime.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    batches_of,
+    concatenate,
+    signature,
+    split,
+    stacked,
+)
+from .._sets.base import AbstractSet, direct
+from .._sets.building import Preimage, pull_back
 from .._sets.space import Space
-from .rewriting import Merged, any_of, common_box, merge
-from .scaling import normalise, weighted
+from .parts import Term, find_terms, linked_leaves
+from .rewriting import Rule
+from .rules import join_copies
+
+# A run of `Solution.state`: the index of a term, and that of its block or its leaf.
+Segment = tuple[int, int]
 
 
-class Lowered(NamedTuple):
-    """A call in flat form.
+class Lowering(NamedTuple):
+    """What the plan allows.
 
     Attributes:
-        stack: The constraints in the user's coordinates, with unit rows.
-        merged: The problem that the method sees, in weighted coordinates.
-        is_polar: Whether the blocks describe the polar of the user's cone, so that the
-            answer is `x0` minus their projection.
-        status: What is known before any step.
+        takes_polar: Whether a cone alone is reached through its polar.
+        clips: The most boxes on a leaf that one clip may serve; `None` is any number.
+        min_copies: How many like sets are handled as one.
+        stacking_rules: Those that run before rows are scaled to unit length.
+        plain_rules: Those that run next, in the user's coordinates.
+        weighted_rules: Those that run once weights are folded in.
     """
 
-    space: Space
+    takes_polar: bool
+    clips: int | None
+    min_copies: int | None = None
+    stacking_rules: tuple[Rule, ...] = ()
+    plain_rules: tuple[Rule, ...] = ()
+    weighted_rules: tuple[Rule, ...] = ()
+
+
+class FlatPart(eqx.Module):
+    """Linked leaves as one vector.
+
+    If `is_polar`, the blocks describe the polar of the user's cone, so that the answer
+    is `x0` minus their projection.
+    """
+
     x0: Vector
     root_weights: Vector | None
     stack: Stack
-    merged: Merged
-    is_polar: bool
-    status: Code
-    tolerance: Tolerance
-
-    def to_user(self, y: Vector) -> Vector:
-        x = y if self.root_weights is None else y / self.root_weights
-        return self.x0 - x if self.is_polar else x
-
-    def within_bounds(self, x: Vector) -> Vector:
-        """Removes the last trace of a violation from the bounds on single entries."""
-        boxes = [block for block in self.stack.blocks if block.is_box]
-        return with_value(common_box(boxes).nearest(x), x) if boxes else x
+    is_valid: Flag
+    zero: Scalar
+    is_polar: bool = eqx.field(static=True)
 
 
-def _is_positive(value: Array) -> Array:
+class BoxPart(eqx.Module):
+    """A leaf with nothing but bounds. It keeps its shape, and so its sharding."""
+
+    x0: Array
+    root_weights: Array | None
+    boxes: list[Interval]
+    is_valid: Flag
+
+
+class Placed(NamedTuple):
+    """A part, and where its point and its multipliers belong."""
+
+    part: FlatPart | BoxPart
+    leaves: tuple[int, ...]
+    segments: list[Segment]
+
+
+class Lowered(NamedTuple):
+    parts: list[Placed]
+    lengths: dict[Segment, int]  # in the order of `Solution.state`
+
+    @property
+    def rows(self) -> int:
+        return sum(self.lengths.values())
+
+    def runs(self, state: Vector) -> dict[Segment, Vector]:
+        return dict(zip(self.lengths, split(state, self.lengths.values()), strict=True))
+
+    def state_of(self, placed: Placed, state: Vector) -> Vector:
+        """A part's multipliers. Those that hold fixed leaves come last, unstored."""
+        assert isinstance(placed.part, FlatPart)
+        runs = self.runs(state)
+        own = concatenate([runs[segment] for segment in placed.segments], state)
+        return jnp.pad(own, (0, placed.part.stack.rows - own.size))
+
+
+def is_positive(value: Array) -> Array:
     return (value > 0) & (value < jnp.inf)
 
 
 def lower(
     x0: PyTree[Array],
     sets: tuple[AbstractSet, ...],
-    method: AbstractMethod,
-    weights: PyTree[Array] | None = None,
-    tol: Array | None = None,
-    init: Array | None = None,
+    weights: PyTree[Array] | None,
+    space: Space,
+    lowering: Lowering,
+    fixed: tuple[int, ...] = (),
+    apart: bool = True,
 ) -> Lowered:
+    """The leaves in `fixed` are constants. Unless `apart`, the point is one part."""
     # The compiler would otherwise work through constant matrices itself, very slowly.
     sets = jax.tree.map(
         lambda a: jax.lax.optimization_barrier(a) if eqx.is_array(a) and a.ndim else a,
         sets,
     )
-    space = Space.of(x0, sets, weights, tol, init)
-    x = space.finite(space.flatten(x0)) + space.zero
-    root = None
-    if weights is not None:
-        root = jnp.sqrt(
-            space.checked(space.like_point(weights, "weights"), _is_positive, 1)
-        )
-    if tol is None:
-        relative = jnp.asarray(method._default_tol(x), space.dtype)
-    else:
-        relative = space.checked(space.scalar(tol, "tol"), _is_positive, 1)
-
-    polar = sets[0]._polar(space) if len(sets) == 1 and method._finds_nearest else None
-    if polar is None:
-        blocks = Intersection(sets)._lower(space)
-    elif root is None:
-        blocks = [polar]
-    else:  # under a weighted inner product, the polar of cone(V) is {V W x ≤ 0}
-        blocks = [Block(polar.operator.scale_columns(root**2), polar.atom)]
-    scaled = [normalise(block, space.zero) for block in blocks if block.rows]
-    stack = Stack(tuple(block for block, _ in scaled))
-    method._check(stack, x)
-
-    problem = Problem(x, stack)
-    if root is not None:
-        problem = Problem(
-            root * x, Stack(tuple(weighted(b, root) for b in stack.blocks))
-        )
-    merged = merge(problem, root, across_sets=not method._keeps_sets_apart)
-    is_empty: Flag = any_of([merged.is_empty, *(is_empty for _, is_empty in scaled)])
-    status = status_of(False, is_empty, any_of([~check for check in space.checks]))
-    tolerance = Tolerance(
-        relative, max_abs(x), root, None if polar is None else problem.x0
-    )
-    return Lowered(
+    terms = find_terms(sets, space, fixed)
+    is_alone = len(sets) == 1 and not isinstance(sets[0], Preimage)
+    call = _Call(
+        jax.tree.leaves(x0),
+        None if weights is None else space.like_leaves(weights, "weights"),
+        terms,
         space,
-        x,
-        root,
-        stack,
-        merged,
-        polar is not None,
-        status,
-        constant(tolerance),
+        lowering._replace(takes_polar=lowering.takes_polar and is_alone),
+        fixed,
+        {},
     )
+    for index, term in enumerate(terms):
+        if _is_stored_by_leaf(term):
+            sizes = map(np.prod, term.space.shapes)
+            call.lengths.update({(index, i): int(n) for i, n in enumerate(sizes)})
+        elif term.is_ignored:  # its multipliers keep their place in the state
+            blocks = eqx.filter_eval_shape(
+                lambda t=term: t.set._lower(t.space.unchecked())
+            )
+            call.lengths.update({(index, j): b.rows for j, b in enumerate(blocks)})
+    groups = linked_leaves(terms) if apart else [tuple(range(len(call.point)))]
+    parts = [call.place(leaves) for leaves in groups]
+    return Lowered(parts, dict(sorted(call.lengths.items())))
+
+
+def _is_stored_by_leaf(term: Term) -> bool:
+    """Whether it has a multiplier for each entry, also of leaves that are elsewhere."""
+    is_partial = bool(term.space.unread) and not isinstance(term.set, Preimage)
+    return is_partial or term.limits is not None
+
+
+class _Call(NamedTuple):
+    point: list[Array]
+    weights: list[Array] | None
+    terms: list[Term]
+    space: Space
+    lowering: Lowering
+    fixed: tuple[int, ...]
+    lengths: dict[Segment, int]
+
+    def place(self, leaves: tuple[int, ...]) -> Placed:
+        own = [i for i, term in enumerate(self.terms) if set(term.reads) & set(leaves)]
+        space = self.space.unchecked().holding([self.point[i] for i in leaves])
+        clips, are_boxes = self.lowering.clips, all(self.terms[i].limits for i in own)
+        if are_boxes and (clips is None or 0 < len(own) <= clips):
+            return self._box_part(leaves[0], own, space)
+        x0 = space.finite(space.flatten([self.point[i] for i in leaves])) + space.zero
+        root = None
+        if self.weights is not None:
+            root = _root(space.spread([self.weights[i] for i in leaves]), space)
+        polar = None
+        if self.lowering.takes_polar and own:
+            polar = self.terms[0].set._polar(self._space_of(self.terms[0], space))
+        if polar is not None and self.fixed:
+            raise ValueError(
+                "A `Cone` alone needs every parameter to be floating and to have an "
+                "update, but got one that is constant. Use `Preimage` to choose its leaves."
+            )
+        if polar is None:
+            pairs = list(self._blocks(own, leaves, space))
+        else:
+            pairs = [(_weighted_polar(polar, root), [(0, 0)])]
+            self.lengths[0, 0] = polar.rows
+        if held := [leaf for leaf in leaves if leaf in self.fixed]:
+            picks = self._selection(held, leaves)
+            values = picks.apply(x0)
+            pairs.append((Block(picks, Interval(values, values)), []))
+        stack = Stack(tuple(block for block, _ in pairs if block.rows))
+        part = FlatPart(x0, root, stack, space.is_valid, space.zero, polar is not None)
+        return Placed(part, leaves, [s for _, segments in pairs for s in segments])
+
+    def _box_part(self, leaf: int, own: list[int], space: Space) -> Placed:
+        x0, boxes, segments = space.finite(self.point[leaf]), [], []
+        for index in own:
+            term = self.terms[index]
+            position = term.leaves.index(leaf)
+            assert term.limits is not None
+            bounds = space.interval(*term.limits[position])
+            boxes.append(bounds.map(lambda b: b.reshape(x0.shape) if b.ndim else b))
+            segments.append((index, position))
+        root = None if self.weights is None else _root(self.weights[leaf], space)
+        return Placed(BoxPart(x0, root, boxes, space.is_valid), (leaf,), segments)
+
+    def _space_of(self, term: Term, part: Space) -> Space:
+        return part.holding(term.space.template, term.space.unread)
+
+    def _selection(
+        self, chosen: list[int], leaves: tuple[int, ...]
+    ) -> AbstractOperator:
+        """Takes the vector of a part with these `leaves` to that of the `chosen`."""
+        ends = np.cumsum([self.point[leaf].size for leaf in leaves])
+        if tuple(chosen) == leaves:
+            return Identity(int(ends[-1]))
+        runs = dict(zip(leaves, np.split(np.arange(ends[-1]), ends), strict=False))
+        indices = np.concatenate([runs[leaf] for leaf in chosen])
+        return selection(Table(indices[:, None], int(ends[-1])))
+
+    def _copies(self, own: list[int]) -> list[list[int]]:
+        """The terms, with enough like ones on the same leaves gathered in a list."""
+        least = self.lowering.min_copies
+
+        def key(term: Term) -> object:
+            has_arrays = any(map(eqx.is_array, jax.tree.leaves(term.set)))
+            if least is None or not has_arrays or _is_stored_by_leaf(term):
+                return object()
+            return signature((term.set, term.space.template)), term.leaves
+
+        batches = batches_of((key(self.terms[i]) for i in own), least or 1)
+        return [[own[i] for i in batch] for batch in batches]
+
+    def _blocks(
+        self, own: list[int], leaves: tuple[int, ...], space: Space
+    ) -> Iterator[tuple[Block, list[Segment]]]:
+        for group in self._copies(own):
+            term = self.terms[group[0]]
+            chosen = [leaf for leaf in term.reads if leaf in leaves]
+            positions = [term.leaves.index(leaf) for leaf in chosen]
+            if term.limits is not None:
+                seen = jax.tree.leaves(term.space.template)
+                inner = space.holding([seen[i] for i in positions])
+                blocks = direct(inner.box([term.limits[i] for i in positions]), inner)
+            else:
+                blocks = _lower_all(
+                    [self.terms[i].set for i in group], self._space_of(term, space)
+                )
+            picks = self._selection(chosen, leaves)
+            for j, block in enumerate(blocks):
+                if _is_stored_by_leaf(term):
+                    segments = [(group[0], i) for i in positions]
+                else:
+                    segments = [(index, j) for index in group]
+                    self.lengths.update(
+                        dict.fromkeys(segments, block.rows // len(group))
+                    )
+                yield pull_back(block, picks), segments
+
+
+def _root(weights: Array, space: Space) -> Array:
+    return jnp.sqrt(space.checked(weights, is_positive, 1))
+
+
+def _weighted_polar(polar: Block, root_weights: Vector | None) -> Block:
+    """Under a weighted inner product, the polar of cone(V) is {V W x ≤ 0}."""
+    if root_weights is None:
+        return polar
+    return Block(polar.operator.scale_columns(root_weights**2), polar.atom)
+
+
+def _lower_all(copies: list[AbstractSet], space: Space) -> list[Block]:
+    """Like sets are traced once, under `vmap`."""
+    if len(copies) == 1:
+        return copies[0]._lower(space)
+
+    def lower_one(member: AbstractSet) -> tuple[list[Block], Flag]:
+        own = space.unchecked()
+        blocks = [
+            Block(densify_if_small(b.operator, own.zero), b.atom)
+            for b in member._lower(own)
+        ]
+        shapes.extend(block.operator.shape for block in blocks)
+        return blocks, own.is_valid
+
+    shapes: list[tuple[int, int]] = []
+    blocks, are_valid = eqx.filter_vmap(lower_one)(stacked(copies))
+    space.checks.append(jnp.all(are_valid))
+    return [join_copies(b, len(copies), s) for b, s in zip(blocks, shapes, strict=True)]

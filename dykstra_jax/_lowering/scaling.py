@@ -1,44 +1,118 @@
 """Bringing blocks to unit scale, and folding weights into them."""
 
+import dataclasses
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 
 from .._atoms.base import Transformed
 from .._atoms.interval import Interval
-from .._linalg.operators import Dense, densify_if_small
-from .._problem.blocks import Block
-from .._runtime.arrays import Flag, Vector, constant, nonzero_or_one
+from .._atoms.repeated import Repeated
+from .._linalg.operators import AbstractOperator, Dense
+from .._linalg.structured import Disjoint, densify_if_small, spectral_norms
+from .._problem.blocks import Block, Stack
+from .._runtime.arrays import (
+    Flag,
+    Vector,
+    any_of,
+    constant,
+    epsilon,
+    max_abs,
+    nonzero_or_one,
+)
+from .rewriting import Rewrite, Setting
 
 
-def normalise(block: Block, like: Vector) -> tuple[Block, Flag | bool]:
+def _normalise_curved(
+    block: Block, operator: AbstractOperator, like: Vector
+) -> tuple[Block, Vector]:
+    """Rows that an atom couples must share one factor."""
+    atom, like = block.atom, constant(like)
+    zeros = jnp.zeros(block.rows, like.dtype)
+    if isinstance(atom, Repeated):
+        sizes = nonzero_or_one(spectral_norms(constant(operator), atom.count, like))
+        copies = Transformed(atom.copies, sizes, zeros.reshape(atom.count, -1))
+        atom, size = (
+            Repeated(copies, atom.count),
+            jnp.repeat(sizes, block.rows // atom.count),
+        )
+    else:
+        size = nonzero_or_one(constant(operator).spectral_norm(like))
+        atom = Transformed(atom, size, zeros)
+    factors = jnp.broadcast_to(1 / size, (block.rows,))
+    return Block(operator.scale_rows(factors), atom), factors
+
+
+def normalise(block: Block, like: Vector) -> tuple[Block, Vector | None]:
     """The same constraint with unit rows, or with unit norm if rows are coupled.
 
     Returns:
-        The block, and whether one of its rows is zero and can never hold.
+        The block, and any factors that its rows were multiplied by. A zero row gets a
+        zero factor, and always holds afterwards.
     """
     if block.is_direct or block.operator.has_unit_rows:
-        return block, False
+        return block, None
     operator, atom = densify_if_small(block.operator, like), block.atom
     if not isinstance(atom, Interval):
-        size = nonzero_or_one(constant(operator).spectral_norm(constant(like)))
-        operator = operator.scale_rows(jnp.broadcast_to(1 / size, (block.rows,)))
-        zeros = jnp.zeros(block.rows, like.dtype)
-        return Block(operator, Transformed(atom, size, zeros)), False
-
+        return _normalise_curved(block, operator, like)
     lengths = operator.row_norms(like)
-    is_zero = lengths == 0
-    is_empty = jnp.any(is_zero & ((atom.lower > 0) | (atom.upper < 0)))
     is_single_row = isinstance(operator, Dense) and block.rows == 1
-    # Any fixed scaling gives the same set, but a single row must stay orthonormal.
-    lengths = lengths if is_single_row else constant(lengths)
-    factors = jnp.where(is_zero, 0, 1 / nonzero_or_one(lengths))
+    is_orthogonal = is_single_row or isinstance(operator, Disjoint)
+    # Any fixed scaling gives the same set, but orthogonal rows must stay orthonormal.
+    lengths = lengths if is_orthogonal else constant(lengths)
+    factors = jnp.where(lengths == 0, 0, 1 / nonzero_or_one(lengths))
     operator, atom = operator.scale_rows(factors), atom.mapped(factors)
-    return Block(operator, atom, is_single_row, block.ordering), is_empty
+    return Block(operator, atom, is_orthogonal, block.ordering), factors
 
 
-def weighted(block: Block, root_weights: Vector) -> Block:
-    """The constraint on y = root_weights · x, where the distance is Euclidean."""
+def with_unit_rows(stack: Stack, like: Vector) -> tuple[Stack, Flag]:
+    """Normalises every block, and tells whether a zero row can never hold."""
+    scaled = [normalise(block, like) for block in stack.blocks]
+    rows = [
+        (block.atom, factors == 0)
+        for block, (_, factors) in zip(stack.blocks, scaled, strict=True)
+        if factors is not None and isinstance(block.atom, Interval)
+    ]
+    is_empty = _zero_row_fails(constant(rows)) if rows else any_of([])
+    return Stack(tuple(block for block, _ in scaled)), is_empty
+
+
+def _zero_row_fails(rows: list[tuple[Interval, Vector]]) -> Flag:
+    """A miss is excused if it is rounding error beside most of the other rows' bounds."""
+    lower, upper, is_zero = map(
+        jnp.concatenate,
+        zip(*((b.lower, b.upper, mask) for b, mask in rows), strict=True),
+    )
+    miss = max_abs(jnp.where(is_zero, jnp.clip(0, lower, upper), 0))
+    sizes = jnp.abs(jnp.stack([lower, upper]))
+    counts = ~is_zero[None, :] & (sizes > 0) & (sizes < jnp.inf)
+    votes = jnp.where(64 * epsilon(miss) * sizes >= miss, 1, -1)
+    return (miss > 0) & (jnp.sum(jnp.where(counts, votes, 0)) <= 0)
+
+
+def weighted(block: Block, root_weights: Vector) -> tuple[Block, Vector]:
+    """The constraint on y = root_weights · x, and the factors on its rows."""
     if isinstance(block.atom, Interval) and block.is_box:
-        return Block(block.operator, block.atom.mapped(root_weights))
+        return Block(block.operator, block.atom.mapped(root_weights)), root_weights
     operator = block.operator.scale_columns(1 / root_weights)
-    scaled = Block(operator, block.atom, ordering=block.ordering)
-    return normalise(scaled, root_weights)[0]
+    block, factors = normalise(
+        Block(operator, block.atom, ordering=block.ordering), root_weights
+    )
+    assert factors is not None
+    return block, factors
+
+
+def fold_weights(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+    """The rule that moves to coordinates in which the distance is Euclidean."""
+    if setting.root_weights is None:
+        return
+    for i, block in enumerate(blocks):
+        new, factors = weighted(block, setting.root_weights)
+        if block.is_box and isinstance(block.atom, Interval) and block.atom.is_uniform:
+            new = Block(new.operator, dataclasses.replace(new.atom, is_uniform=True))
+        yield Rewrite(
+            [i],
+            [new],
+            lambda parts, factors=factors: [parts[0] / nonzero_or_one(factors)],
+            lambda parts, factors=factors: [parts[0] * factors],
+        )

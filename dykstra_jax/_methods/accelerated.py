@@ -3,17 +3,15 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._problem.blocks import Problem
-from .._problem.split import Split, split_problem
-from .._problem.verdict import Tolerance
 from .._runtime.arrays import inner
 from .._solution import History
-from .._solvers.dense import relative_cost
 from .base import (
     AbstractMethod,
     Iterate,
     Outcome,
+    Task,
     distance_bound_near,
+    outcome_near,
     record_loop,
     run_loop,
 )
@@ -48,42 +46,28 @@ class Accelerated(AbstractMethod):
     def _keeps_sets_apart(self) -> bool:
         return False
 
-    def _run(
-        self,
-        problem: Problem,
-        tolerance: Tolerance,
-        start: Iterate,
-        max_steps: int | None,
-    ) -> Outcome:
+    def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
         if max_steps is None:
             max_steps = _MAX_STEPS_WITH_FINISH if self.finish else _MAX_STEPS_WITHOUT
-        split = split_problem(problem)
-        reserved = max_steps // 2 if self.finish else 0
-        stride = _stride(split, max_steps - reserved, divides=not self.finish)
-        pace = _PACE_WITHOUT_FINISH
-        if self.finish:  # the dearer the finish, the slower the progress worth keeping
-            pace = min(max(relative_cost(problem.stack, problem.x0.size) / 2, 2), 40)
-        first_order = FirstOrder(split, tolerance, pace, not self.finish, stride)
+        plan, reserved = task.plan, max_steps // 2 if self.finish else 0
+        stride = _stride(plan.stride, max_steps - reserved, divides=not self.finish)
+        pace = plan.pace if self.finish else _PACE_WITHOUT_FINISH
+        first_order = FirstOrder(task, pace, not self.finish, stride, start.steps)
         state = run_loop(
             first_order.advance,
             first_order.start(start),
             max_steps - reserved - stride + 1,
-            lanes=split.lanes,
+            plan.steps,
             goes_on=lambda state: not self.finish or state.memory.is_spectral,
         )
         state = first_order.finish(state)
         is_slow = state.is_open
         if self.finish:
-            state = newton_finish(problem, tolerance, state, max_steps)
-        bound = distance_bound_near(problem, state.x, state.multipliers)
-        return Outcome(state, bound, is_ill_conditioned=is_slow)
+            state = newton_finish(task, state, max_steps)
+        return outcome_near(task.problem, state, is_slow)
 
-    def _record(
-        self, problem: Problem, tolerance: Tolerance, start: Iterate, steps: int
-    ) -> History:
-        first_order = FirstOrder(
-            split_problem(problem), tolerance, _PACE_WITHOUT_FINISH, True, 1
-        )
+    def _record(self, task: Task, start: Iterate, steps: int) -> History:
+        first_order = FirstOrder(task, _PACE_WITHOUT_FINISH, True, 1, start.steps)
 
         def describe(before: Iterate, after: Iterate) -> History:
             before, after = first_order.finish(before), first_order.finish(after)
@@ -91,7 +75,7 @@ class Accelerated(AbstractMethod):
             return History(
                 after.x,
                 inner(change, change),
-                distance_bound_near(problem, after.x, after.multipliers),
+                distance_bound_near(task.problem, after.x, after.multipliers),
                 jnp.array(jnp.inf, change.dtype),
             )
 
@@ -100,10 +84,8 @@ class Accelerated(AbstractMethod):
         )
 
 
-def _stride(split: Split, max_steps: int, divides: bool) -> int:
-    """The steps between tests: many if a test costs more than a step."""
-    if split.kept is not None and split.kept.atom.is_costly:
-        return 1
-    longest = min(max_steps, 3 if split.rest.is_costly else 8)
+def _stride(planned: int, max_steps: int, divides: bool) -> int:
+    """The planned steps between tests, or fewer to end at `max_steps`."""
+    longest = min(max_steps, planned)
     fits = (k for k in range(longest, 1, -1) if not divides or max_steps % k == 0)
     return next(fits, 1)

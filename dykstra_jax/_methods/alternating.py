@@ -1,8 +1,7 @@
 """Von Neumann's alternating projections."""
 
 from .._problem.blocks import Problem
-from .._problem.verdict import Tolerance
-from .base import Iterate, Outcome, distance_bound_near
+from .base import Iterate, Outcome, Task, outcome_near
 from .cyclic import cycle
 from .sweep import AbstractSweepMethod, Sweeper
 
@@ -17,12 +16,5 @@ class Alternating(AbstractSweepMethod):
     def _sweeper(self, problem: Problem) -> Sweeper:
         return lambda old: cycle(problem.stack, old.x, old.multipliers, remembers=False)
 
-    def _run(
-        self,
-        problem: Problem,
-        tolerance: Tolerance,
-        start: Iterate,
-        max_steps: int | None,
-    ) -> Outcome:
-        state = super()._run(problem, tolerance, start, max_steps).iterate
-        return Outcome(state, distance_bound_near(problem, state.x, state.multipliers))
+    def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
+        return outcome_near(task.problem, super()._run(task, start, max_steps).iterate)

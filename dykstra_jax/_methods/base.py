@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._plan import Plan
 from .._problem.blocks import Problem, Stack
+from .._problem.split import Gram, Split
 from .._problem.verdict import Code, Tolerance, has_status
 from .._runtime.arrays import Count, Flag, Scalar, Vector, epsilon, max_abs
-from .._runtime.loops import queued_loop
 from .._runtime.precision import precision_of
+from .._runtime.queue import Grouping, queued_loop
 from .._runtime.sharding import vary_together
 from .._solution import History, Status
 
@@ -30,27 +32,31 @@ class Iterate(NamedTuple):
         return has_status(self.status, Status.MAX_STEPS)
 
 
+class Task(NamedTuple):
+    """A problem, with what the plan chose for it."""
+
+    problem: Problem
+    tolerance: Tolerance
+    plan: Plan
+    gram: Gram | None
+
+    @staticmethod
+    def gram_of(problem: Problem, plan: Plan) -> Gram | None:
+        return Split(problem, plan.kept).gram() if plan.uses_gram else None
+
+
 class Outcome(NamedTuple):
     iterate: Iterate
-    distance_bound: Scalar
-    error_bound: Scalar | float = float("inf")
+    bounds: Callable[[], tuple[Scalar, Scalar | float]]  # on the distance and the error
     is_ill_conditioned: Flag | bool = False  # a hint for the derivative's solver
 
 
 class AbstractMethod(eqx.Module):
     @abc.abstractmethod
-    def _run(
-        self,
-        problem: Problem,
-        tolerance: Tolerance,
-        start: Iterate,
-        max_steps: int | None,
-    ) -> Outcome: ...
+    def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome: ...
 
     @abc.abstractmethod
-    def _record(
-        self, problem: Problem, tolerance: Tolerance, start: Iterate, steps: int
-    ) -> History: ...
+    def _record(self, task: Task, start: Iterate, steps: int) -> History: ...
 
     def _check(self, stack: Stack, like: Array) -> None:
         """Raises, with the reason, if the method cannot handle these blocks."""
@@ -76,17 +82,14 @@ def run_loop(
     advance: Callable[[Iterate], Iterate],
     start: Iterate,
     max_steps: int,
-    *,
-    lanes: int,
-    workspace: int | None = None,
+    grouping: Grouping,
     goes_on: Callable[[Iterate], Flag | bool] = lambda _: True,
 ) -> Iterate:
     return queued_loop(
         lambda state: state.is_open & (state.steps < max_steps) & goes_on(state),
         advance,
         start,
-        lanes=lanes,
-        workspace=workspace,
+        grouping,
     )
 
 
@@ -109,6 +112,17 @@ def distance_bound_near(problem: Problem, x: Vector, multipliers: Vector) -> Sca
     """The distance bound for multipliers that need not be exact normals of K."""
     normal, anchor = problem.stack.normal_at(problem.stack.apply(x) + multipliers)
     return jnp.maximum(problem.distance_bound(normal, anchor), 0)
+
+
+def outcome_near(
+    problem: Problem, end: Iterate, is_ill_conditioned: Flag | bool = False
+) -> Outcome:
+    """For a method that proves no bound on its error."""
+    return Outcome(
+        end,
+        lambda: (distance_bound_near(problem, end.x, end.multipliers), jnp.inf),
+        is_ill_conditioned,
+    )
 
 
 def usable_start(problem: Problem, multipliers: Vector) -> Vector:

@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from .._atoms.interval import Interval
 from .._problem.blocks import Block, Problem, Stack
-from .._problem.verdict import Tolerance
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -23,13 +22,11 @@ from .._runtime.arrays import (
 from .._runtime.loops import when
 from .._runtime.precision import precision_of
 from .._runtime.sharding import vary_together
-from .base import Iterate, Outcome
+from .base import Iterate, Outcome, Task
 from .perkins import PerkinsBound, obstacle_to_bound
 from .sweep import AbstractSweepMethod, ErrorBound, Sweep, Sweeper, last_sweep
 
 _RULES = ("increments", "distance", "certified")
-# Unless the bound was asked for, it is skipped where its matrix would be larger.
-_MAX_UNASKED_BOUND = 2**18
 
 
 def visit(
@@ -121,11 +118,11 @@ class Cyclic(AbstractSweepMethod):
         precision = precision_of(like)
         return precision.rounding_cap if self.stop == "certified" else precision.tol
 
-    def _error_bound(self, problem: Problem) -> ErrorBound:
-        stack, x0 = problem.stack, problem.x0
-        is_large = stack.rows * x0.size > _MAX_UNASKED_BOUND
-        if (is_large and self.stop != "certified") or obstacle_to_bound(stack, x0):
-            return super()._error_bound(problem)
+    def _error_bound(self, task: Task) -> ErrorBound:
+        problem = task.problem
+        is_wanted = task.plan.bounds_error or self.stop == "certified"
+        if not is_wanted or obstacle_to_bound(problem.stack, problem.x0):
+            return super()._error_bound(task)
         bound = PerkinsBound(problem)
         return lambda sweep: bound.certificate(sweep).error_bound
 
@@ -139,15 +136,10 @@ class Cyclic(AbstractSweepMethod):
 
         return sweeper
 
-    def _run(
-        self,
-        problem: Problem,
-        tolerance: Tolerance,
-        start: Iterate,
-        max_steps: int | None,
-    ) -> Outcome:
+    def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
         if self.stop != "certified":
-            return super()._run(problem, tolerance, start, max_steps)
+            return super()._run(task, start, max_steps)
+        problem, tolerance = task.problem, task.tolerance
         bound = PerkinsBound(problem)
 
         def is_done(sweep: Sweep, threshold: Scalar) -> Flag:
@@ -158,13 +150,15 @@ class Cyclic(AbstractSweepMethod):
                 jnp.array(False),
             )
 
-        state = self._sweep_until(is_done, problem, tolerance, start, max_steps)
+        state = self._sweep_until(is_done, task, start, max_steps)
         sweep = last_sweep(state)
         certificate = bound.certificate(sweep)
         return Outcome(
             state._replace(x=bound.feasible_point(sweep.x, certificate)),
-            problem.distance_bound(sweep.multipliers, sweep.anchors),
-            certificate.error_bound,
+            lambda: (
+                problem.distance_bound(sweep.multipliers, sweep.anchors),
+                certificate.error_bound,
+            ),
         )
 
 

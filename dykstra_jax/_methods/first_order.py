@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from .._linalg.krylov import largest_eigenvalue
 from .._problem.split import Split
-from .._problem.verdict import Tolerance, optimality_residual, proves_empty, status_of
+from .._problem.verdict import optimality_residual, proves_empty, status_of
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -26,7 +26,7 @@ from .._runtime.arrays import (
     select,
 )
 from .._runtime.loops import repeat, when
-from .base import Iterate
+from .base import Iterate, Task
 
 _MAX_STRETCH = 1e4
 _GRACE = 4  # how many factors of e an example may lag behind the pace
@@ -57,26 +57,23 @@ class FirstOrder:
         pace: Spectral steps go on while the residual falls by e in this many.
         with_momentum: Whether momentum takes over then. If not, the caller stops.
         stride: The steps between tests.
+        earlier: The steps taken before this iteration.
     """
 
     def __init__(
-        self,
-        split: Split,
-        tolerance: Tolerance,
-        pace: float,
-        with_momentum: bool,
-        stride: int,
+        self, task: Task, pace: float, with_momentum: bool, stride: int, earlier: Count
     ):
-        self.split, self.rest, self.tolerance = split, split.rest, tolerance
+        split = Split(task.problem, task.plan.kept)
+        self.split, self.rest, self.tolerance = split, split.rest, task.tolerance
         self.pace, self.with_momentum, self.stride = pace, with_momentum, stride
-        self.gram = split.gram()
+        self.gram, self.earlier = task.gram, earlier
         self.plain_length = 1 / self._lipschitz_constant()
         if self.gram is not None:
             zeros = jnp.zeros(self.rest.rows, split.problem.x0.dtype)
             x = split.point(zeros)
             self.image_at_zero = self.rest.apply(x)
             # x is now needed only for its scale, which a few entries bound from below.
-            self.sample_at_zero, self.lift = x[:_SAMPLE], split.lift()[:, :_SAMPLE]
+            self.sample_at_zero, self.lift = x[:_SAMPLE], self.gram.lift[:, :_SAMPLE]
         # Unless x is costly, finding it again is cheaper than carrying it along.
         self.carries_x = split.kept is not None and split.kept.atom.is_costly
 
@@ -96,7 +93,7 @@ class FirstOrder:
             x = self.split.point(multipliers)
             return x, self.rest.apply(x)
         x = self.sample_at_zero - matmul(multipliers, self.lift)
-        return x, self.image_at_zero - matmul(multipliers, self.gram)
+        return x, self.image_at_zero - matmul(multipliers, self.gram.matrix)
 
     def _measure(self, x: Vector, position: _Position) -> tuple[Scalar, Scalar]:
         residual, magnitude = optimality_residual(
@@ -154,7 +151,7 @@ class FirstOrder:
         return x, _Position(multipliers, image, length, momentum)
 
     def _is_on_course(self, memory: Memory, best: Scalar, steps: Count) -> Flag:
-        due = jnp.exp(_GRACE - steps.astype(best.dtype) / self.pace)
+        due = jnp.exp(_GRACE - (steps - self.earlier).astype(best.dtype) / self.pace)
         return best <= memory.first_residual * due
 
     def advance(self, state: Iterate) -> Iterate:

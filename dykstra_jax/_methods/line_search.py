@@ -19,23 +19,26 @@ class _Search(NamedTuple):
     steps: Count
 
 
-def line_search(
-    stack: Stack,
-    z: Vector,
-    excess: Vector,
-    along: Vector,
-    size: Scalar,
-    slope: Scalar,
-    curvature: Scalar,
-    penalty: Scalar,
-    needed: Flag,
-) -> Scalar:
-    """Finds where the slope vanishes along a step that changes `z` by `along`.
+class Line(NamedTuple):
+    """The augmented Lagrangian where a step starts."""
 
-    `slope` is the one at the start, and `curvature` that of the quadratic term. Both
-    are divided by `size`², so that no product overflows.
+    z: Vector
+    excess: Vector  # how far z lies outside K
+    along: Vector  # the step's change in z
+    gradient: Vector
+    penalty: Scalar
+
+
+def line_search(
+    stack: Stack, line: Line, step: Vector, size: Scalar, needed: Flag
+) -> Scalar:
+    """Finds the share of `step` at which the slope vanishes.
+
+    Slopes and curvatures are divided by `size`², so that no product overflows.
     """
-    direction = along / size
+    z, excess, along, gradient, penalty = line
+    direction, step = along / size, step / size
+    slope, curvature = inner(gradient / size, step), inner(step, step)
 
     def refine(search: _Search) -> _Search:
         moved = z + search.length * along

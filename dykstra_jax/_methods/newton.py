@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._problem.blocks import Problem
+from .._problem.blocks import Problem, Stack
 from .._problem.verdict import Tolerance, proves_empty, status_of
 from .._runtime.arrays import (
     Count,
@@ -17,16 +17,15 @@ from .._runtime.arrays import (
     Scalar,
     Vector,
     epsilon,
-    inner,
     max_abs,
     nonzero_or_one,
     select,
 )
 from .._runtime.loops import when
 from .._runtime.precision import precision_of
-from .._solvers.dense import solve_hessian, workspace
-from .base import Iterate, run_loop
-from .line_search import line_search
+from .._solvers.face import Linearised
+from .base import Iterate, Task, run_loop
+from .line_search import Line, line_search
 
 _FIRST_PENALTY = 100.0
 _MAX_STALLS = 30
@@ -47,11 +46,18 @@ class _Errors(NamedTuple):
     moving x0. So the two are judged apart.
     """
 
-    primal: Scalar  # how far L x is from the face that the multipliers press on
+    infeasibility: Scalar  # how far L x is from the face that the multipliers press on
+    mismatch: Scalar  # how far the linear model is from the projection
     dual: Scalar  # the whole optimality residual
     drift: Scalar  # how far x has moved since the multipliers were last updated
+    step_size: Scalar
+    anchors: Vector
     primal_magnitude: Scalar
     dual_magnitude: Scalar
+
+    @property
+    def primal(self) -> Scalar:
+        return jnp.maximum(self.infeasibility, self.mismatch)
 
 
 def _judge(
@@ -97,113 +103,136 @@ def _adapt(memory: _Memory, x: Vector, errors: _Errors, needs_more: Flag) -> _Me
     )
 
 
-def _advance(problem: Problem, tolerance: Tolerance, state: Iterate) -> Iterate:
-    stack, memory = problem.stack, state.memory
-    penalty, shift = memory.penalty, state.multipliers / memory.penalty
+class _Step(NamedTuple):
+    """A full Newton step, and what the linear model predicts at its end."""
 
+    line: Line
+    move: Vector
+    image: Vector  # L x at the end
+    excess: Vector  # how far z lies outside K at the end
+    is_broken: Flag  # rounding defeated the factorisation
+    solve_error: Scalar | float
+
+
+def _newton_step(task: Task, state: Iterate) -> _Step:
+    stack, penalty = task.problem.stack, state.memory.penalty
     image = stack.apply(state.x)
-    z = image + shift
-    faces = stack.faces(z)
-    jacobian, excess = stack.jacobian(faces, z), z - stack.on_faces(faces, z)
+    z = image + state.multipliers / penalty
+    face = Linearised.at(stack, z, stack.faces(z))
+    excess = z - stack.on_faces(face.faces, z)
     if not stack.is_linear:  # the penalty would magnify rounding along the face
-        excess = excess - jacobian(excess)
-    gradient = state.x - problem.point(penalty * excess)
-    step, solve_error = solve_hessian(stack, z, faces, penalty, -gradient)
-    is_broken = ~jnp.all(jnp.isfinite(step))
-    step = jnp.where(is_broken, 0, step)
-    along = stack.apply(step)
-
+        excess = face.normal(excess)
+    gradient = state.x - task.problem.point(penalty * excess)
+    move, solve_error = task.plan.finish.solver.solve(face, penalty, -gradient)
+    is_broken = ~jnp.all(jnp.isfinite(move))
+    move = jnp.where(is_broken, 0, move)
+    along = stack.apply(move)
     # Taking the new excess from the linear model, and not from a new projection,
     # keeps its rounding error from being multiplied by the penalty.
-    predicted = excess + along - jacobian(along)
-    x, multipliers = state.x + step, penalty * predicted
-    z_after, image_after = z + along, image + along
+    predicted = excess + along - face.tangential(along)
+    line = Line(z, excess, along, gradient, penalty)
+    return _Step(line, move, image + along, predicted, is_broken, solve_error)
+
+
+def _measure(problem: Problem, state: Iterate, step: _Step, end: Iterate) -> _Errors:
+    stack, z = problem.stack, step.line.z + step.line.along
     # Stacking like computations keeps the compiled program small.
     anchors, plain_anchors = jax.vmap(stack.nearest)(
-        jnp.stack([z_after, image_after + multipliers])
+        jnp.stack([z, step.image + end.multipliers])
     )
-    displacements = [
-        predicted - shift,
-        z_after - anchors - predicted,
-        image_after - plain_anchors,
-        z_after,
-        jnp.abs(image_after) + jnp.abs(multipliers),
+    by_row = [
+        step.excess - state.multipliers / step.line.penalty,
+        z - anchors - step.excess,
+        step.image - plain_anchors,
+        z,
+        jnp.abs(step.image) + jnp.abs(end.multipliers),
+    ]
+    by_entry = [
+        end.x - problem.point(end.multipliers),
+        end.x - state.memory.settled_x,
+        step.move,
     ]
     infeasibility, mismatch, residual, *magnitudes = jax.vmap(stack.length)(
-        jnp.stack(displacements)
+        jnp.stack(by_row)
     )
-    stationarity, drift, step_size = jax.vmap(max_abs)(
-        jnp.stack([x - problem.point(multipliers), x - memory.settled_x, step])
-    )
-    errors = _Errors(
-        jnp.maximum(infeasibility, mismatch),
-        jnp.maximum(residual, stationarity),
-        drift,
-        *magnitudes,
-    )
-    is_primal_small, is_dual_small = _judge(tolerance, x, errors, memory)
-    converged = is_primal_small & is_dual_small
-    is_minimal = ~is_broken & (
-        (mismatch <= 16 * epsilon(x) * errors.primal_magnitude)
-        | ((mismatch <= 0.1 * infeasibility) & (errors.dual <= 2 * infeasibility))
+    stationarity, drift, step_size = jax.vmap(max_abs)(jnp.stack(by_entry))
+    dual = jnp.maximum(residual, stationarity)
+    return _Errors(
+        infeasibility, mismatch, dual, drift, step_size, anchors, *magnitudes
     )
 
-    change = multipliers - state.multipliers
-    is_running_away = drift < 1e-3 * penalty * infeasibility  # λ moves, and x does not
-    threshold = tolerance.threshold(x, errors.dual_magnitude)
-    empty = when(
-        is_minimal & is_running_away & ~is_primal_small,
-        lambda: proves_empty(problem, x, anchors, change, threshold),
+
+def _is_minimal(errors: _Errors) -> Flag:
+    """Whether the step ends near enough to the minimum to update the multipliers."""
+    is_exact = errors.mismatch <= 16 * epsilon(errors.dual) * errors.primal_magnitude
+    return is_exact | (
+        (errors.mismatch <= 0.1 * errors.infeasibility)
+        & (errors.dual <= 2 * errors.infeasibility)
+    )
+
+
+def _finds_empty(
+    task: Task, state: Iterate, end: Iterate, errors: _Errors, is_due: Flag
+) -> Flag:
+    # The multipliers move, and x does not.
+    is_running_away = errors.drift < 1e-3 * state.memory.penalty * errors.infeasibility
+    change = end.multipliers - state.multipliers
+    threshold = task.tolerance.threshold(end.x, errors.dual_magnitude)
+    return when(
+        is_due & is_running_away,
+        lambda: proves_empty(task.problem, end.x, errors.anchors, change, threshold),
         jnp.array(False),
     )
 
-    size = nonzero_or_one(step_size)
-    slope, curvature = (
-        inner(gradient / size, step / size),
-        inner(step / size, step / size),
-    )
-    length = line_search(
-        stack,
-        z,
-        excess,
-        along,
-        size,
-        slope,
-        curvature,
-        penalty,
-        ~is_minimal & ~converged,
-    )
-    needs_more = ~is_primal_small & (
-        is_dual_small | (infeasibility > 0.1 * errors.dual)
-    )
+
+def _search(
+    stack: Stack, state: Iterate, step: _Step, end: Iterate, size: Scalar, needed: Flag
+) -> Iterate:
+    """Goes part of the way, and leaves the multipliers as they are."""
+    length = line_search(stack, step.line, step.move, nonzero_or_one(size), needed)
     # Rounding can defeat the factorisation, or hold x at a kink. Less penalty frees it.
-    is_stuck = is_broken | (length * step_size <= 4 * epsilon(x) * max_abs(x))
-    searching = memory._replace(
+    is_stuck = step.is_broken | (length * size <= 4 * epsilon(size) * max_abs(end.x))
+    penalty = state.memory.penalty
+    memory = state.memory._replace(
         penalty=jnp.where(is_stuck, jnp.maximum(penalty / 3, 1), penalty),
-        stalls=memory.stalls + is_stuck.astype(jnp.int32),
+        stalls=state.memory.stalls + is_stuck.astype(jnp.int32),
         has_searched=jnp.array(True),
     )
-    x, multipliers, memory = select(
-        is_minimal | converged,
-        (x, multipliers, _adapt(memory, x, errors, needs_more & (solve_error < 0.1))),
-        (state.x + length * step, state.multipliers, searching),
+    return state._replace(x=state.x + length * step.move, memory=memory)
+
+
+def _advance(task: Task, state: Iterate) -> Iterate:
+    step = _newton_step(task, state)
+    end = state._replace(
+        x=state.x + step.move, multipliers=step.line.penalty * step.excess
     )
-    return Iterate(x, multipliers, status_of(converged, empty), state.steps + 1, memory)
+    errors = _measure(task.problem, state, step, end)
+    is_primal_small, is_dual_small = _judge(task.tolerance, end.x, errors, state.memory)
+    converged = is_primal_small & is_dual_small
+    is_minimal = ~step.is_broken & _is_minimal(errors)
+    empty = _finds_empty(task, state, end, errors, is_minimal & ~is_primal_small)
+
+    needs_more = ~is_primal_small & (step.solve_error < 0.1)
+    needs_more &= is_dual_small | (errors.infeasibility > 0.1 * errors.dual)
+    updated = end._replace(memory=_adapt(state.memory, end.x, errors, needs_more))
+    is_taken = is_minimal | converged
+    searched = _search(
+        task.problem.stack, state, step, end, errors.step_size, ~is_taken
+    )
+    return select(is_taken, updated, searched)._replace(
+        status=status_of(converged, empty), steps=state.steps + 1
+    )
 
 
-def newton_finish(
-    problem: Problem, tolerance: Tolerance, start: Iterate, max_steps: int
-) -> Iterate:
+def newton_finish(task: Task, start: Iterate, max_steps: int) -> Iterate:
     zero = jnp.zeros((), start.x.dtype)
     memory = _Memory(
         zero + _FIRST_PENALTY, start.x, zero + jnp.inf, jnp.int32(0), jnp.array(False)
     )
-    floats = workspace(problem.stack, start.x.size)
     return run_loop(
-        lambda state: _advance(problem, tolerance, state),
+        lambda state: _advance(task, state),
         start._replace(memory=memory),
         max_steps,
-        lanes=min(16, 2**21 // floats),
-        workspace=floats,
+        task.plan.finish.grouping,
         goes_on=lambda state: state.memory.stalls < _MAX_STALLS,
     )

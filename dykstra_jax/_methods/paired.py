@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._atoms.interval import Interval
+from .._plan import can_hold_densely
 from .._problem.blocks import Problem, Stack
 from .._runtime.arrays import Count, Matrix, Scalar, Vector, epsilon, matmul, norm
 from .._runtime.loops import largest_in_batch
 from .._runtime.sharding import vary_together
 from .sweep import AbstractSweepMethod, Sweep, Sweeper
 
-_MAX_ENTRIES = 2**26
 Two = Float[Array, "2"]
 _Carry = tuple[Vector, Float[Array, "pairs 2"], Vector]  # x, increments, move lengths
 
@@ -104,7 +104,7 @@ class Paired(AbstractSweepMethod):
                 "Affine and Box, or one Cone alone, but got another kind. Use `Cyclic` "
                 "or the default method."
             )
-        if stack.rows * like.size > _MAX_ENTRIES:
+        if not can_hold_densely(stack.rows, like.size):
             raise ValueError(
                 f"`Paired` holds all rows densely, but got {stack.rows} rows of "
                 f"{like.size} entries. Use the default method."

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._linalg.krylov import conjugate_gradients
+from .._plan import can_hold_densely
 from .._problem.blocks import Block, Problem, Stack
 from .._runtime.arrays import (
     Flag,
@@ -27,7 +28,6 @@ from .._runtime.loops import when, while_loop
 from .._runtime.precision import precision_of
 from .sweep import Sweep
 
-_MAX_ENTRIES = 2**26
 Chosen = Bool[Array, " rows"]
 
 
@@ -40,7 +40,7 @@ def obstacle_to_bound(stack: Stack, like: Array) -> str | None:
                 "Perkins's bound needs a polyhedron with listed halfspaces, but one of "
                 "the sets is curved, custom, or has exponentially many facets."
             )
-        if block.rows * block.operator.shape[1] > _MAX_ENTRIES:
+        if not can_hold_densely(*block.operator.shape):
             return (
                 f"Perkins's bound needs a dense matrix of shape {block.operator.shape}."
             )

@@ -7,15 +7,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._problem.blocks import Problem
-from .._problem.verdict import Tolerance, proves_empty, status_of
+from .._problem.verdict import proves_empty, status_of
 from .._runtime.arrays import Flag, Scalar, Vector, norm
 from .._runtime.loops import when
 from .._solution import History
-from .base import AbstractMethod, Iterate, Outcome, record_loop, run_loop
+from .base import AbstractMethod, Iterate, Outcome, Task, record_loop, run_loop
 
 _MAX_STEPS = 100_000
 _CERTIFICATE_PERIOD = 16
-_LANES = 64
 
 
 class Sweep(NamedTuple):
@@ -34,34 +33,33 @@ class AbstractSweepMethod(AbstractMethod):
     @abc.abstractmethod
     def _sweeper(self, problem: Problem) -> Sweeper: ...
 
-    def _error_bound(self, problem: Problem) -> ErrorBound:
+    def _error_bound(self, task: Task) -> ErrorBound:
         return lambda sweep: jnp.array(jnp.inf, sweep.x.dtype)
 
-    def _run(
-        self,
-        problem: Problem,
-        tolerance: Tolerance,
-        start: Iterate,
-        max_steps: int | None,
-    ) -> Outcome:
+    def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
         state = self._sweep_until(
             lambda sweep, threshold: sweep.residual <= threshold,
-            problem,
-            tolerance,
+            task,
             start,
             max_steps,
         )
-        bound = problem.distance_bound(state.multipliers, state.memory.anchors)
-        return Outcome(state, bound, self._error_bound(problem)(last_sweep(state)))
+        sweep = last_sweep(state)
+        return Outcome(
+            state,
+            lambda: (
+                task.problem.distance_bound(sweep.multipliers, sweep.anchors),
+                self._error_bound(task)(sweep),
+            ),
+        )
 
     def _sweep_until(
         self,
         is_done: Callable[[Sweep, Scalar], Flag],
-        problem: Problem,
-        tolerance: Tolerance,
+        task: Task,
         start: Iterate,
         max_steps: int | None,
     ) -> Iterate:
+        problem, tolerance = task.problem, task.tolerance
         sweeper = self._sweeper(problem)
 
         def advance(state: Iterate) -> Iterate:
@@ -82,12 +80,13 @@ class AbstractSweepMethod(AbstractMethod):
             return _after(sweep, state._replace(status=status, steps=steps))
 
         limit = _MAX_STEPS if max_steps is None else max_steps
-        return run_loop(advance, _before_any_sweep(problem, start), limit, lanes=_LANES)
+        return run_loop(
+            advance, _before_any_sweep(problem, start), limit, task.plan.sweeps
+        )
 
-    def _record(
-        self, problem: Problem, tolerance: Tolerance, start: Iterate, steps: int
-    ) -> History:
-        sweeper, error_bound = self._sweeper(problem), self._error_bound(problem)
+    def _record(self, task: Task, start: Iterate, steps: int) -> History:
+        problem = task.problem
+        sweeper, error_bound = self._sweeper(problem), self._error_bound(task)
 
         def describe(_: Iterate, state: Iterate) -> History:
             sweep = last_sweep(state)

@@ -1,6 +1,5 @@
 """The one form that methods see: the nearest point to x0 with L x ∈ K."""
 
-import itertools
 from collections.abc import Callable, Iterable
 
 import equinox as eqx
@@ -10,7 +9,8 @@ from .._atoms.base import AbstractAtom, Face, Margin
 from .._atoms.interval import Interval
 from .._linalg.krylov import LinearMap
 from .._linalg.operators import AbstractOperator, Identity
-from .._runtime.arrays import Scalar, Vector, concatenate, inner, max_abs
+from .._linalg.structured import Disjoint, is_selection, table_of
+from .._runtime.arrays import Scalar, Vector, concatenate, inner, max_abs, split
 
 
 class Block(eqx.Module):
@@ -32,7 +32,7 @@ class Block(eqx.Module):
     @property
     def is_direct(self) -> bool:
         """Whether the projection onto this block alone has a closed form."""
-        return self.orthonormal or isinstance(self.operator, Identity)
+        return self.orthonormal or is_selection(self.operator)
 
     @property
     def is_linear(self) -> bool:
@@ -42,11 +42,43 @@ class Block(eqx.Module):
     def is_box(self) -> bool:
         return self.is_linear and isinstance(self.operator, Identity)
 
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether its structure shows that each row bounds a single entry."""
+        operator = self.operator
+        is_column = isinstance(operator, Disjoint) and operator.table.width == 1
+        return self.is_box or (self.is_linear and is_column)
+
+    @property
+    def bounds(self) -> Interval:
+        """The atom of a linear block."""
+        assert isinstance(self.atom, Interval)
+        return self.atom
+
+    def as_box(self) -> Interval:
+        """The bounds that an entrywise block puts on each entry of the point."""
+        if not isinstance(self.operator, Disjoint):
+            return self.bounds
+        table, factors, bounds = (
+            self.operator.table,
+            self.operator.coefficients,
+            self.bounds,
+        )
+        if factors is not None:
+            bounds = bounds.divided(factors[:, 0])
+        return Interval(
+            table.put(bounds.lower[:, None], -jnp.inf),
+            table.put(bounds.upper[:, None], jnp.inf),
+            is_uniform=bounds.is_uniform and table.covers_all,
+        )
+
     def through(self, function: Callable[[Vector], Vector], x: Vector) -> Vector:
         """Carries the atom's projection, or its Jacobian, over to a direct block."""
         if isinstance(self.operator, Identity):
             return function(x)
         image = self.operator.apply(x)
+        if is_selection(self.operator):  # exact, however far the entries move
+            return table_of(self.operator).put(function(image)[:, None], x)
         return x + self.operator.adjoint(function(image) - image)
 
 
@@ -86,8 +118,7 @@ class Stack(eqx.Module):
         )
 
     def split(self, stacked: Vector) -> list[Vector]:
-        edges = itertools.accumulate((block.rows for block in self.blocks), initial=0)
-        return [stacked[start:stop] for start, stop in itertools.pairwise(edges)]
+        return split(stacked, (block.rows for block in self.blocks))
 
     def each(self, stacked: Vector, *extras: Iterable) -> Iterable[tuple]:
         """Pairs each block with its part of `stacked`, and its item of any extras."""
@@ -129,6 +160,9 @@ class Stack(eqx.Module):
 
     def linear_part(self) -> "Stack":
         return Stack(tuple(block for block in self.blocks if block.is_linear))
+
+    def without(self, index: int | None) -> "Stack":
+        return Stack(tuple(b for i, b in enumerate(self.blocks) if i != index))
 
     def normal_at(self, z: Vector) -> tuple[Vector, Vector]:
         """A normal of K, and the point of K where it is one: its anchor."""

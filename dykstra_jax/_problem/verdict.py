@@ -24,12 +24,15 @@ class Tolerance(eqx.Module):
     """Turns a relative tolerance into lengths in the problem's weighted coordinates.
 
     Attributes:
+        x0_size: The size of the point, as it counts towards the scale.
+        start_size: Its largest entry, which sets the level of rounding errors.
         root_weights: What the user's coordinates were multiplied by, if anything.
         origin: Where the user's result is measured from, if not from zero.
     """
 
     relative: Scalar
     x0_size: Scalar
+    start_size: Scalar
     root_weights: Vector | None = None
     origin: Vector | None = None
 
@@ -46,7 +49,9 @@ class Tolerance(eqx.Module):
 
     def rounding(self, x: Vector, magnitude: Scalar) -> Scalar:
         """The residual that rounding explains, in sums of terms of `magnitude`."""
-        level = 4 * epsilon(x) * jnp.maximum(magnitude, self.shrinkage * self.x0_size)
+        level = (
+            4 * epsilon(x) * jnp.maximum(magnitude, self.shrinkage * self.start_size)
+        )
         return jnp.minimum(level, precision_of(x).rounding_cap * self.scale(x))
 
     def threshold(self, x: Vector, magnitude: Scalar) -> Scalar:
@@ -77,6 +82,11 @@ def tight_margin(tolerance: Tolerance, x: Vector, multipliers: Vector) -> Scalar
     strict = tolerance.with_relative(jnp.minimum(tolerance.relative, precision.tol))
     margin = precision.tight * strict.threshold(x, magnitude)
     return jnp.minimum(margin, precision.rounding_cap * tolerance.scale(x))
+
+
+def lifting_slack(tol: Scalar, scale: Scalar) -> Scalar:
+    """The distance from its bound at which an entry clearly does not rest on it."""
+    return jnp.maximum(precision_of(scale).promise / 10, 10 * tol) * scale
 
 
 def optimality_residual(

@@ -1,17 +1,22 @@
 """Small array helpers that are safe for any precision and scale."""
 
+import functools
+import itertools
+from collections.abc import Hashable, Iterable
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, DTypeLike, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, DTypeLike, Float, Int, PyTree
 
 T = TypeVar("T")
 Vector = Float[Array, " _"]
 Matrix = Float[Array, "_ _"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+Mask = Bool[Array, " _"]
 Count = Int[Array, ""]
 
 
@@ -76,7 +81,7 @@ def with_value(
     value: Float[Array, "*shape"], derivatives_of: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
     """Exactly `value`, differentiated as a second formula for the same thing."""
-    return constant(value) + (derivatives_of - constant(derivatives_of))
+    return constant(value) - (constant(derivatives_of) - derivatives_of)
 
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:
@@ -86,3 +91,49 @@ def select(condition: Flag, if_true: T, if_false: T) -> T:
 def concatenate(parts: list[Vector], like: Vector) -> Vector:
     """`jnp.concatenate` that also takes no parts."""
     return jnp.concatenate(parts) if parts else like[:0]
+
+
+def split(vector: Vector, sizes: Iterable[int]) -> list[Vector]:
+    """The inverse of `concatenate`."""
+    edges = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+    return [vector[start:stop] for start, stop in edges]
+
+
+def any_of(flags: Iterable[Flag | bool]) -> Flag:
+    known = [jnp.asarray(flag) for flag in flags if flag is not False]
+    return functools.reduce(jnp.logical_or, known) if known else jnp.array(False)
+
+
+def stacked(trees: list[T]) -> T:
+    """Pytrees with one `signature`, as one whose arrays have a leading axis."""
+    return jax.tree.map(
+        lambda *leaves: jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0],
+        *trees,
+    )
+
+
+def signature(tree: PyTree) -> Hashable:
+    """All of a pytree but the values in its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(
+        (leaf.shape, np.dtype(leaf.dtype)) if eqx.is_array(leaf) else leaf
+        for leaf in leaves
+    )
+
+
+def indices_by_key(keys: Iterable[Hashable | None]) -> list[list[int]]:
+    """The positions of each key but `None`, in the order of first appearance."""
+    positions: dict[Hashable, list[int]] = {}
+    for i, key in enumerate(keys):
+        if key is not None:
+            positions.setdefault(key, []).append(i)
+    return list(positions.values())
+
+
+def batches_of(keys: Iterable[Hashable], least: int) -> list[list[int]]:
+    """All positions: those of a key that occurs at `least` so often, or singly."""
+    return sorted(
+        batch
+        for group in indices_by_key(keys)
+        for batch in ([group] if len(group) >= least else [[i] for i in group])
+    )

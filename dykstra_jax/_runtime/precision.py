@@ -18,6 +18,7 @@ class Precision(NamedTuple):
     max_condition: float  # equalities beyond this cannot keep the promise
     max_penalty: float  # the largest penalty that Cholesky survives
     max_warm_start: float  # larger multipliers would round the answer away
+    headroom: float  # how far beyond the others an entry may start, at no cost
     farkas: float  # how nearly a certificate's normals must cancel
     empty_radius: float  # the ball that a certificate must show to be empty
     derivative_tol: float  # relative residual of the derivative's linear system
@@ -35,6 +36,7 @@ _DOUBLE = Precision(
     max_condition=1e10,
     max_penalty=1e12,
     max_warm_start=1e6,
+    headroom=30.0,
     farkas=1e-11,
     empty_radius=1e7,
     derivative_tol=1e-9,
@@ -51,6 +53,7 @@ _SINGLE = Precision(
     max_condition=float("inf"),
     max_penalty=1e5,
     max_warm_start=1e2,
+    headroom=5.0,
     farkas=2e-6,
     empty_radius=1e3,
     derivative_tol=1e-5,

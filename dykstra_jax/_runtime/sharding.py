@@ -1,15 +1,16 @@
 """What JAX's sharding modes ask of the types of arrays."""
 
-import functools
+import contextlib
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-P = ParamSpec("P")
+A = TypeVar("A")
+S = TypeVar("S")
 T = TypeVar("T")
 
 # The explicit mesh that `with_automatic_sharding` is standing in for, if any.
@@ -42,33 +43,41 @@ def vary_together(tree: T, *others: PyTree) -> T:
     return jax.tree.map(vary, tree)
 
 
-def with_automatic_sharding(function: Callable[P, T]) -> Callable[P, T]:
-    """Lets the compiler lay out the gathers that explicit sharding would refuse."""
+def with_automatic_sharding(
+    function: Callable[[A], tuple[S, T]], arguments: A, like: S
+) -> tuple[S, T]:
+    """Lets the compiler lay out the gathers that explicit sharding would refuse.
 
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        meshes = [jax.sharding.get_abstract_mesh()]
-        meshes += [t.sharding.mesh for t in _types((args, kwargs))]
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        if mesh is None:
-            return function(*args, **kwargs)
-        arrays, static = eqx.partition((args, kwargs), eqx.is_array)
+    Of the two results, the first is sharded as `like` is, and the second replicated.
+    """
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [t.sharding.mesh for t in _types(arguments)]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(arguments)
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, like)
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic: Any = jax.sharding.auto_axes(
+            lambda arrays: function(eqx.combine(arrays, static)),
+            axes=mesh.explicit_axes,
+            out_sharding=(specs, jax.P()),
+        )
+        token = _CALLERS_MESH.set(mesh)
+        try:
+            return automatic(arrays)
+        finally:
+            _CALLERS_MESH.reset(token)
 
-        def call(arrays: PyTree) -> T:
-            args, kwargs = eqx.combine(arrays, static)
-            return cast(Callable[..., T], function)(*args, **kwargs)
 
-        with jax.sharding.use_abstract_mesh(mesh):
-            automatic: Any = jax.sharding.auto_axes(
-                call, axes=mesh.explicit_axes, out_sharding=jax.P()
-            )
-            token = _CALLERS_MESH.set(mesh)
-            try:
-                return automatic(arrays)
-            finally:
-                _CALLERS_MESH.reset(token)
-
-    return wrapped
+def on_callers_mesh() -> contextlib.AbstractContextManager:
+    """The context in which to trace a user's function."""
+    mesh = _CALLERS_MESH.get()
+    return (
+        contextlib.nullcontext()
+        if mesh is None
+        else jax.sharding.use_abstract_mesh(mesh)
+    )
 
 
 class OnCallersMesh(eqx.Module):
@@ -99,7 +108,7 @@ def closure_convert(
         arrays, static = eqx.partition(tree, eqx.is_array)
         return eqx.combine(jax.sharding.reshard(arrays, jax.P()), static)
 
-    with jax.sharding.use_abstract_mesh(mesh):
+    with on_callers_mesh():
         owner, x = on_current_mesh((owner, x))
         converted = eqx.filter_closure_convert(lambda x: function(owner, x), x)
     return OnCallersMesh(on_current_mesh(converted), mesh)

@@ -59,6 +59,14 @@ class AbstractSet(eqx.Module):
 
         return direct(UserProjection(space.capture(flat_projection, self)), space)
 
+    def _reads(self, space: Space) -> set[int]:
+        """The leaves that it constrains. A projection hands the others through."""
+        image, readings = space.read(lambda owner, x: owner.project(x), self)
+        if space.holding(image).describe() != space.describe():
+            return set(range(len(space.shapes)))  # `_lower` explains the mistake
+        changed = {i for i, reading in enumerate(readings) if reading.whole != i}
+        return changed.union(*(readings[i].leaves for i in changed))
+
     def _polar(self, space: Space) -> Block | None:
         """The polar cone, if the set is a cone that is easier to reach through it."""
         return None
@@ -71,10 +79,24 @@ class AbstractBuiltInSet(AbstractSet):
     @abc.abstractmethod
     def _lower(self, space: Space) -> list[Block]: ...
 
+    def _reads(self, space: Space) -> set[int]:
+        return set(range(len(space.shapes)))
+
     def project(self, x: Point) -> Point:
         from .._solve import project  # which imports this module
 
         return project(x, self)
+
+
+class AbstractEntrywiseSet(AbstractBuiltInSet):
+    """A set that bounds each entry on its own, and so links no two leaves."""
+
+    @abc.abstractmethod
+    def _limits(self, space: Space) -> list[tuple[Array, Array]]:
+        """Each leaf's lower and upper bound, unchecked: scalars, or in its shape."""
+
+    def _lower(self, space: Space) -> list[Block]:
+        return direct(space.box(self._limits(space)), space)
 
 
 def direct(atom: AbstractAtom, space: Space) -> list[Block]:

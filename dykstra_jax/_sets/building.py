@@ -10,10 +10,13 @@ import jax.numpy as jnp
 from .._atoms.base import Transformed
 from .._atoms.interval import Interval
 from .._inputs import as_argument
-from .._linalg.operators import AbstractOperator, Composed, Identity, LinearPart
+from .._linalg.operators import AbstractOperator, Identity, LinearPart
+from .._linalg.structured import Disjoint, compose, is_selection, selection
+from .._linalg.table import Table
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise
 from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Point
+from .reading import Reading, disjoint_sources
 from .space import Space
 
 
@@ -39,14 +42,46 @@ def _require_constant_slope(function: Callable[[Vector], Vector], x: Vector) -> 
         ) from None
 
 
-def _pull_back(block: Block, linear: AbstractOperator, offset: Vector) -> Block:
+def _probe(
+    function: Callable[[Vector], Vector],
+    linear: LinearPart,
+    offset: Vector,
+    space: Space,
+) -> None:
+    """Rounding and `sign` have a constant derivative, zero, and yet are not affine."""
+    probe = space.origin + 10 * noise((space.size,), space.dtype)
+    value, change = constant((function(probe), linear.apply(probe)))
+    allowed = epsilon(probe) ** 0.25 * (max_abs(change) + max_abs(offset))
+    space.checks.append(max_abs(value - change - offset) <= allowed)
+
+
+def _image(f: Callable[[Point], Point], point: Point) -> Point:
+    image = f(point)
+    if type(image) is list and all(jnp.ndim(entry) == 0 for entry in image):
+        image = jnp.asarray(image)
+    return jax.tree.map(jnp.asarray, image)
+
+
+def pull_back(
+    block: Block, linear: AbstractOperator, offset: Vector | None = None
+) -> Block:
     """The block that x must satisfy for `linear.apply(x) + offset` to satisfy this."""
-    is_identity = isinstance(block.operator, Identity)
-    operator = linear if is_identity else Composed(block.operator, linear)
-    offset = block.operator.apply(offset)
-    if isinstance(block.atom, Interval):
-        return Block(operator, block.atom.mapped(shift=-offset))
-    return Block(operator, Transformed(block.atom, jnp.ones((), offset.dtype), offset))
+    operator, atom = compose(block.operator, linear), block.atom
+    if offset is not None:
+        offset, one = block.operator.apply(offset), jnp.ones((), offset.dtype)
+        is_interval = isinstance(atom, Interval)
+        atom = (
+            atom.mapped(shift=-offset)
+            if is_interval
+            else Transformed(atom, one, offset)
+        )
+    is_intact = isinstance(linear, Identity) and offset is None
+    return Block(
+        operator,
+        atom,
+        block.orthonormal and is_selection(linear),
+        block.ordering * is_intact,
+    )
 
 
 class Preimage(AbstractBuiltInSet):
@@ -70,29 +105,46 @@ class Preimage(AbstractBuiltInSet):
         self.f = f
         self.set = set if isinstance(set, AbstractSet) else Intersection(set)
 
-    def _lower(self, space: Space) -> list[Block]:
-        images: list[Space] = []
+    def _read(self, space: Space) -> tuple[Space, list[Reading]]:
+        """The space of the image, and a reading of each of its leaves."""
+        image, readings = space.read(_image, self.f)
+        return space.holding(image), readings
 
-        def flat_function(f: Callable[[Point], Point], x: Vector) -> Vector:
-            image = f(space.unflatten(x))
-            if type(image) is list and all(jnp.ndim(entry) == 0 for entry in image):
-                image = jnp.asarray(image)
-            images.append(space.holding(jax.tree.map(jnp.asarray, image)))
-            return images[0].flatten(image)
+    def _reads(self, space: Space) -> set[int]:
+        return set().union(*(reading.leaves for reading in self._read(space)[1]))
 
-        function = space.capture(flat_function, self.f)
-        _require_constant_slope(function, space.origin)
-        linear = LinearPart(function, (images[0].size, space.size))
+    def _affine_map(
+        self, space: Space, image: Space, readings: list[Reading]
+    ) -> tuple[AbstractOperator, Vector | None]:
+        """The linear part of `f`, with what structure it shows, and any offset."""
+        sources = disjoint_sources(readings)
+        table = None if sources is None else Table(sources, space.size)
+        is_plain = not any(reading.is_scaled for reading in readings)
+        is_shifted = any(reading.is_shifted for reading in readings)
+        linear = None
+        if table is not None and is_plain:
+            linear = selection(table) if table.width == 1 else Disjoint(table)
+            if not is_shifted:
+                return linear, None
+
+        function = space.capture(
+            lambda f, x: image.flatten(_image(f, space.unflatten(x))), self.f
+        )
+        general = LinearPart(function, (image.size, space.size))
         offset = space.finite(function(space.origin))
+        if not all(reading.is_affine for reading in readings):
+            _require_constant_slope(function, space.origin)
+            _probe(function, general, offset, space)
+        if table is not None and linear is None:
+            # Rows that share no column show all their entries in one product.
+            entries = general.adjoint(jnp.ones(image.size, space.dtype))
+            linear = Disjoint(table, space.finite(table.take(entries)))
+        return linear or general, offset if is_shifted else None
 
-        # Rounding and `sign` have a constant derivative, zero, and yet are not affine.
-        probe = space.origin + 10 * noise((space.size,), space.dtype)
-        value, change = constant((function(probe), linear.apply(probe)))
-        allowed = epsilon(probe) ** 0.25 * (max_abs(change) + max_abs(offset))
-        space.checks.append(max_abs(value - change - offset) <= allowed)
-        return [
-            _pull_back(block, linear, offset) for block in self.set._lower(images[0])
-        ]
+    def _lower(self, space: Space) -> list[Block]:
+        image, readings = self._read(space)
+        linear, offset = self._affine_map(space, image, readings)
+        return [pull_back(block, linear, offset) for block in self.set._lower(image)]
 
 
 class FromProjection(AbstractSet):

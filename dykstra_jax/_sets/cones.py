@@ -8,28 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._atoms.base import AbstractAtom, Margin
+from .._atoms.generated import GeneratedCone
 from .._atoms.interval import at_most
 from .._inputs import SparseMatrix, as_count, as_matrix
-from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import AbstractOperator, Dense
-from .._methods.accelerated import Accelerated
-from .._methods.base import Iterate
-from .._problem.blocks import Block, Problem, Stack
-from .._problem.verdict import Tolerance, has_status, status_of
+from .._problem.blocks import Block
 from .._runtime.arrays import (
-    Matrix,
-    Vector,
-    constant,
-    matmul,
-    max_abs,
     unit_rows,
-    with_value,
 )
-from .._runtime.sharding import vary_together
-from .._solution import Status
 from .base import AbstractBuiltInSet, direct
 from .space import BATCH_HINT, Space
 
@@ -38,49 +26,6 @@ _MAX_CUT_POINTS = 16
 
 def _polar_of(generators: AbstractOperator, like: Array) -> Block:
     return Block(generators, at_most(jnp.zeros(generators.shape[0], like.dtype)))
-
-
-@eqx.filter_jit
-def _project_on_polar(generators: Matrix, z: Vector) -> tuple[Vector, Vector]:
-    """The projection, to rounding error or else NaN, and its multipliers."""
-    problem = Problem(z, Stack((_polar_of(Dense(generators), z),)))
-    zeros = vary_together(jnp.zeros(len(generators), z.dtype), z)
-    start = Iterate(z, zeros, status_of(False), jnp.int32(0))
-    tolerance = Tolerance(jnp.zeros((), z.dtype), max_abs(z))
-    end = Accelerated()._run(problem, tolerance, start, None).iterate
-    return jnp.where(
-        has_status(end.status, Status.CONVERGED), end.x, jnp.nan
-    ), end.multipliers
-
-
-_ConeFace = tuple[Vector, Matrix, Bool[Array, " k"]]  # the projection, and a row basis
-
-
-class _GeneratedCone(AbstractAtom):
-    """A cone inside an intersection, where each projection is a solve of its own."""
-
-    generators: Matrix
-
-    def nearest(self, z: Vector) -> Vector:
-        return z - _project_on_polar(*constant((self.generators, z)))[0]
-
-    def face(self, z: Vector, margin: Margin) -> _ConeFace:
-        polar, multipliers = _project_on_polar(*constant((self.generators, z)))
-        spans = (multipliers > 0) | (matmul(self.generators, polar) >= -margin)
-        mix, independent, _ = row_basis(jnp.where(spans[:, None], self.generators, 0))
-        return z - polar, jnp.where(spans[None, :], mix, 0), independent
-
-    def on_face(self, face: _ConeFace, z: Vector) -> Vector:
-        basis, _ = orthonormalise(self.generators, *face[1:])
-        return with_value(face[0], matmul(matmul(basis, z), basis))
-
-    @property
-    def is_polyhedral(self) -> bool:
-        return True
-
-    @property
-    def is_costly(self) -> bool:
-        return True
 
 
 class _AbstractCone(AbstractBuiltInSet):
@@ -94,7 +39,9 @@ class _AbstractCone(AbstractBuiltInSet):
         generators = self._generators(space).dense(space.zero)
         if len(generators) == 0:
             generators = jnp.zeros((1, space.size), space.dtype)
-        return direct(_GeneratedCone(unit_rows(generators)), space)
+        return direct(
+            GeneratedCone(unit_rows(generators), space.project_on_polar), space
+        )
 
 
 class Cone(_AbstractCone):

@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._atoms.interval import at_least, at_most, pinned
+from .._atoms.interval import at_most, pinned
 from .._atoms.subspace import RowSpace
 from .._atoms.thresholded import Simplices
 from .._inputs import (
@@ -17,19 +18,21 @@ from .._inputs import (
     as_matrix,
     as_row_values,
     as_tree,
+    concrete,
     require,
     require_bounds,
     require_finite,
 )
 from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import Dense
+from .._linalg.table import Table
 from .._problem.blocks import Block
 from .._runtime.arrays import unit_rows
-from .base import AbstractBuiltInSet, direct
+from .base import AbstractBuiltInSet, AbstractEntrywiseSet, direct
 from .space import BATCH_HINT, Space
 
 
-class Box(AbstractBuiltInSet):
+class Box(AbstractEntrywiseSet):
     """{x : lower ≤ x ≤ upper}, entry by entry.
 
     Args:
@@ -50,13 +53,22 @@ class Box(AbstractBuiltInSet):
         self.upper = as_tree(upper, "upper", missing=math.inf)
         require_bounds(self.lower, self.upper)
 
-    def _lower(self, space: Space) -> list[Block]:
-        lower = space.like_point(self.lower, "lower")
-        upper = space.like_point(self.upper, "upper")
-        return direct(space.interval(lower, upper), space)
+    def _limits(self, space: Space) -> list[tuple[Array, Array]]:
+        lower = space.like_leaves(self.lower, "lower")
+        return list(zip(lower, space.like_leaves(self.upper, "upper"), strict=True))
+
+    def _with_static_gaps(self) -> "Box":
+        """Turns a leaf's absent bounds into Python floats, which `jit` can see."""
+
+        def marked(bound: Array) -> Array | float:
+            known = concrete(bound) if jnp.ndim(bound) == 0 else None
+            return float(known) if known is not None and np.isinf(known) else bound
+
+        is_by_leaf = not (eqx.is_array(self.lower) and eqx.is_array(self.upper))
+        return jax.tree.map(marked, self) if is_by_leaf else self
 
 
-class NonNegative(AbstractBuiltInSet):
+class NonNegative(AbstractEntrywiseSet):
     """{x : x ≥ 0}.
 
     Example:
@@ -64,8 +76,9 @@ class NonNegative(AbstractBuiltInSet):
         Array([0., 2.], dtype=float32)
     """
 
-    def _lower(self, space: Space) -> list[Block]:
-        return direct(at_least(jnp.zeros(space.size, space.dtype)), space)
+    def _limits(self, space: Space) -> list[tuple[Array, Array]]:
+        limits = jnp.zeros((), space.dtype), jnp.full((), jnp.inf, space.dtype)
+        return [limits] * len(space.shapes)
 
 
 def _single_row(a: PyTree[Array], space: Space) -> Dense:
@@ -236,7 +249,7 @@ class Simplex(AbstractBuiltInSet):
                     f"`total` must broadcast to the shape of the sums, {sums}, but got "
                     f"{totals.shape}. {BATCH_HINT}"
                 ) from None
-        return direct(Simplices(totals.reshape(-1, 1), shape, axes), space)
+        return direct(Simplices(totals.reshape(-1, 1), Table.along(shape, axes)), space)
 
 
 def _is_total(value: Any) -> Any:

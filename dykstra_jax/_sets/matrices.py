@@ -8,29 +8,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._atoms.interval import Interval, at_least, pinned
+from .._atoms.interval import at_least, pinned
 from .._atoms.spectral import ConditionallyNegative, SemidefiniteCone
 from .._atoms.subspace import ConstantDiagonals, SymmetricMatrices
 from .._atoms.thresholded import DominantRows
 from .._inputs import as_array, as_mask, as_tree, concrete, require, require_finite
 from .._linalg.operators import AbstractOperator
+from .._linalg.structured import Marginals
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector
-from .base import AbstractBuiltInSet, direct
+from .base import AbstractBuiltInSet, AbstractEntrywiseSet, direct
 from .space import Space
 
 
-class _AbstractMatrixRows(AbstractOperator):
-    """Unit rows that act on a square matrix."""
-
+class _MainDiagonal(AbstractOperator):
     order: int = eqx.field(static=True)
 
     @property
     def has_unit_rows(self) -> bool:
         return True
 
-
-class _MainDiagonal(_AbstractMatrixRows):
     @property
     def shape(self) -> tuple[int, int]:
         return self.order, self.order**2
@@ -40,20 +37,6 @@ class _MainDiagonal(_AbstractMatrixRows):
 
     def adjoint(self, y: Vector) -> Vector:
         return jnp.where(jnp.eye(self.order, dtype=bool), y[:, None], 0).ravel()
-
-
-class _Marginals(_AbstractMatrixRows):
-    @property
-    def shape(self) -> tuple[int, int]:
-        return 2 * self.order, self.order**2
-
-    def apply(self, x: Vector) -> Vector:
-        matrix = x.reshape(self.order, self.order)
-        return jnp.concatenate([matrix.sum(1), matrix.sum(0)]) / math.sqrt(self.order)
-
-    def adjoint(self, y: Vector) -> Vector:
-        y = y / math.sqrt(self.order)
-        return (y[: self.order, None] + y[None, self.order :]).ravel()
 
 
 def _diagonal_of(value: float, order: int, space: Space) -> Block:
@@ -101,7 +84,7 @@ class PSD(AbstractBuiltInSet):
         return _semidefinite(self.min_eigenvalue, space, "PSD")
 
 
-class FixedEntries(AbstractBuiltInSet):
+class FixedEntries(AbstractEntrywiseSet):
     """Points that equal `values` wherever `mask` is true. Other values are ignored.
 
     Both broadcast to the point, which may have any shape or be a pytree.
@@ -122,15 +105,12 @@ class FixedEntries(AbstractBuiltInSet):
             if used is not None and given is not None and used.shape == given.shape:
                 require_finite(given[used], "values")
 
-    def _lower(self, space: Space) -> list[Block]:
-        mask = space.like_point(self.mask, "mask") != 0
-        values = space.finite(
-            jnp.where(mask, space.like_point(self.values, "values"), 0)
-        )
-        bounds = Interval(
-            jnp.where(mask, values, -jnp.inf), jnp.where(mask, values, jnp.inf)
-        )
-        return direct(bounds, space)
+    def _limits(self, space: Space) -> list[tuple[Array, Array]]:
+        def limits(mask: Array, values: Array) -> tuple[Array, Array]:
+            return jnp.where(mask, values, -jnp.inf), jnp.where(mask, values, jnp.inf)
+
+        masks = space.like_leaves(self.mask, "mask")
+        return list(map(limits, masks, space.like_leaves(self.values, "values")))
 
 
 class Correlation(AbstractBuiltInSet):
@@ -167,9 +147,10 @@ class DoublyStochastic(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         order, _ = space.matrix_shape("DoublyStochastic")
-        sums = pinned(jnp.full(2 * order, order**-0.5, space.dtype))
+        factors = jnp.full(2 * order, order**-0.5, space.dtype)
+        sums = Block(Marginals((order, order), factors), pinned(factors))
         signs = at_least(jnp.zeros(space.size, space.dtype))
-        return [Block(_Marginals(order), sums), *direct(signs, space)]
+        return [sums, *direct(signs, space)]
 
 
 class Toeplitz(AbstractBuiltInSet):

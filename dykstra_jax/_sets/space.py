@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._atoms.generated import PolarSolver
 from .._atoms.interval import Interval
 from .._inputs import NO_BOUND, SparseMatrix
 from .._linalg.operators import AbstractOperator, Dense, Sparse
-from .._runtime.arrays import Flag, Scalar, Vector
-from .._runtime.sharding import closure_convert, vary_together
+from .._runtime.arrays import Flag, Scalar, Vector, any_of, split
+from .._runtime.sharding import closure_convert
+from .reading import Reading, read
 
 BATCH_HINT = "For a batch, use `jax.vmap`."
 
@@ -31,26 +33,37 @@ class Space:
 
     template: PyTree[jax.ShapeDtypeStruct]
     zero: Scalar  # has the working dtype, and varies under `shard_map` as the data do
-    checks: list[Flag]
+    project_on_polar: PolarSolver
+    checks: list[Flag] = dataclasses.field(default_factory=list)
+    unread: tuple[int, ...] = ()  # the leaves that flat vectors leave out
 
-    @staticmethod
-    def of(point: PyTree[Array], *data: PyTree) -> "Space":
-        leaves = jax.tree.leaves(point)
-        is_double = any(leaf.dtype == jnp.float64 for leaf in leaves)
-        zero = jnp.zeros((), jnp.float64 if is_double else jnp.float32)
-        return Space(None, vary_together(zero, point, data), []).holding(point)
+    def holding(self, point: PyTree, unread: tuple[int, ...] = ()) -> "Space":
+        template = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, self.dtype), point
+        )
+        return dataclasses.replace(self, template=template, unread=unread)
 
-    def holding(self, point: PyTree) -> "Space":
-        template = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), point)
-        return Space(template, self.zero, self.checks)
+    def unchecked(self) -> "Space":
+        """The same space, with a list of checks of its own."""
+        return dataclasses.replace(self, checks=[])
 
     @property
     def dtype(self) -> np.dtype:
         return self.zero.dtype
 
     @property
+    def sizes(self) -> list[int]:
+        """Each leaf's share of a flat vector."""
+        leaves = enumerate(jax.tree.leaves(self.template))
+        return [0 if i in self.unread else leaf.size for i, leaf in leaves]
+
+    @property
     def size(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.template))
+        return sum(self.sizes)
+
+    @property
+    def is_valid(self) -> Flag:
+        return ~any_of(~check for check in self.checks)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -81,17 +94,30 @@ class Space:
         return shape[0], shape[1]
 
     def flatten(self, point: PyTree[Array]) -> Vector:
-        leaves = [jnp.ravel(x).astype(self.dtype) for x in jax.tree.leaves(point)]
-        return jnp.concatenate(leaves)
-
-    def unflatten(self, x: Vector, restore_dtypes: bool = False) -> PyTree[Array]:
-        leaves, structure = jax.tree.flatten(self.template)
-        edges = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
-        parts = [
-            x[a:b].reshape(leaf.shape).astype(leaf.dtype if restore_dtypes else x.dtype)
-            for leaf, (a, b) in zip(leaves, itertools.pairwise(edges), strict=True)
+        leaves = [
+            x for i, x in enumerate(jax.tree.leaves(point)) if i not in self.unread
         ]
-        return jax.tree.unflatten(structure, parts)
+        return jnp.concatenate([jnp.ravel(x).astype(self.dtype) for x in leaves])
+
+    def unflatten(self, x: Vector) -> PyTree[Array]:
+        parts = [
+            jnp.zeros(shape, x.dtype) if i in self.unread else part.reshape(shape)
+            for i, (part, shape) in enumerate(
+                zip(split(x, self.sizes), self.shapes, strict=True)
+            )
+        ]
+        return jax.tree.unflatten(jax.tree.structure(self.template), parts)
+
+    def read(
+        self, function: Callable[[PyTree, PyTree], PyTree], owner: PyTree
+    ) -> tuple[PyTree[jax.ShapeDtypeStruct], list[Reading]]:
+        """What a user's `function(owner, ·)` does with a point."""
+        return read(
+            function,
+            owner,
+            self.template,
+            [*itertools.accumulate(self.sizes, initial=0)],
+        )
 
     def checked(
         self, values: Array, holds: Callable[[Array], Array], fill: float
@@ -111,34 +137,47 @@ class Space:
             )
         return value.reshape(())
 
-    def like_point(
-        self, tree: PyTree[Array], name: str, broadcast: bool = True
-    ) -> Vector:
-        """Flattens a scalar, a flat vector, or a pytree that fits the point."""
-        mismatch = ValueError(
-            f"`{name}` must be a scalar or fit the shape of `x0`, {self.describe()}, "
-            f"but got {jax.tree.map(jnp.shape, tree)}. {BATCH_HINT}"
-        )
+    def like_leaves(
+        self, tree: PyTree, name: str, broadcast: bool = True
+    ) -> list[Array]:
+        """A scalar, a flat vector or a pytree, fitted to each leaf. Scalars stay so."""
         is_array = isinstance(self.template, jax.ShapeDtypeStruct)
         if is_array and type(tree) in (list, tuple):
             tree = jnp.asarray(tree)  # `jit` turns a list of numbers into tracers
         if eqx.is_array(tree) and tree.shape in [(self.size,), (self.size, 1)]:
-            return tree.ravel().astype(self.dtype)
+            return jax.tree.leaves(self.unflatten(tree.ravel()))
 
         def fit(value: Array, leaf: jax.ShapeDtypeStruct) -> Array:
-            if value.shape in [(leaf.size,), (*leaf.shape, 1), (1, *leaf.shape)]:
+            if jnp.ndim(value) == 0:
                 return value
-            if not broadcast and value.ndim and value.shape != leaf.shape:
-                raise mismatch
+            if value.shape in [(leaf.size,), (*leaf.shape, 1), (1, *leaf.shape)]:
+                return value.reshape(leaf.shape)
+            if not broadcast and value.shape != leaf.shape:
+                raise ValueError
+            if value.size == 1 and value.ndim <= leaf.ndim:
+                return value.reshape(())
             return jnp.broadcast_to(value, leaf.shape)
 
         def fit_subtree(value: Array, subtree: PyTree) -> PyTree:
             return jax.tree.map(lambda leaf: fit(value, leaf), subtree)
 
         try:
-            return self.flatten(jax.tree.map(fit_subtree, tree, self.template))
+            return jax.tree.leaves(jax.tree.map(fit_subtree, tree, self.template))
         except (TypeError, ValueError):
-            raise mismatch from None
+            raise ValueError(
+                f"`{name}` must be a scalar or fit the shape of `x0`, {self.describe()}, "
+                f"but got {jax.tree.map(jnp.shape, tree)}. {BATCH_HINT}"
+            ) from None
+
+    def spread(self, leaves: list[Array]) -> Vector:
+        """Flattens the result of `like_leaves`."""
+        pairs = zip(leaves, self.shapes, strict=True)
+        return self.flatten([jnp.broadcast_to(leaf, shape) for leaf, shape in pairs])
+
+    def like_point(
+        self, tree: PyTree[Array], name: str, broadcast: bool = True
+    ) -> Vector:
+        return self.spread(self.like_leaves(tree, name, broadcast))
 
     def operator(self, matrix: Array | SparseMatrix, name: str) -> AbstractOperator:
         if matrix.shape == (0, 0):
@@ -162,13 +201,26 @@ class Space:
             )
         return jnp.broadcast_to(values.ravel(), (rows,))
 
-    def interval(self, lower: Vector, upper: Vector) -> Interval:
-        lower, upper = lower.astype(self.dtype), upper.astype(self.dtype)
+    def interval(self, lower: Array, upper: Array) -> Interval:
+        lower, upper = jnp.asarray(lower, self.dtype), jnp.asarray(upper, self.dtype)
         good = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
         self.checks.append(jnp.all(good))
+        is_fixed = lower == upper
         return Interval(
-            jnp.where(good & (lower > -NO_BOUND), lower, -jnp.inf),
-            jnp.where(good & (upper < NO_BOUND), upper, jnp.inf),
+            jnp.where(good & ((lower > -NO_BOUND) | is_fixed), lower, -jnp.inf),
+            jnp.where(good & ((upper < NO_BOUND) | is_fixed), upper, jnp.inf),
+        )
+
+    def box(self, limits: list[tuple[Array, Array]]) -> Interval:
+        """The interval on flat vectors, from each leaf's lower and upper bound."""
+        lower, upper = limits[0]
+        if jnp.ndim(lower) + jnp.ndim(upper) == 0 and all(
+            own[0] is lower and own[1] is upper for own in limits
+        ):
+            bounds = self.interval(lower, upper).map(lambda b: jnp.full(self.size, b))
+            return dataclasses.replace(bounds, is_uniform=True)
+        return self.interval(
+            *(self.spread(list(side)) for side in zip(*limits, strict=True))
         )
 
     def capture(

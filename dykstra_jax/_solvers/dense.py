@@ -1,59 +1,54 @@
-"""Solving with I + σ Lᵀ(I − P′)L, in the way that the problem's structure allows."""
+"""Cholesky's factorisation of a dense matrix."""
 
 import functools
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from .._atoms.base import Face
 from .._atoms.interval import Interval
-from .._linalg.factor import MAX_DENSE, Bands, banded_cholesky, cholesky, materialise
-from .._linalg.krylov import conjugate_gradients
-from .._linalg.operators import TALL
-from .._problem.blocks import Block, Stack
-from .._runtime.arrays import Matrix, Scalar, Vector
-from .._runtime.precision import precision_of
-
-_MAX_CG_STEPS = 3000
-# Conjugate gradients need a step for each row that their preconditioner lacks.
-FEW_ROWS = 16
+from .._linalg.factor import cholesky, materialise
+from .._linalg.krylov import LinearMap
+from .._problem.blocks import Block
+from .._runtime.arrays import Count, Matrix, Scalar, Vector, matmul
+from .._runtime.loops import while_loop
+from .._runtime.sharding import vary_together
+from .base import AbstractSolver
+from .face import Linearised
 
 
-def rows_outside_band(stack: Stack) -> int:
-    return sum(b.rows for b in stack.blocks if b.operator.bandwidth is None)
+def _gathered_gram(matrix: Matrix, weights: Vector) -> Matrix:
+    """Lᵀ diag(weights) L from the rows that have a weight, taken in bundles."""
+    columns = matrix.shape[1]
+    ranks = jnp.cumsum(weights != 0, dtype=jnp.int32)
+    bundle = jnp.arange(1, 3 * columns // 2 + 1, dtype=jnp.int32)
+
+    def add_bundle(carry: tuple[Count, Matrix]) -> tuple[Count, Matrix]:
+        done, total = carry
+        chosen = jnp.searchsorted(ranks, done + bundle)
+        part = matrix.at[chosen].get(mode="clip")
+        factors = weights.at[chosen].get(mode="fill", fill_value=0)
+        # Folding the transpose into the product would select a slower kernel.
+        weighted = jax.lax.optimization_barrier(part.T * factors[None, :])
+        return done + bundle.size, total + matmul(weighted, part)
+
+    zeros = vary_together(jnp.zeros((columns, columns), weights.dtype), weights, matrix)
+    start = (jnp.int32(0), zeros)
+    return while_loop(lambda carry: carry[0] < ranks[-1], add_bundle, start)[1]
 
 
-def is_factorised_densely(stack: Stack, size: int) -> bool:
-    if stack.is_banded and size > 32:
-        return False
-    if size > 512 and rows_outside_band(stack) <= FEW_ROWS and not stack.is_costly:
-        return False
-    is_small = stack.rows * size <= max(2 * MAX_DENSE**2, stack.cost)
-    curved_rows = max((b.rows for b in stack.blocks if not b.is_linear), default=0)
-    return is_small and size <= MAX_DENSE and curved_rows <= MAX_DENSE // 2
-
-
-def workspace(stack: Stack, size: int) -> int:
-    """The floats that one example holds during a Newton step."""
-    if is_factorised_densely(stack, size):
-        return size * (3 * size + min(stack.rows, TALL * size)) + 24 * stack.rows
-    return 24 * (size + stack.rows)
-
-
-def relative_cost(stack: Stack, size: int) -> float:
-    """Roughly how many of Dykstra's steps one Newton step costs."""
-    if not is_factorised_densely(stack, size):
-        return 10 if stack.is_banded else 60
-    rows = 2 * size if stack.rows >= TALL * size else stack.rows
-    overhead = 25_000 + 30 * stack.rows
-    return (size**2 * (size + rows) + overhead) / (
-        2 * stack.cost + 30 * stack.rows + 1000
-    )
-
-
-def _dense_term(block: Block, z: Vector, face: Face) -> Matrix:
+def _term(block: Block, z: Vector, face: Face, gathers: bool) -> Matrix:
+    """One block's share of Lᵀ E L."""
+    operator = block.operator
     if isinstance(block.atom, Interval):
-        return block.operator.gram(block.atom.active(face))
-    operator, jacobian = block.operator, block.atom.jacobian(face, z)
+        active = block.atom.active(face)
+        return (
+            _gathered_gram(operator.dense(z), active)
+            if gathers
+            else operator.gram(active)
+        )
+    jacobian = block.atom.jacobian(face, z)
 
     def term(v: Vector) -> Vector:
         image = operator.apply(v)
@@ -62,46 +57,30 @@ def _dense_term(block: Block, z: Vector, face: Face) -> Matrix:
     return materialise(term, operator.shape[1], z)
 
 
-def dense_hessian(
-    stack: Stack, z: Vector, faces: list[Face], penalty: Scalar
-) -> Matrix:
-    terms = [_dense_term(*parts) for parts in stack.each(z, faces)]
-    total = functools.reduce(jnp.add, terms)
-    return jnp.eye(len(total), dtype=z.dtype) + penalty * total
+class DenseSolver(AbstractSolver):
+    """Factorises H.
 
+    Attributes:
+        gathers: For each block, whether so few of its rows can be active that it
+            pays to gather them.
+        factorises_rows: Whether K is factorised itself, and not inverted through H.
+    """
 
-def banded_hessian(stack: Stack, faces: list[Face], penalty: Scalar) -> Bands:
-    """The part that linear blocks with a band, or a known diagonal, contribute."""
-    size = stack.blocks[0].operator.shape[1]
-    terms = [jnp.ones((size, 1), penalty.dtype)] + [
-        penalty * block.operator.gram_bands(block.atom.active(face))
-        for block, face in zip(stack.blocks, faces, strict=True)
-        if isinstance(block.atom, Interval)
-    ]
-    width = max(term.shape[1] for term in terms)
-    padded = [jnp.pad(term, ((0, 0), (0, width - term.shape[1]))) for term in terms]
-    return functools.reduce(jnp.add, padded)
+    gathers: tuple[bool, ...] = eqx.field(static=True)
+    factorises_rows: bool = eqx.field(static=True, default=False)
 
+    def inverse(self, face: Linearised, penalty: Scalar) -> LinearMap:
+        parts = face.stack.each(face.z, face.faces, self.gathers)
+        total = functools.reduce(jnp.add, [_term(*part) for part in parts])
+        identity = jnp.eye(face.size, dtype=face.z.dtype)
+        hessian = identity + penalty * total
+        if face.kept is not None:
+            kept = materialise(face.kept, face.size, face.z)
+            hessian = matmul(matmul(kept, hessian), kept) + (identity - kept)
+        return cholesky(hessian)
 
-def solve_hessian(
-    stack: Stack, z: Vector, faces: list[Face], penalty: Scalar, rhs: Vector
-) -> tuple[Vector, Scalar | float]:
-    """Returns the solution, and its relative residual if it was found by iterating."""
-    if is_factorised_densely(stack, rhs.size):
-        return cholesky(dense_hessian(stack, z, faces, penalty))(rhs), 0.0
-    banded = banded_cholesky(banded_hessian(stack, faces, penalty))
-    if stack.is_banded:
-        return banded(rhs), 0.0
-    jacobian = stack.jacobian(faces, z)
-
-    def hessian(v: Vector) -> Vector:
-        image = stack.apply(v)
-        return v + penalty * stack.adjoint(image - jacobian(image))
-
-    return conjugate_gradients(
-        hessian,
-        rhs,
-        precondition=banded,
-        tol=precision_of(rhs).tol ** 0.5,
-        max_steps=_MAX_CG_STEPS,
-    )
+    def shifted_inverse(self, face: Linearised) -> LinearMap | None:
+        if not self.factorises_rows:
+            return super().shifted_inverse(face)
+        shift, rows = self.shift(face), face.stack.rows
+        return cholesky(materialise(lambda u: face.matvec(u) + shift * u, rows, face.z))

@@ -1,0 +1,55 @@
+"""Many sets of one kind, handled as one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._linalg.krylov import LinearMap
+from .._runtime.arrays import Scalar, Vector
+from .base import AbstractAtom, Face, Margin
+
+
+class Repeated(AbstractAtom):
+    """Each of `count` equal slices lies in its own copy of an atom.
+
+    The arrays of `copies` have a leading axis of that length.
+    """
+
+    copies: AbstractAtom
+    count: int = eqx.field(static=True)
+
+    def _map(self, function: Callable, z: Vector, *others: Any) -> Any:
+        slices = z.reshape(self.count, -1)
+        return eqx.filter_vmap(function)(self.copies, slices, *others)
+
+    def face(self, z: Vector, margin: Margin) -> Face:
+        return self._map(lambda atom, z: atom.face(z, margin), z)
+
+    def on_face(self, face: Face, z: Vector) -> Vector:
+        return self._map(lambda atom, z, face: atom.on_face(face, z), z, face).ravel()
+
+    def nearest(self, z: Vector) -> Vector:
+        return self._map(lambda atom, z: atom.nearest(z), z).ravel()
+
+    def jacobian(self, face: Face, z: Vector) -> LinearMap:
+        def along(atom: AbstractAtom, z: Vector, face: Face, tangent: Vector) -> Vector:
+            return atom.jacobian(face, z)(tangent)
+
+        return lambda t: self._map(along, z, face, t.reshape(self.count, -1)).ravel()
+
+    def length(self, residual: Vector) -> Scalar:
+        return jnp.max(self._map(lambda atom, own: atom.length(own), residual))
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return self.copies.is_polyhedral
+
+    @property
+    def is_affine(self) -> bool:
+        return self.copies.is_affine
+
+    @property
+    def is_costly(self) -> bool:
+        return self.copies.is_costly

@@ -1,0 +1,206 @@
+"""Operators that pick entries, sum groups of them, or repeat another operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._runtime.arrays import Mask, Matrix, Scalar, Vector, norm
+from .factor import Bands
+from .operators import (
+    AbstractOperator,
+    Composed,
+    Dense,
+    Identity,
+    LinearPart,
+    Sparse,
+)
+from .table import Table
+
+# Below these numbers of entries a dense matrix is faster, and small enough to hold.
+_SMALL_SPARSE = 2**20
+_SMALL_IMPLICIT = 2**16
+
+
+class Disjoint(AbstractOperator):
+    """Rows that share no column. Without `coefficients`, they are plain sums."""
+
+    table: Table = eqx.field(static=True)
+    coefficients: Float[Array, "rows #width"] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.table.rows, self.table.size
+
+    @property
+    def has_unit_rows(self) -> bool:
+        return is_selection(self)
+
+    def _scaled(self, rows: Matrix) -> Matrix:
+        return rows if self.coefficients is None else rows * self.coefficients
+
+    def entries(self, like: Array) -> Matrix:
+        """The coefficients in full, and zero in the table's padding."""
+        return self._scaled(self.table.take(jnp.ones(self.table.size, like.dtype)))
+
+    def apply(self, x: Vector) -> Vector:
+        return jnp.sum(self._scaled(self.table.take(x)), axis=1)
+
+    def adjoint(self, y: Vector) -> Vector:
+        return self.table.put(self._scaled(y[:, None]))
+
+    def touched(self, rows: Mask, like: Array) -> Mask:
+        return self.adjoint(rows.astype(like.dtype)) != 0
+
+    def row_norms(self, like: Array) -> Vector:
+        return norm(self.entries(like))
+
+    def spectral_norm(self, like: Array) -> Scalar:
+        return jnp.max(self.row_norms(like))
+
+    def gram_bands(self, weights: Vector) -> Bands:
+        if self.table.width > 1:
+            return super().gram_bands(weights)
+        return self.table.put(self.entries(weights) ** 2 * weights[:, None])[:, None]
+
+    def scale_rows(self, factors: Vector) -> AbstractOperator:
+        return Disjoint(self.table, self._scaled(factors[:, None]))
+
+    def scale_columns(self, factors: Vector) -> AbstractOperator:
+        return Disjoint(self.table, self._scaled(self.table.take(factors)))
+
+
+def is_selection(operator: AbstractOperator) -> bool:
+    """Whether it only picks entries, each at most once."""
+    if isinstance(operator, Disjoint):
+        table = operator.table
+        return (
+            operator.coefficients is None and table.width == 1 and not table.is_padded
+        )
+    return isinstance(operator, Identity)
+
+
+def selection(table: Table) -> AbstractOperator:
+    """The operator that lists the table's entries, row by row."""
+    return Identity(table.size) if table.is_in_order else Disjoint(table.column())
+
+
+def table_of(operator: AbstractOperator) -> Table:
+    """The table of a `Disjoint` operator, or of the identity."""
+    if isinstance(operator, Disjoint):
+        return operator.table
+    return Table(np.arange(operator.shape[1])[:, None], operator.shape[1])
+
+
+class Marginals(AbstractOperator):
+    """A matrix's row sums and then its column sums, each times a factor."""
+
+    matrix_shape: tuple[int, int] = eqx.field(static=True)
+    factors: Vector
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(self.matrix_shape), self.matrix_shape[0] * self.matrix_shape[1]
+
+    @property
+    def has_unit_rows(self) -> bool:
+        return True
+
+    def apply(self, x: Vector) -> Vector:
+        matrix = x.reshape(self.matrix_shape)
+        return jnp.concatenate([matrix.sum(1), matrix.sum(0)]) * self.factors
+
+    def adjoint(self, y: Vector) -> Vector:
+        y, rows = y * self.factors, self.matrix_shape[0]
+        return (y[:rows, None] + y[None, rows:]).ravel()
+
+
+class RepeatedOperator(AbstractOperator):
+    """Like operators on top of each other. The arrays of `copies` have a leading axis."""
+
+    copies: AbstractOperator
+    count: int = eqx.field(static=True)
+    copy_shape: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count * self.copy_shape[0], self.copy_shape[1]
+
+    def map(self, function: Callable, *stacked: Array) -> Any:
+        """`function` of each copy, and of its share of each vector."""
+        shares = [vector.reshape(self.count, -1) for vector in stacked]
+        return eqx.filter_vmap(function, axis_size=self.count)(self.copies, *shares)
+
+    def apply(self, x: Vector) -> Vector:
+        return self.map(lambda copy: copy.apply(x)).ravel()
+
+    def adjoint(self, y: Vector) -> Vector:
+        return self.map(lambda copy, share: copy.adjoint(share), y).sum(axis=0)
+
+    def touched(self, rows: Mask, like: Array) -> Mask | None:
+        each = self.map(lambda copy, share: copy.touched(share, like), rows)
+        return None if each is None else jnp.any(each, axis=0)
+
+    def row_norms(self, like: Array) -> Vector:
+        return self.map(lambda copy: copy.row_norms(like)).ravel()
+
+    def _with_copies(self, copies: AbstractOperator) -> AbstractOperator:
+        return RepeatedOperator(copies, self.count, self.copy_shape)
+
+    def scale_rows(self, factors: Vector) -> AbstractOperator:
+        return self._with_copies(self.map(lambda c, own: c.scale_rows(own), factors))
+
+    def scale_columns(self, factors: Vector) -> AbstractOperator:
+        return self._with_copies(self.map(lambda copy: copy.scale_columns(factors)))
+
+
+def spectral_norms(operator: AbstractOperator, count: int, like: Array) -> Vector:
+    """The norm of each of `count` equal bands of rows, or a common bound on them."""
+    if isinstance(operator, Dense):
+        bands = operator.matrix.reshape(count, -1, operator.shape[1])
+        return jax.vmap(lambda band: Dense(band).spectral_norm(like))(bands)
+    if isinstance(operator, RepeatedOperator) and operator.count == count:
+        return operator.map(lambda copy: copy.spectral_norm(like))
+    if isinstance(operator, Disjoint):
+        return jnp.max(operator.row_norms(like).reshape(count, -1), axis=1)
+    return jnp.broadcast_to(operator.spectral_norm(like), (count,))
+
+
+def compose(outer: AbstractOperator, inner: AbstractOperator) -> AbstractOperator:
+    """`outer` after `inner`, with as much of their structure as survives."""
+    if isinstance(inner, Identity):
+        return outer
+    if isinstance(outer, Identity):
+        return inner
+    if is_selection(inner):
+        table = table_of(inner)
+        if isinstance(outer, Disjoint):
+            return Disjoint(outer.table.within(table), outer.coefficients)
+        if isinstance(outer, Sparse):
+            columns = jnp.asarray(table.indices[:, 0]).at[outer.columns]
+            columns = columns.get(mode="fill", fill_value=table.size)
+            return Sparse(
+                outer.values, outer.rows, columns, (outer.size[0], table.size)
+            )
+        if isinstance(outer, Dense) and table.size <= 4 * table.rows:
+            return Dense(jax.vmap(inner.adjoint)(outer.matrix))
+    return Composed(outer, inner)
+
+
+def is_small(operator: AbstractOperator) -> bool:
+    """Whether its dense matrix is at hand, or cheap."""
+    limit = _SMALL_SPARSE if isinstance(operator, Sparse) else _SMALL_IMPLICIT
+    return isinstance(operator, Dense) or operator.shape[0] * operator.shape[1] <= limit
+
+
+def densify_if_small(operator: AbstractOperator, like: Array) -> AbstractOperator:
+    has_no_structure = isinstance(operator, Sparse | LinearPart | Composed)
+    return (
+        Dense(operator.dense(like))
+        if has_no_structure and is_small(operator)
+        else operator
+    )

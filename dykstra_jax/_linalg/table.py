@@ -1,0 +1,109 @@
+"""Fixed groups of a vector's entries, laid out as the rows of a matrix."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, Shaped
+
+Indices = Int[np.ndarray, "rows width"]  # −1 pads the short rows
+
+
+def pad_to(indices: Indices, width: int) -> Indices:
+    missing = width - indices.shape[1]
+    return np.pad(indices, ((0, 0), (0, missing)), constant_values=-1)
+
+
+def are_distinct(indices: Indices) -> bool:
+    return bool(np.bincount(indices[indices >= 0]).max(initial=0) <= 1)
+
+
+class Table:
+    """Indices into a vector of length `size`, none of them twice. It hashes by value."""
+
+    def __init__(self, indices: Indices, size: int):
+        self.indices, self.size = indices.astype(np.int32), size
+        self.rows, self.width = indices.shape
+        self._start = int(indices.flat[0]) if indices.size else 0
+        run = np.arange(self._start, self._start + indices.size)
+        # A run of entries needs no gather, and leaves no constant in the program.
+        self._is_run = self._start >= 0 and np.array_equal(indices.ravel(), run)
+        self._is_transposed_run = self._start >= 0 and np.array_equal(
+            indices.T.ravel(), run
+        )
+        self._hash = hash((size, indices.shape, self.indices.tobytes()))
+
+    @staticmethod
+    def along(shape: tuple[int, ...], axes: tuple[int, ...]) -> "Table":
+        """One row for each position on the other axes."""
+        others = [axis for axis in range(len(shape)) if axis not in axes]
+        size, rows = math.prod(shape), math.prod(shape[axis] for axis in others)
+        indices = np.arange(size).reshape(shape).transpose(*others, *axes)
+        return Table(indices.reshape(rows, size // max(rows, 1)), size)
+
+    @staticmethod
+    def union(tables: list["Table"]) -> "Table | None":
+        """The rows of all, unless they overlap or padding would outweigh them."""
+        width = max(table.width for table in tables)
+        padded = width * sum(table.rows for table in tables)
+        if padded > 8 * sum(table.indices.size for table in tables) + 4096:
+            return None
+        indices = np.concatenate([pad_to(table.indices, width) for table in tables])
+        return Table(indices, tables[0].size) if are_distinct(indices) else None
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Table)
+            and self.size == other.size
+            and np.array_equal(self.indices, other.indices)
+        )
+
+    @property
+    def is_padded(self) -> bool:
+        return bool(self.indices.min(initial=0) < 0)
+
+    @property
+    def covers_all(self) -> bool:
+        return np.count_nonzero(self.indices >= 0) == self.size
+
+    @property
+    def is_in_order(self) -> bool:
+        return self._is_run and self.indices.size == self.size
+
+    def column(self) -> "Table":
+        """The same entries, each in a row of its own."""
+        return Table(self.indices.reshape(-1, 1), self.size)
+
+    def within(self, selection: "Table") -> "Table":
+        """These groups, of the entries that `selection` lists."""
+        return Table(np.append(selection.indices, -1)[self.indices], selection.size)
+
+    def _in_range(self) -> Indices:
+        return np.where(self.indices < 0, self.size, self.indices)
+
+    def take(
+        self, vector: Shaped[Array, " size"], fill: float = 0
+    ) -> Shaped[Array, "rows width"]:
+        if not (self._is_run or self._is_transposed_run):
+            return vector.at[self._in_range()].get(mode="fill", fill_value=fill)
+        run = vector[self._start : self._start + self.indices.size]
+        if self._is_run:
+            return run.reshape(self.rows, self.width)
+        return run.reshape(self.width, self.rows).T
+
+    def put(
+        self,
+        rows: Shaped[Array, "#rows #width"],
+        rest: Shaped[Array, " #size"] | float = 0,
+    ) -> Shaped[Array, " size"]:
+        """The inverse of `take`. Entries outside the table are those of `rest`."""
+        rows = jnp.broadcast_to(rows, self.indices.shape)
+        others = jnp.broadcast_to(jnp.asarray(rest, rows.dtype), (self.size,))
+        if not (self._is_run or self._is_transposed_run):
+            return others.at[self._in_range()].set(rows, mode="drop")
+        run = (rows if self._is_run else rows.T).ravel()
+        pieces = others[: self._start], run, others[self._start + run.size :]
+        return jnp.concatenate([piece for piece in pieces if piece.size] or [run])

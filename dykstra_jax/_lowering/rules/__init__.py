@@ -1,0 +1,23 @@
+"""Rules that rewrite blocks towards one normal form. Each stands alone."""
+
+from .boxes import cut_box, entries_to_box, merge_boxes
+from .equalities import merge_equalities, orthonormalise_each
+from .monotone import clip_monotone, pool_monotone
+from .stacking import join_copies, stack_copies, stack_rows
+from .sums import merge_disjoint_sums, sums_to_marginals, unfold_simplex
+
+__all__ = [
+    "clip_monotone",
+    "cut_box",
+    "entries_to_box",
+    "join_copies",
+    "merge_boxes",
+    "merge_disjoint_sums",
+    "merge_equalities",
+    "orthonormalise_each",
+    "pool_monotone",
+    "stack_copies",
+    "stack_rows",
+    "sums_to_marginals",
+    "unfold_simplex",
+]

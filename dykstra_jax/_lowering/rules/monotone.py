@@ -1,0 +1,63 @@
+"""Rules about monotone sequences."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+
+from ..._atoms.isotonic import ClippedIsotonic, Isotonic
+from ..._linalg.operators import Banded, Identity
+from ..._problem.blocks import Block
+from ..._runtime.arrays import Vector
+from ..rewriting import Rewrite, Rule, Setting
+from .boxes import box_and_other
+
+
+def _pooled(index: int, block: Block, setting: Setting) -> Rewrite:
+    """Isotonic regression, in place of rows that are ill-conditioned when many."""
+    root = setting.root_weights
+    if root is None:
+        root = jnp.ones(setting.x0.shape, setting.x0.dtype)
+    assert isinstance(block.operator, Banded)
+    rising = block.operator.stencils[:, 1] * root[1:]
+    return Rewrite(
+        [index],
+        [Block(Identity(root.size), Isotonic(root, block.ordering))],
+        lambda parts: [block.operator.adjoint(parts[0])],
+        lambda parts: [-jnp.cumsum(root * parts[0])[:-1] / rising],
+    )
+
+
+def pool_monotone(long: int) -> Rule:
+    """Beside other sets, a chain that is not `long`, or shares a band, stays rows."""
+
+    def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+        bands = sum(bool(block.operator.bandwidth) for block in blocks)
+        if len(blocks) == 1 or (setting.x0.size > long and bands == 1):
+            yield from (
+                _pooled(i, b, setting) for i, b in enumerate(blocks) if b.ordering
+            )
+
+    return rule
+
+
+def clip_monotone(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+    """Scalar bounds on a monotone fit are a clip."""
+    if (indices := box_and_other(blocks)) is None:
+        return
+    box, rows = (blocks[i] for i in indices)
+    if not (rows.ordering and box.bounds.is_uniform):
+        return
+    pooled = _pooled(0, rows, setting)
+    isotonic, x0 = pooled.blocks[0].atom, setting.x0
+    assert isinstance(isotonic, Isotonic)
+
+    def backward(parts: list[Vector]) -> list[Vector]:
+        fit = isotonic.nearest(x0)
+        return [fit - box.bounds.nearest(fit), *pooled.backward([x0 - fit])]
+
+    yield Rewrite(
+        indices,
+        [Block(box.operator, ClippedIsotonic(isotonic, box.bounds))],
+        lambda parts: [parts[0] + pooled.forward(parts[1:])[0]],
+        backward,
+    )

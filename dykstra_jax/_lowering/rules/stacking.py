@@ -1,0 +1,129 @@
+"""Rules that put like blocks on top of each other, so that they compile as one."""
+
+from collections.abc import Hashable, Iterator
+
+import jax.numpy as jnp
+
+from ..._atoms.interval import Interval, joined
+from ..._atoms.repeated import Repeated
+from ..._atoms.thresholded import Simplices
+from ..._linalg.operators import AbstractOperator, Dense
+from ..._linalg.structured import Disjoint, RepeatedOperator, densify_if_small, is_small
+from ..._linalg.table import Table
+from ..._problem.blocks import Block
+from ..._runtime.arrays import Vector, indices_by_key, signature, split, stacked
+from ..rewriting import Rewrite, Rule, Setting
+
+
+def as_one(blocks: tuple[Block, ...], indices: list[int], block: Block) -> Rewrite:
+    """The rewrite to a `block` that has the rows of those at `indices`, in order."""
+    sizes = [blocks[i].rows for i in indices]
+    return Rewrite(
+        indices,
+        [block],
+        lambda parts: [jnp.concatenate(parts)],
+        lambda parts: split(parts[0], sizes),
+    )
+
+
+def disjoint_union(operators: list[Disjoint], table: Table, like: Vector) -> Disjoint:
+    """All their rows, given the union of their tables."""
+    given = [operator.coefficients for operator in operators]
+    if all(coefficients is None for coefficients in given):
+        return Disjoint(table)
+    if all(c is not None and c.shape[1] == 1 for c in given):
+        return Disjoint(table, jnp.concatenate([c for c in given if c is not None]))
+    padded = [
+        jnp.pad(
+            operator.entries(like), ((0, 0), (0, table.width - operator.table.width))
+        )
+        for operator in operators
+    ]
+    return Disjoint(table, jnp.concatenate(padded))
+
+
+def join_copies(copies: Block, count: int, shape: tuple[int, int]) -> Block:
+    """One block, from `count` of this `shape` whose arrays share a leading axis."""
+    operator, atom = copies.operator, copies.atom
+    return Block(
+        Dense(operator.matrix.reshape(count * shape[0], shape[1]))
+        if isinstance(operator, Dense)
+        else RepeatedOperator(operator, count, shape),
+        Interval(atom.lower.ravel(), atom.upper.ravel(), atom.equalities)
+        if isinstance(atom, Interval)
+        else Repeated(atom, count),
+    )
+
+
+def _dense(operators: list[AbstractOperator], like: Vector) -> Dense:
+    return Dense(jnp.concatenate([operator.dense(like) for operator in operators]))
+
+
+def _are_disjoint(operators: list[AbstractOperator]) -> Table | None:
+    tables = [o.table for o in operators if isinstance(o, Disjoint)]
+    return Table.union(tables) if len(tables) == len(operators) else None
+
+
+def stack_rows(few: int, least: int) -> Rule:
+    """Dense rows are one matrix.
+
+    Blocks of more than a `few` rows join only with their like, and only if there are
+    at `least` so many: under `vmap`, a large shared matrix must stay shared.
+    """
+
+    def key(block: Block) -> Hashable | None:
+        operator = block.operator
+        is_structured = block.is_entrywise or operator.bandwidth is not None
+        is_structured |= operator.has_unit_rows or block.orthonormal
+        if not block.is_linear or is_structured or not is_small(operator):
+            return None
+        if isinstance(operator, Disjoint) and block.rows > 1:
+            return None
+        return block.atom.is_affine, max(block.rows, few)
+
+    def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+        for indices in indices_by_key(map(key, blocks)):
+            operators = [blocks[i].operator for i in indices]
+            needed = 2 if blocks[indices[0]].rows <= few else least
+            if len(indices) >= needed and not _are_disjoint(operators):
+                bounds = joined([blocks[i].bounds for i in indices])
+                block = Block(_dense(operators, setting.x0), bounds)
+                yield as_one(blocks, indices, block)
+
+    return rule
+
+
+def _stacked_operator(
+    operators: list[AbstractOperator], like: Vector
+) -> AbstractOperator | None:
+    if table := _are_disjoint(operators):
+        return disjoint_union(
+            [o for o in operators if isinstance(o, Disjoint)], table, like
+        )
+    are_alike = len({signature(operator) for operator in operators}) == 1
+    if are_alike and not isinstance(operators[0], Dense):
+        return RepeatedOperator(stacked(operators), len(operators), operators[0].shape)
+    if all(map(is_small, operators)):
+        return _dense([densify_if_small(o, like) for o in operators], like)
+    return None
+
+
+def stack_copies(least: int) -> Rule:
+    """At `least` so many curved blocks of one kind and size are one repeated atom."""
+
+    def key(block: Block) -> Hashable | None:
+        has_own_rules = isinstance(block.atom, Interval | Simplices | Repeated)
+        return None if has_own_rules else (signature(block.atom), block.rows)
+
+    def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+        for indices in indices_by_key(map(key, blocks)):
+            if len(indices) < least:
+                continue
+            operators = [blocks[i].operator for i in indices]
+            if (operator := _stacked_operator(operators, setting.x0)) is not None:
+                atom = Repeated(
+                    stacked([blocks[i].atom for i in indices]), len(indices)
+                )
+                yield as_one(blocks, indices, Block(operator, atom))
+
+    return rule

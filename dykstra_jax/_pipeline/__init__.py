@@ -1,0 +1,1 @@
+"""The compiled core of each public function: lower, solve each part, report."""

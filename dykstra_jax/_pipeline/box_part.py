@@ -1,0 +1,26 @@
+"""Solving a leaf that has nothing but bounds."""
+
+import jax.numpy as jnp
+
+from .._atoms.interval import intersect, share_out
+from .._lowering.lower import BoxPart
+from .._lowering.simplify import weigh
+from .._problem.verdict import status_of
+from .._runtime.arrays import constant, max_abs
+from .answer import Answer, Report, Request, Wanted
+
+
+def solve_box(part: BoxPart, request: Request) -> Answer:
+    box = intersect(part.boxes)
+    x, is_empty = box.project(part.x0), jnp.any(box.lower > box.upper)
+    status = status_of(~is_empty, is_empty, ~part.is_valid)
+    if request.wanted != Wanted.REPORT:
+        return Answer(x, status, box, None, None)
+    part, end = constant((part, x))
+    normal = weigh(part.x0 - end, part.root_weights)
+    state = jnp.concatenate([share.ravel() for share in share_out(normal, part.boxes)])
+    violation = max_abs(
+        jnp.stack([max_abs(end - own.nearest(end)) for own in part.boxes])
+    )
+    report = Report(jnp.int32(0), violation, jnp.sum(normal**2), None)
+    return Answer(x, status, box, state, report)

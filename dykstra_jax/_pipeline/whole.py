@@ -1,0 +1,158 @@
+"""Solving all parts of a point, and putting their answers together."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._lowering.lower import BoxPart, FlatPart, Lowered, Placed, is_positive, lower
+from .._methods.base import AbstractMethod
+from .._plan import plan_batches, plan_lowering
+from .._problem.verdict import Code, has_answer, has_status, status_of
+from .._runtime.arrays import Vector, concatenate, constant, split, stacked
+from .._runtime.sharding import vary_together
+from .._sets.base import AbstractSet
+from .._sets.space import Space
+from .._solution import Solution, Status
+from .answer import Answer, Request, Wanted
+from .box_part import solve_box
+from .flat_part import solve_flat
+from .leaves import Leaf, leaves_of
+from .polar import project_on_polar
+
+
+class Call(NamedTuple):
+    """The checked arguments of `solve`. `fixed` lists the leaves that may not move."""
+
+    x0: PyTree[Array]
+    sets: tuple[AbstractSet, ...]
+    method: AbstractMethod
+    weights: PyTree[Array] | None = None
+    tol: Array | None = None
+    max_steps: int | None = None
+    init: Array | None = None
+    fixed: tuple[int, ...] = ()
+
+    def space(self) -> Space:
+        is_double = any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(self.x0))
+        zero = jnp.zeros((), jnp.float64 if is_double else jnp.float32)
+        return Space(None, vary_together(zero, self), project_on_polar).holding(self.x0)
+
+    def request(self, space: Space, wanted: Wanted) -> Request:
+        if self.tol is None:
+            tol = jnp.asarray(self.method._default_tol(space.zero), space.dtype)
+        else:
+            tol = space.checked(space.scalar(self.tol, "tol"), is_positive, 1)
+        return Request(
+            self.method, constant(tol), self.tol is None, self.max_steps, wanted
+        )
+
+    def lower(self, space: Space, request: Request) -> Lowered:
+        lowering = plan_lowering(request.needs)
+        lowered = lower(self.x0, self.sets, self.weights, space, lowering, self.fixed)
+        if self.init is not None and self.init.shape != (lowered.rows,):
+            raise ValueError(
+                "`init` must be the `state` of a solution for sets of the same shapes, "
+                f"which has shape {(lowered.rows,)}, but got shape {self.init.shape}."
+            )
+        return lowered
+
+
+def _solve_part(
+    part: FlatPart | BoxPart, request: Request, state: Vector | None
+) -> Answer:
+    if isinstance(part, BoxPart):
+        return solve_box(part, request)
+    return solve_flat(part, request, state)
+
+
+def _solve_parts(
+    lowered: Lowered, request: Request, init: Vector | None
+) -> list[Answer]:
+    def problem(placed: Placed) -> tuple[FlatPart | BoxPart, Vector | None]:
+        is_warm = init is not None and isinstance(placed.part, FlatPart)
+        return placed.part, lowered.state_of(placed, init) if is_warm else None
+
+    def solve(problem: tuple) -> Answer:
+        return _solve_part(problem[0], request, problem[1])
+
+    answers: dict[int, Answer] = {}
+    for batch in plan_batches([placed.part for placed in lowered.parts]):
+        problems = [problem(lowered.parts[i]) for i in batch]
+        if len(batch) == 1:
+            answers[batch[0]] = solve(problems[0])
+            continue
+        together = eqx.filter_vmap(solve)(stacked(problems))
+        for k, i in enumerate(batch):
+            answers[i] = jax.tree.map(lambda array, k=k: array[k], together)
+    return [answers[i] for i in range(len(answers))]
+
+
+class Solved(NamedTuple):
+    """`leaves` has `None` for those of the point that no set touches."""
+
+    leaves: list[Leaf | None]
+    status: Code
+    lowered: Lowered
+    answers: list[Answer]
+
+    def state(self, otherwise: Vector) -> Vector:
+        """All multipliers, with those that no part has found taken from `otherwise`."""
+        found = {}
+        for placed, answer in zip(self.lowered.parts, self.answers, strict=True):
+            if answer.state is not None:
+                state = jnp.where(has_answer(answer.status), answer.state, 0)
+                lengths = [self.lowered.lengths[s] for s in placed.segments]
+                found.update(zip(placed.segments, split(state, lengths), strict=True))
+        if not found:
+            return otherwise
+        runs = self.lowered.runs(otherwise)
+        return concatenate(
+            [found.get(s, run).astype(run.dtype) for s, run in runs.items()], otherwise
+        )
+
+    def solution(self, like: Array) -> Solution:
+        """Everything but the value."""
+        reports = [answer.report for answer in self.answers if answer.report]
+        zero, status = jnp.zeros((), like.dtype), self.status
+        is_invalid = has_status(status, Status.INVALID_INPUT)
+        violation = functools.reduce(jnp.maximum, [r.violation for r in reports], zero)
+        errors = [r.error_bound for r in reports if r.error_bound is not None]
+        error = functools.reduce(jnp.hypot, errors) if errors else zero + jnp.inf
+        return Solution(
+            value=None,
+            status=status,
+            converged=has_status(status, Status.CONVERGED),
+            num_steps=functools.reduce(
+                jnp.maximum, [r.num_steps for r in reports], jnp.int32(0)
+            ),
+            violation=jnp.where(is_invalid, jnp.inf, violation),
+            distance_bound=jnp.where(
+                is_invalid, 0, sum((r.distance_bound for r in reports), zero)
+            ),
+            error_bound=jnp.where(has_answer(status), error, jnp.inf),
+            state=self.state(jnp.zeros(self.lowered.rows, like.dtype)),
+        )
+
+
+def solve_whole(call: Call, space: Space, wanted: Wanted) -> Solved:
+    request = call.request(space, wanted)
+    lowered = call.lower(space, request)
+    init = None if call.init is None else constant(call.init).astype(space.dtype)
+    floor = status_of(True, invalid=~space.is_valid)
+    # The statuses are numbered from best to worst.
+    answers = [
+        a._replace(status=jnp.maximum(a.status, floor))
+        for a in _solve_parts(lowered, request, init)
+    ]
+    point = jax.tree.leaves(call.x0)
+    leaves: list[Leaf | None] = [None] * len(point)
+    for placed, answer in zip(lowered.parts, answers, strict=True):
+        own = leaves_of(answer, [point[i] for i in placed.leaves])
+        for i, leaf in zip(placed.leaves, own, strict=True):
+            leaves[i] = None if i in call.fixed else leaf
+    status = functools.reduce(jnp.maximum, [answer.status for answer in answers], floor)
+    return Solved(leaves, status, lowered, answers)

@@ -1,0 +1,300 @@
+"""Every choice of algorithm, made from shapes and structure alone.
+
+Methods, the derivative and the loops obey the plan, and hold no size thresholds.
+"""
+
+import os
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+
+from ._linalg.operators import Dense
+from ._linalg.roots import USUAL_PASSES
+from ._lowering import rules
+from ._lowering.lower import BoxPart, FlatPart, Lowering
+from ._lowering.rewriting import Rule
+from ._problem.blocks import Stack
+from ._runtime.arrays import batches_of, signature
+from ._runtime.queue import Grouping
+from ._runtime.sharding import is_in_shard_map
+from ._solvers.base import AbstractSolver
+from ._solvers.chain import ChainSolver
+from ._solvers.dense import DenseSolver
+from ._solvers.matrix_free import MatrixFreeSolver
+
+_MAX_DENSE = 2048  # the largest order of a matrix that is factorised for one example
+_MAX_GRAM = 1024  # the same for a Gram matrix, which every step multiplies by
+_MAX_HELD = 2**26  # the most entries of a matrix that a method holds as a whole
+_MAX_UNASKED_BOUND = 2**18  # the same for Perkins's bound, where nobody asked for it
+_TALL = 8  # with this many rows for each column, few of the rows can be active
+_SHORT_CHAIN = 32  # up to this length, a dense factorisation beats a scan
+_LONG_MONOTONE = 256  # beyond this length, differences are too ill-conditioned
+_FEW_ROWS = 16  # conjugate gradients need a step for each that a preconditioner lacks
+_WIDE = 512  # beyond this many variables, those few steps beat a factorisation
+_MIN_COPIES = 3  # of two like sets, one is better kept and projected onto exactly
+_CACHE = 2**21  # the floats that a group should hold, to stay in a CPU's cache
+_MEMORY = 2**25  # the floats that a group may hold, on any device
+
+
+class Needs(NamedTuple):
+    """What a call allows."""
+
+    keeps_sets_apart: bool = False  # the method is defined by the sets as given
+    takes_closed_forms: bool = True
+    finds_nearest: bool = True
+    max_steps: int | None = None
+
+
+class Solving(eqx.Module):
+    solver: AbstractSolver
+    grouping: Grouping = eqx.field(static=True)
+
+
+class Plan(eqx.Module):
+    """How one simplified problem is iterated on and differentiated.
+
+    Attributes:
+        kept: The block that is projected onto exactly, if any.
+        uses_gram: Whether steps work on the Gram matrix of the other blocks.
+        stride: The first-order steps between tests.
+        pace: Spectral steps go on while the residual falls by e in this many.
+        quick_stride: The steps between tests of the derivative's plain conjugate
+            gradients, or `None` if factorising at once is cheaper.
+        bounds_error: Whether Perkins's bound is cheap enough to report unasked.
+        steps: The grouping of first-order and conjugate-gradient steps.
+        sweeps: The grouping of the papers' methods.
+    """
+
+    kept: int | None = eqx.field(static=True)
+    uses_gram: bool = eqx.field(static=True)
+    stride: int = eqx.field(static=True)
+    pace: float = eqx.field(static=True)
+    quick_stride: int | None = eqx.field(static=True)
+    bounds_error: bool = eqx.field(static=True)
+    steps: Grouping = eqx.field(static=True)
+    sweeps: Grouping = eqx.field(static=True)
+    finish: Solving
+    derivative: Solving
+
+
+def plan_lowering(needs: Needs) -> Lowering:
+    """The rules that a call's problems go through."""
+    if needs.keeps_sets_apart:
+        return Lowering(
+            takes_polar=needs.finds_nearest,
+            clips=1 if needs.takes_closed_forms else 0,
+            weighted_rules=(rules.orthonormalise_each,),
+        )
+    closed_forms: list[Rule] = []
+    if needs.takes_closed_forms:
+        closed_forms.append(rules.clip_monotone)
+        if needs.max_steps is None or needs.max_steps >= USUAL_PASSES:
+            closed_forms.append(rules.cut_box)
+    return Lowering(
+        takes_polar=True,
+        clips=None if needs.takes_closed_forms else 0,
+        min_copies=_MIN_COPIES,
+        stacking_rules=(
+            rules.stack_rows(_FEW_ROWS, _MIN_COPIES),
+            rules.stack_copies(_MIN_COPIES),
+        ),
+        plain_rules=(
+            rules.unfold_simplex,
+            rules.entries_to_box,
+            rules.merge_boxes,
+            rules.merge_disjoint_sums,
+            rules.sums_to_marginals,
+        ),
+        weighted_rules=(
+            rules.merge_equalities,
+            *closed_forms,
+            rules.pool_monotone(_LONG_MONOTONE),
+        ),
+    )
+
+
+def plan_batches(parts: list[FlatPart | BoxPart]) -> list[list[int]]:
+    """The parts, with like ones that may iterate gathered to be solved under `vmap`."""
+
+    def key(part: FlatPart | BoxPart) -> Hashable:
+        if isinstance(part, BoxPart) or is_closed_form(part.stack, Needs()):
+            return object()
+        return signature(part)
+
+    return batches_of(map(key, parts), _MIN_COPIES)
+
+
+def is_closed_form(stack: Stack, needs: Needs) -> bool:
+    is_direct = len(stack.blocks) == 1 and stack.blocks[0].is_direct
+    return not stack.blocks or (is_direct and needs.takes_closed_forms)
+
+
+def can_hold_densely(rows: int, columns: int) -> bool:
+    return rows * columns <= _MAX_HELD
+
+
+def plan_iteration(stack: Stack, size: int) -> Plan:
+    kept = _kept_block(stack)
+    rest = stack.without(kept)
+    finish, derivative = (
+        _finish_solver(stack, size),
+        _derivative_solver(stack, rest, size),
+    )
+    factorises_at_once = isinstance(derivative, ChainSolver) or (
+        isinstance(derivative, DenseSolver)
+        and not derivative.factorises_rows
+        and rest.rows >= _TALL * size
+    )
+    is_kept_costly = kept is not None and stack.blocks[kept].atom.is_costly
+    return Plan(
+        kept=kept,
+        uses_gram=_gram_pays(stack, kept, size),
+        # Tests are rare if one costs more than a step.
+        stride=1 if is_kept_costly else 3 if rest.is_costly else 8,
+        # The dearer the finish, the slower the progress that is worth keeping.
+        pace=min(max(_cost_in_steps(finish, stack, size) / 2, 2), 40),
+        quick_stride=None if factorises_at_once else 2 if stack.is_costly else 6,
+        bounds_error=stack.rows * size <= _MAX_UNASKED_BOUND,
+        steps=_grouping(_step_lanes(stack, rest)),
+        sweeps=_grouping(64),
+        finish=_solving(finish, _finish_workspace(finish, stack.rows, size)),
+        derivative=_solving(
+            derivative, _derivative_workspace(derivative, rest.rows, size)
+        ),
+    )
+
+
+def _kept_block(stack: Stack) -> int | None:
+    """The costliest block, or else the one that removes most multipliers."""
+    blocks = stack.blocks
+    candidates = [i for i, block in enumerate(blocks) if block.is_direct]
+    if len(blocks) == 1 or not candidates:
+        return None
+
+    def merit(i: int) -> tuple[bool, int, bool, bool]:
+        block = blocks[i]
+        return (
+            block.atom.is_costly,
+            block.rows,
+            not block.atom.is_affine,
+            not block.is_box,
+        )
+
+    return max(candidates, key=merit)
+
+
+def _gram_pays(stack: Stack, kept: int | None, size: int) -> bool:
+    """Whether L J Lᵀ is constant, and cheaper to apply than its factors."""
+    if kept is not None and (
+        stack.blocks[kept].is_box or not stack.blocks[kept].atom.is_affine
+    ):
+        return False
+    rows = stack.without(kept).rows
+    return (
+        rows <= _MAX_GRAM and rows**2 <= 2 * stack.cost and rows * size <= _MAX_GRAM**2
+    )
+
+
+def _is_chain(stack: Stack, size: int) -> bool:
+    return stack.is_banded and size > _SHORT_CHAIN
+
+
+def _is_nearly_banded(stack: Stack) -> bool:
+    return (
+        sum(b.rows for b in stack.blocks if b.operator.bandwidth is None) <= _FEW_ROWS
+    )
+
+
+def _can_form_densely(stack: Stack, size: int) -> bool:
+    return stack.rows * size <= max(2 * _MAX_DENSE**2, stack.cost)
+
+
+def _dense_solver(
+    stack: Stack, size: int, factorises_rows: bool = False
+) -> DenseSolver:
+    gathers = [
+        isinstance(b.operator, Dense) and b.rows >= _TALL * size for b in stack.blocks
+    ]
+    return DenseSolver(tuple(gathers), factorises_rows)
+
+
+def _finish_solver(stack: Stack, size: int) -> AbstractSolver:
+    if _is_chain(stack, size):
+        return ChainSolver()
+    if size > _WIDE and _is_nearly_banded(stack) and not stack.is_costly:
+        return MatrixFreeSolver()
+    curved_rows = max((b.rows for b in stack.blocks if not b.is_linear), default=0)
+    if _can_form_densely(stack, size) and max(size, 2 * curved_rows) <= _MAX_DENSE:
+        return _dense_solver(stack, size)
+    return MatrixFreeSolver()
+
+
+def _derivative_solver(stack: Stack, rest: Stack, size: int) -> AbstractSolver:
+    if _is_chain(stack, size):
+        return ChainSolver()
+    if _can_form_densely(rest, size):
+        if stack.is_polyhedral and size < rest.rows and size <= _MAX_DENSE:
+            return _dense_solver(rest, size)
+        if rest.rows <= _MAX_DENSE and (size <= _MAX_DENSE or not stack.is_costly):
+            return _dense_solver(rest, size, factorises_rows=True)
+    has_band = any(block.operator.bandwidth for block in rest.blocks)
+    if has_band and rest.is_linear and _is_nearly_banded(rest):
+        return ChainSolver()
+    return MatrixFreeSolver()
+
+
+def _cost_in_steps(solver: AbstractSolver, stack: Stack, size: int) -> float:
+    """Roughly how many of Dykstra's steps one Newton step costs."""
+    if not isinstance(solver, DenseSolver):
+        return 10 if isinstance(solver, ChainSolver) else 60
+    rows = 2 * size if stack.rows >= _TALL * size else stack.rows
+    newton = size**2 * (size + rows) + 25_000 + 30 * stack.rows
+    return newton / (2 * stack.cost + 30 * stack.rows + 1000)
+
+
+def _finish_workspace(solver: AbstractSolver, rows: int, size: int) -> int:
+    """The floats that one example holds during a Newton step."""
+    if isinstance(solver, DenseSolver):
+        return size * (3 * size + min(rows, _TALL * size)) + 24 * rows
+    return 24 * (size + rows)
+
+
+def _derivative_workspace(solver: AbstractSolver, rows: int, size: int) -> int:
+    matrices = 3 * min(rows, size) * min(rows + size, _TALL * size)
+    return 24 * (rows + size) + matrices * isinstance(solver, DenseSolver)
+
+
+def _solving(solver: AbstractSolver, workspace: int) -> Solving:
+    return Solving(solver, _grouping(min(16, _CACHE // workspace), workspace))
+
+
+def _step_lanes(stack: Stack, rest: Stack) -> int:
+    if stack.is_costly:
+        return 16
+    if stack.cost > 2**18:  # a matrix beyond the cache: share each pass over it
+        return 128
+    return min(max(2**13 // rest.rows, 16), 256)  # vectors within the cache
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _grouping(lanes: int, workspace: int | None = None) -> Grouping:
+    """A CPU serves `lanes` examples at a time, and an accelerator all that fit.
+
+    Args:
+        workspace: The floats that one example holds, if it may factorise a matrix.
+    """
+    fits = workspace and max(_MEMORY // workspace, 1)
+    devices = jax.local_devices() if jax.default_backend() == "cpu" else []
+    if workspace and len(devices) >= max(_usable_cores(), 2):
+        # Batched LAPACK calls deadlock if every core is busy running a device.
+        return Grouping(1, fits)
+    if devices and jax.device_count() > 1 and not is_in_shard_map():
+        return Grouping(fits, fits)  # gathering a group could move data between devices
+    return Grouping(max(lanes, 1), fits)

@@ -1,0 +1,175 @@
+"""The `while_loop` behind every iteration, and how it behaves under `vmap`.
+
+A batched `lax.while_loop` works on every example until the slowest stops, and holds
+every example's temporaries at once. This one can instead take the open examples a
+few at a time, so that finished ones cost nothing and memory stays bounded.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
+from jaxtyping import Array, Bool
+
+from .arrays import Flag
+from .loops import with_fixed_types
+
+T = TypeVar("T")
+Arrays = list[Array]
+
+
+class Grouping(NamedTuple):
+    """The most examples that share an iteration, on each platform. `None` is all."""
+
+    cpu: int | None = None
+    accelerator: int | None = None
+
+
+def queued_loop(
+    cond: Callable[[T], Flag], body: Callable[[T], T], init: T, grouping: Grouping
+) -> T:
+    """A `while_loop` that, under `vmap`, serves the open examples in groups."""
+    body, init = with_fixed_types(body, init)
+    carry, unpack = _pack(init)
+
+    def flat_cond(carry: Arrays) -> Flag:
+        return cond(unpack(carry))
+
+    def flat_body(carry: Arrays) -> Arrays:
+        return _pack(body(unpack(carry)))[0]
+
+    # The batching rule must see the arrays that the two functions close over.
+    functions = tuple(
+        eqx.filter_closure_convert(function, carry)
+        for function in (flat_cond, flat_body)
+    )
+    dynamic, static = eqx.partition(functions, eqx.is_array)
+    closed_over, closure_structure = jax.tree.flatten(dynamic)
+
+    def call(which: int, closed_over: Arrays, carry: Arrays) -> Any:
+        dynamic = jax.tree.unflatten(closure_structure, closed_over)
+        return eqx.combine(dynamic, static)[which](carry)
+
+    is_open, advance = partial(call, 0), jax.jit(partial(call, 1))
+
+    @custom_vmap
+    def loop(closed_over: Arrays, carry: Arrays) -> Arrays:
+        return jax.lax.while_loop(
+            partial(is_open, closed_over), partial(advance, closed_over), carry
+        )
+
+    @loop.def_vmap
+    def _(size: int, in_batched: list[list[bool]], *arguments: Arrays):
+        closed_over, carry = jax.tree.map(jnp.asarray, arguments)  # some are literals
+        carry = [
+            leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            for leaf, is_batched in zip(carry, in_batched[1], strict=True)
+        ]
+        axes = [0 if is_batched else None for is_batched in in_batched[0]]
+        batch = _Batch(is_open, advance, closed_over, axes, size)
+        return batch.run(grouping, carry), [True] * len(carry)
+
+    return unpack(loop(closed_over, carry))
+
+
+def _pack(tree: T) -> tuple[Arrays, Callable[[Arrays], T]]:
+    """Flattens a carry, stacking its scalars: each array costs a gather to compile."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+    groups: dict[Any, list[int]] = {}
+    for i, leaf in enumerate(leaves):
+        groups.setdefault(i if leaf.ndim else leaf.dtype.name, []).append(i)
+
+    def unpack(arrays: Arrays) -> T:
+        found: dict[int, Array] = {}
+        for group, array in zip(groups.values(), arrays, strict=True):
+            found.update(zip(group, array if len(group) > 1 else [array], strict=True))
+        return jax.tree.unflatten(structure, [found[i] for i in sorted(found)])
+
+    members = [[leaves[i] for i in group] for group in groups.values()]
+    return [
+        jnp.stack(group) if len(group) > 1 else group[0] for group in members
+    ], unpack
+
+
+class _Batch(NamedTuple):
+    is_open: Callable[[Arrays, Arrays], Flag]
+    advance: Callable[[Arrays, Arrays], Arrays]
+    closed_over: Arrays
+    axes: list[int | None]  # of `closed_over`
+    size: int  # or a symbolic dimension
+
+    def run(self, grouping: Grouping, carry: Arrays) -> Arrays:
+        on_cpu, elsewhere = (partial(self._run, limit) for limit in grouping)
+        if grouping.cpu == grouping.accelerator:
+            return on_cpu(carry)
+        if not any(map(self._is_above, grouping)) and not is_symbolic_dim(self.size):
+            # One program serves both. An outer `vmap` may yet tell them apart.
+            return self._repeat(self._serve_all, self.size, grouping, carry)
+        # Only lowering knows the platform: `jax.export` may name any.
+        return jax.lax.platform_dependent(carry, cpu=on_cpu, default=elsewhere)
+
+    def _is_above(self, limit: int | None) -> bool:
+        return limit is not None and (is_symbolic_dim(self.size) or self.size > limit)
+
+    def _run(self, limit: int | None, carry: Arrays) -> Arrays:
+        grouping = Grouping(limit, limit)
+        if limit is None or not self._is_above(limit):
+            return self._repeat(self._serve_all, self.size, grouping, carry)
+        if is_symbolic_dim(self.size):
+            group = jax.core.min_dim(self.size, limit)
+        else:
+            group = math.ceil(self.size / math.ceil(self.size / limit))  # equal sizes
+        return self._repeat(partial(self._serve_some, group), group, grouping, carry)
+
+    def _repeat(
+        self, serve: Callable, group: int, grouping: Grouping, carry: Arrays
+    ) -> Arrays:
+        def with_waiting(carry: Arrays) -> tuple[Bool[Array, " batch"], Arrays]:
+            waiting = jax.vmap(self.is_open, (self.axes, 0))(self.closed_over, carry)
+            return waiting, carry
+
+        def share(limit: int | None) -> int | None:
+            return limit and (
+                1 if is_symbolic_dim(group) else max(limit // max(group, 1), 1)
+            )
+
+        return queued_loop(  # an outer `vmap` gets what is left of the limits
+            lambda state: jnp.any(state[0]),
+            lambda state: with_waiting(serve(*state)),
+            with_waiting(carry),
+            Grouping(*map(share, grouping)),
+        )[1]
+
+    def _serve_all(self, waiting: Bool[Array, " batch"], carry: Arrays) -> Arrays:
+        new = jax.vmap(self.advance, (self.axes, 0))(self.closed_over, carry)
+        return [
+            jnp.where(jnp.expand_dims(waiting, range(1, old.ndim)), update, old)
+            for old, update in zip(carry, new, strict=True)
+        ]
+
+    def _serve_some(
+        self, group: int, waiting: Bool[Array, " batch"], carry: Arrays
+    ) -> Arrays:
+        (chosen,) = jnp.nonzero(waiting, size=group, fill_value=self.size)
+        # Spare lanes repeat the first example, and their results are dropped.
+        source = jnp.where(chosen < self.size, chosen, chosen[0])
+
+        def take(leaf: Array) -> Array:
+            return leaf.at[source].get(mode="clip")
+
+        own = [
+            leaf if axis is None else take(leaf)
+            for leaf, axis in zip(self.closed_over, self.axes, strict=True)
+        ]
+        new = jax.vmap(self.advance, (self.axes, 0))(own, [*map(take, carry)])
+        return [
+            leaf.at[chosen].set(update, mode="drop")
+            for leaf, update in zip(carry, new, strict=True)
+        ]
