@@ -6,14 +6,13 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from ._inputs import concrete
 from ._problem.verdict import Code, has_answer, has_status
-from ._runtime.arrays import Flag, constant, select
+from ._runtime.arrays import Flag, constant, nan_unless, select
 from ._runtime.sharding import vary_together
 from ._solution import Status
 
@@ -53,7 +52,7 @@ def _describe(status: Status) -> str:
 def _warn(statuses: Code) -> None:
     if (codes := concrete(statuses)) is not None:
         for code in np.unique(codes[codes != Status.CONVERGED]):
-            warnings.warn(_describe(Status(code)), RuntimeWarning, stacklevel=4)
+            warnings.warn(_describe(Status(code)), RuntimeWarning, stacklevel=5)
 
 
 @custom_vmap
@@ -76,11 +75,11 @@ def warn_if_known(status: Code) -> None:
 
 
 @jax.custom_jvp
-def _nan_unless(value: Array, converged: Flag) -> Array:
-    return jnp.where(converged, value, jnp.nan)
+def _filled(value: Array, converged: Flag) -> Array:
+    return nan_unless(value, converged)
 
 
-@_nan_unless.defjvp
+@_filled.defjvp
 def _(
     primals: tuple[Array, Flag], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
@@ -90,13 +89,13 @@ def _(
     tangent = jax.lax.custom_linear_solve(
         lambda t: t,
         vary_together(tangents[0], converged),
-        lambda _, t: jnp.where(converged | (t == 0), t, jnp.nan),
+        lambda _, t: nan_unless(t, converged | (t == 0)),
         symmetric=True,
     )
-    return _nan_unless(value, converged), tangent
+    return _filled(value, converged), tangent
 
 
 @jax.jit
 def _fill(value: PyTree[Array], status: Code) -> PyTree[Array]:
     converged = has_status(status, Status.CONVERGED)
-    return jax.tree.map(lambda leaf: _nan_unless(leaf, converged), value)
+    return jax.tree.map(lambda leaf: _filled(leaf, converged), value)

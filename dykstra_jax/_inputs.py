@@ -27,7 +27,7 @@ def concrete(value: Any) -> np.ndarray | None:
         return None
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
         return None
-    return np.asarray(value)
+    return np.asarray(jax.device_get(value))
 
 
 def _is_scipy_sparse(value: Any) -> bool:
@@ -36,6 +36,19 @@ def _is_scipy_sparse(value: Any) -> bool:
 
 def _is_jax_sparse(value: Any) -> bool:
     return hasattr(value, "todense") and hasattr(value, "nse")
+
+
+def _is_wrapped(value: Any) -> bool:
+    """Whether it stands for an array, as a flax `Variable` does."""
+    return not isinstance(value, jax.Array) and callable(
+        getattr(value, "__jax_array__", None)
+    )
+
+
+def unwrapped(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda x: x.__jax_array__() if _is_wrapped(x) else x, tree, is_leaf=_is_wrapped
+    )
 
 
 def _is_table_of_numbers(value: Any) -> bool:
@@ -57,7 +70,9 @@ def _is_table_of_numbers(value: Any) -> bool:
 
 def as_array(value: Any, name: str, missing: float | None = None) -> Array:
     """A floating-point JAX array. `missing` stands in for `None`, also in a list."""
-    if _is_scipy_sparse(value):
+    if _is_wrapped(value):
+        value = value.__jax_array__()
+    elif _is_scipy_sparse(value):
         value = value.toarray()
     elif _is_jax_sparse(value):
         value = value.todense()
@@ -75,6 +90,8 @@ def as_array(value: Any, name: str, missing: float | None = None) -> Array:
         return value.astype(dtype)
     # Concrete values stay concrete inside `jit`, so that they can be checked at once.
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        if isinstance(value, np.ndarray):  # an explicit transfer passes JAX's guard
+            return jax.device_put(value.astype(dtype, copy=False))
         return jnp.asarray(value, dtype)
 
 
@@ -82,7 +99,7 @@ def _from_host(value: Any, missing: float | None) -> Array | np.ndarray:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         is_none = lambda leaf: leaf is None  # noqa: E731
         fill = lambda leaf: missing if leaf is None else leaf  # noqa: E731
-        return jnp.asarray(jax.tree.map(fill, value, is_leaf=is_none))
+        return jnp.asarray(jax.tree.map(fill, unwrapped(value), is_leaf=is_none))
     array = np.array(value)
     if array.dtype.kind in "SUMm":
         raise TypeError(f"its entries have type {array.dtype}.")
@@ -94,21 +111,27 @@ def _from_host(value: Any, missing: float | None) -> Array | np.ndarray:
     return array
 
 
-def as_tree(value: Any, name: str, missing: float | None = None) -> PyTree[Array]:
+def is_one_array(node: Any, missing: float | None = None) -> bool:
+    is_absent = node is None and missing is not None
+    return is_absent or _is_table_of_numbers(node) or _is_jax_sparse(node)
+
+
+def as_tree(
+    value: Any, name: str, missing: float | None = None, unwraps: bool = True
+) -> PyTree[Array]:
     """A pytree of arrays. A list of numbers is one array, a list of arrays a tree."""
-
-    def is_leaf(node: Any) -> bool:
-        is_absent = node is None and missing is not None
-        return is_absent or _is_table_of_numbers(node) or _is_jax_sparse(node)
-
-    return jax.tree.map(lambda x: as_array(x, name, missing), value, is_leaf=is_leaf)
+    return jax.tree.map(
+        lambda x: as_array(x, name, missing),
+        value,
+        is_leaf=lambda x: is_one_array(x, missing) or (unwraps and _is_wrapped(x)),
+    )
 
 
 def as_mask(value: Any, name: str) -> PyTree[Bool[Array, "..."]]:
     """Booleans, which no optimiser will mistake for parameters."""
     tree = require(as_tree(value, name), name, "true or false", lambda v: v * v == v)
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda leaf: leaf != 0, tree)
+        return jax.tree.map(lambda leaf: leaf.astype(bool), tree)
 
 
 def as_argument(value: Any) -> PyTree:
@@ -121,8 +144,26 @@ def as_argument(value: Any) -> PyTree:
         return leaf
 
     return jax.tree.map(
-        convert, value, is_leaf=lambda x: type(x) is list and _is_table_of_numbers(x)
+        convert,
+        unwrapped(value),
+        is_leaf=lambda x: type(x) is list and _is_table_of_numbers(x),
     )
+
+
+def _coordinates(matrix: Any) -> tuple[Array, Array, Array] | None:
+    """The values, rows and columns of a JAX sparse matrix, unless it is batched."""
+    if matrix.ndim != 2 or getattr(matrix, "n_batch", 0) + getattr(
+        matrix, "n_dense", 0
+    ):
+        return None
+    if hasattr(matrix, "row"):
+        return matrix.data, matrix.row, matrix.col
+    if not hasattr(matrix, "indptr"):
+        return matrix.data, *matrix.indices.T
+    places = jnp.arange(matrix.data.size, dtype=matrix.indptr.dtype)
+    lines = jnp.searchsorted(matrix.indptr, places, side="right") - 1
+    indices = lines.astype(matrix.indices.dtype), matrix.indices
+    return matrix.data, *(indices[::-1] if type(matrix).__name__ == "CSC" else indices)
 
 
 def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
@@ -131,18 +172,14 @@ def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
         entries = value.tocoo(copy=True)
         entries.sum_duplicates()
         with jax.ensure_compile_time_eval():
-            rows, columns = jnp.asarray(np.stack([entries.row, entries.col]), jnp.int32)
+            rows, columns = jax.device_put(
+                [i.astype(np.int32) for i in (entries.row, entries.col)]
+            )
         matrix = SparseMatrix(
             as_array(entries.data, name), rows, columns, entries.shape
         )
-    elif (
-        _is_jax_sparse(value) and value.ndim == 2 and not value.n_batch + value.n_dense
-    ):
-        entries = value.to_bcoo() if hasattr(value, "to_bcoo") else value
-        rows, columns = entries.indices.T
-        matrix = SparseMatrix(
-            as_array(entries.data, name), rows, columns, entries.shape
-        )
+    elif _is_jax_sparse(value) and (found := _coordinates(value)):
+        matrix = SparseMatrix(as_array(found[0], name), *found[1:], value.shape)
     else:
         matrix = as_array(value, name)
         if matrix.ndim == 0:
@@ -191,9 +228,13 @@ def require_finite(tree: PyTree, name: str) -> Any:
     return require(tree, name, "finite", np.isfinite)
 
 
-def require_bounds(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike]) -> None:
+def require_bounds(
+    lower: PyTree[ArrayLike], upper: PyTree[ArrayLike], are_comparable: bool = True
+) -> None:
     require(lower, "lower", "a number below +inf", lambda v: v < np.inf)
     require(upper, "upper", "a number above -inf", lambda v: v > -np.inf)
+    if not are_comparable:
+        return
     lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
     if len(lows) == 1 and jnp.ndim(lows[0]) == 0:
         lows = lows * len(highs)

@@ -1,79 +1,38 @@
 """The projection as an equinox layer."""
 
+import sys
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.core
 import numpy as np
-from jaxtyping import Array, PyTree, UInt
+from jaxtyping import PyTree
 
 from ._failure import OnFailure, check_on_failure
-from ._inputs import concrete
+from ._frozen import Constant, Frozen
+from ._inputs import concrete, unwrapped
+from ._learned import Gaps, learnable, restored
 from ._sets.base import AbstractSet, Constraint, Intersection, Point
-from ._solve import clean_options, project
+from ._solve import as_call, clean_options, project_call
 
-# Weight decay turns infinity into NaN. This is far enough out to stay "no bound".
-_LEARNABLE_INFINITY = 1e30
-
-
-class _Constant:
-    """An array that hashes by value, so that it can be static."""
-
-    def __init__(self, array: np.ndarray):
-        self._key = array.dtype, array.shape, array.tobytes()
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key == other._key
-
-    def __repr__(self) -> str:
-        return f"{self._key[0]}{list(self._key[1])}"
-
-    def array(self) -> np.ndarray:
-        dtype, shape, data = self._key
-        return np.frombuffer(data, dtype).reshape(shape)
+_Constant, _Frozen = Constant, Frozen  # as pickles of format version 1 name them
 
 
-class _Frozen(eqx.Module):
-    """A pytree that optimisers cannot change; `stop_gradient` would allow decay.
-
-    Concrete arrays become static. Traced floats must stay leaves, and do so as bits.
-    """
-
-    traced: dict[int, UInt[Array, "..."]]
-    static: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    def __init__(self, tree: PyTree):
-        leaves, self.structure = jax.tree.flatten(tree)
-        self.traced = {}
-        for i, leaf in enumerate(leaves):
-            if not eqx.is_array(leaf):
-                continue
-            if (known := concrete(leaf)) is not None:
-                leaves[i] = _Constant(known)
-                continue
-            leaves[i], self.traced[i] = leaf.dtype, leaf
-            if eqx.is_inexact_array(leaf):
-                bits = jnp.dtype(f"uint{8 * leaf.dtype.itemsize}")
-                self.traced[i] = jax.lax.bitcast_convert_type(leaf, bits)
-        self.static = tuple(leaves)
-
-    def thaw(self) -> PyTree:
-        leaves = [x.array() if isinstance(x, _Constant) else x for x in self.static]
-        for i, bits in self.traced.items():
-            leaves[i] = bits.view(self.static[i])
-        return jax.tree.unflatten(self.structure, leaves)
+def _on_device(tree: PyTree) -> PyTree:
+    """Transfers explicitly, as `jax.transfer_guard` may demand."""
+    return jax.tree.map(
+        lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, tree
+    )
 
 
-def _learnable(leaf: Any) -> Any:
-    if not eqx.is_inexact_array(leaf):
-        return leaf
-    largest = min(_LEARNABLE_INFINITY, float(jnp.finfo(leaf.dtype).max))
-    return jnp.where(jnp.isinf(leaf), jnp.sign(leaf) * largest, leaf)
+def _are_equal(a: Any, b: Any) -> bool:
+    if a is b or not (eqx.is_array(a) and eqx.is_array(b)):
+        return a is b or (not eqx.is_array(a) and not eqx.is_array(b) and a == b)
+    a, b = concrete(a), concrete(b)
+    return (
+        a is not None and b is not None and a.dtype == b.dtype and np.array_equal(a, b)
+    )
 
 
 class Projection(eqx.Module):
@@ -94,26 +53,48 @@ class Projection(eqx.Module):
         Array([0.75, 0.75], dtype=float32)
     """
 
-    _constraint: AbstractSet | _Frozen
-    _options: _Frozen
+    _constraint: AbstractSet | Frozen
+    _options: Frozen
     on_failure: OnFailure = eqx.field(static=True)
+    _gaps: Gaps = eqx.field(static=True, repr=False, default=())
+
+    def __new__(
+        cls, constraint: Any = None, learn: bool = False, *_: Any, **options: Any
+    ):
+        leaves = jax.tree.leaves((None if learn else constraint, options))
+        if cls is Projection and any(isinstance(x, jax.core.Tracer) for x in leaves):
+            cls = _TracedProjection
+            if nnx := sys.modules.get("flax.nnx"):
+                nnx.register_data_type(cls)
+        return super().__new__(cls)
 
     def __init__(self, constraint: Constraint, learn: bool = False, **options: Any):
         if not isinstance(constraint, AbstractSet):
             constraint = Intersection(constraint)
         self.on_failure = options.pop("on_failure", "nan")
         check_on_failure(self.on_failure)
-        self._options = _Frozen(clean_options(**options))
-        self._constraint = (
-            jax.tree.map(_learnable, constraint) if learn else _Frozen(constraint)
+        self._options = Frozen(clean_options(**options))
+        self._constraint, self._gaps = (
+            learnable(constraint) if learn else (Frozen(constraint), ())
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_gaps": (), **state})
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self))
+
+    def __eq__(self, other: object) -> bool:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """Decided at once, also under `jit`, so that JAX's caches can compare layers."""
+        (own, structure), (others, expected) = map(jax.tree.flatten, (self, other))
+        return structure == expected and all(map(_are_equal, own, others))
 
     @property
     def constraint(self) -> AbstractSet:
         """The set as it is now."""
-        if isinstance(self._constraint, _Frozen):
+        if isinstance(self._constraint, Frozen):
             return self._constraint.thaw()
-        return self._constraint
+        return restored(unwrapped(self._constraint), self._gaps)
 
     def __call__(
         self, x0: Any, extra: Constraint | None = None, *, key: Any = None
@@ -126,6 +107,9 @@ class Projection(eqx.Module):
             key: Ignored. It lets the layer stand in `eqx.nn.Sequential`.
         """
         constraint = self.constraint if extra is None else self.constraint & extra
-        return project(
-            x0, constraint, on_failure=self.on_failure, **self._options.thaw()
-        )
+        call = as_call(x0, constraint, self._options.thaw())
+        return project_call(_on_device(call), self.on_failure)
+
+
+class _TracedProjection(Projection):
+    """A fixed layer that holds arrays. flax must carry it as data, and not as static."""

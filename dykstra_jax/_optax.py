@@ -23,6 +23,11 @@ class ConstrainState(NamedTuple):
     status: Int[Array, ""]
 
 
+jax.export.register_namedtuple_serialization(
+    ConstrainState, serialized_name="dykstra_jax.ConstrainState"
+)
+
+
 def _is_none(node: Any) -> bool:
     return node is None
 

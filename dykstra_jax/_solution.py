@@ -1,8 +1,10 @@
 """What the solvers report."""
 
+import dataclasses
 import enum
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
@@ -34,8 +36,9 @@ _MESSAGES = {
         "nearly dependent or nearly contradictory."
     ),
     Status.INFEASIBLE: (
-        "The constraints are infeasible: their intersection is empty. Relax or "
-        "remove one of those that conflict."
+        "The constraints are infeasible: they contradict each other outright, or a "
+        "certificate excludes every point within 1e7 times the size of the data "
+        "(1e3 times in float32). Relax or remove one of those that conflict."
     ),
     Status.INVALID_INPUT: (
         "The input is invalid. Look for NaN or infinity in the point or the sets, a "
@@ -86,3 +89,20 @@ class History(eqx.Module):
     increment_change: Float[Array, " steps"]
     distance_bound: Float[Array, " steps"]
     error_bound: Float[Array, " steps"]
+
+
+def _register_for_export(result: type[eqx.Module]) -> None:
+    """Lets `jax.export` serialise a function that returns such a result."""
+    example = result(*[None] * len(dataclasses.fields(result)))
+    node_data = jax.tree.structure(example).node_data()
+    assert node_data is not None
+    jax.export.register_pytree_node_serialization(
+        result,
+        serialized_name=f"dykstra_jax.{result.__name__}",
+        serialize_auxdata=lambda _: b"",  # it has no static field
+        deserialize_auxdata=lambda _: node_data[1],
+    )
+
+
+_register_for_export(Solution)
+_register_for_export(History)

@@ -17,6 +17,7 @@ from ._pipeline.entry import Leaves, project_leaves, solve_leaves
 from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
 from ._sets.base import Constraint, Point, members
+from ._sets.labels import Labels
 from ._sets.linear import Box
 from ._solution import History, Solution
 
@@ -24,7 +25,7 @@ _ACCELERATED, _CYCLIC = Accelerated(), Cyclic()
 
 
 def _as_point(x0: Any) -> Point:
-    point = as_tree(x0, "x0")
+    point = as_tree(x0, "x0", unwraps=False)
     if not any(leaf.size for leaf in jax.tree.leaves(point)):
         raise ValueError(f"`x0` must have at least one entry, but got {x0!r}.")
     return point
@@ -51,7 +52,8 @@ def clean_options(
     init: Any = None,
 ) -> dict[str, Any]:
     """The keyword arguments of `solve`, checked and converted."""
-    return {
+    labels = Labels.of(weights)
+    return ({"weight_labels": labels} if labels else {}) | {
         "method": _as_method(method),
         "weights": None
         if weights is None
@@ -66,7 +68,7 @@ def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
     point, sets = _as_point(x0), members(constraint)
     if len(jax.tree.leaves(point)) > 1:
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
-    return Call(point, sets, **options)
+    return Call(point, sets, labels=Labels.of(x0), **options)
 
 
 def _like(point: Point, leaves: Leaves) -> Point:
@@ -79,6 +81,13 @@ def _solve(call: Call) -> Solution:
     leaves, solution = solve_leaves(call)
     value = _like(call.x0, value_of(leaves, solution.status, "keep"))
     return dataclasses.replace(solution, value=value)
+
+
+def project_call(call: Call, on_failure: OnFailure) -> Point:
+    leaves, status = project_leaves(call)
+    if on_failure == "nan":
+        warn_if_known(status)
+    return _like(call.x0, value_of(leaves, status, on_failure))
 
 
 def solve(
@@ -149,11 +158,7 @@ def project(
     """
     check_on_failure(on_failure)
     options = clean_options(method, weights, tol, max_steps, init)
-    call = as_call(x0, constraint, options)
-    leaves, status = project_leaves(call)
-    if on_failure == "nan":
-        warn_if_known(status)
-    return _like(call.x0, value_of(leaves, status, on_failure))
+    return project_call(as_call(x0, constraint, options), on_failure)
 
 
 def history(

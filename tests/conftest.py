@@ -5,13 +5,15 @@ import jax
 import numpy as np
 import pytest
 
-# Compiling dominates the tests' time. Tests that start a process use the defaults.
+# Compiling dominates the tests' time. Tests that start a process use the defaults, and
+# so does every test if OPTIMISE is set.
 USER_XLA_FLAGS = os.environ.setdefault(
     "USER_XLA_FLAGS", os.environ.get("XLA_FLAGS", "")
 )
-os.environ["XLA_FLAGS"] = f"{USER_XLA_FLAGS} --xla_backend_optimization_level=0"
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+if not os.environ.get("OPTIMISE"):
+    os.environ["XLA_FLAGS"] = f"{USER_XLA_FLAGS} --xla_backend_optimization_level=0"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -21,6 +23,16 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def jax_defaults():
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
 
 
 @pytest.fixture

@@ -4,11 +4,17 @@ import re
 import warnings
 
 import cvxpy as cp
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import dykstra_jax as dj
+from dykstra_jax._lowering.lower import FlatPart
+from dykstra_jax._lowering.simplify import simplify
+from dykstra_jax._pipeline.answer import Wanted
+from dykstra_jax._plan import plan_lowering
+from dykstra_jax._solve import as_call, clean_options
 
 METHODS = {
     "default": dj.Accelerated(),
@@ -98,3 +104,27 @@ def check_exports(function, *arguments):
     for product in re.findall(r"stablehlo\.dot_general.*", module):
         assert "precision = [HIGHEST, HIGHEST]" in product
     return module
+
+
+def simplified_parts(x0, constraint, **options):
+    """For each part, its leaves and its final blocks, or `None` for a plain clip."""
+    found = []
+
+    def trace(call):
+        space = call.space()
+        request = call.request(space, Wanted.VALUE)
+        for placed in call.lower(space, request).parts:
+            stack = None
+            if isinstance(placed.part, FlatPart):
+                lowering = plan_lowering(request.needs)
+                stack = simplify(placed.part, lowering, request.tol).final.stack
+            found.append((placed.leaves, stack))
+
+    eqx.filter_eval_shape(trace, as_call(x0, constraint, clean_options(**options)))
+    return found
+
+
+def normal_form(x0, constraint, **options):
+    """The kinds of operator and atom that the method sees, for a single part."""
+    ((_, stack),) = simplified_parts(x0, constraint, **options)
+    return [(type(b.operator).__name__, type(b.atom).__name__) for b in stack.blocks]

@@ -1,6 +1,7 @@
 """Checks a sharded batch against one device. `test_sharding.py` starts it."""
 
 import contextlib
+import re
 import sys
 
 import jax
@@ -80,7 +81,37 @@ def check(project, mode, batch):
             np.testing.assert_allclose(shard.data, wanted, 1e-6, 1e-6, equal_nan=False)
 
 
-if sys.argv[1] == "distributed":
+def check_parameters(kind):
+    """A box gathers no parameter, and every leaf keeps its sharding."""
+    mesh = jax.make_mesh((4,), ("model",), axis_types=(kind,))
+    specs = {"rows": jax.P("model"), "columns": jax.P(None, "model"), "small": jax.P()}
+    params = {
+        name: jax.device_put(rng.normal(size=(8, 12)), jax.NamedSharding(mesh, spec))
+        for name, spec in specs.items()
+    }
+    feasible = dj.Box(0, 1) & dj.Preimage(lambda p: p["small"], dj.Ball())
+    transform = dj.constrain(feasible)
+
+    def step(params, state):
+        updates, state = transform.update(params, state, params)
+        return optax.apply_updates(params, updates), dj.project(params, feasible), state
+
+    with jax.set_mesh(mesh):
+        state = transform.init(params)
+        compiled = jax.jit(step).lower(params, state).compile()
+        *results, new_state = compiled(params, state)
+    assert not re.search("all-gather|all-to-all|collective-permute", compiled.as_text())
+    assert new_state.state.shape == state.state.shape == (4 * 96,)
+    for factor, result in zip((2, 1), results, strict=True):
+        for name in ("rows", "columns"):
+            assert result[name].sharding.is_equivalent_to(params[name].sharding, 2)
+            expected = np.clip(factor * np.asarray(params[name]), 0, 1)
+            np.testing.assert_allclose(result[name], expected, 0, 1e-15)
+
+
+if sys.argv[1] == "parameters":
+    check_parameters(getattr(jax.sharding.AxisType, sys.argv[2]))
+elif sys.argv[1] == "distributed":
     check(mixed, "automatic", 8)
     check(mixed, "shard_map", 8)
 else:

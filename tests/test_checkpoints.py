@@ -1,6 +1,10 @@
 """What users stored must keep opening. Never edit these expectations: migrate."""
 
 import io
+import pickle
+import sys
+from pathlib import Path
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -8,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import close
+from stored import write
 
 import dykstra_jax as dj
 
@@ -59,3 +64,55 @@ def test_a_stored_state_still_holds_the_answer():
     assert solution.num_steps == 0
     close(solution.state, stored)
     close(jax.tree.leaves(dj.constrain(sets).init(np.ones(3)))[0], np.zeros(8))
+
+
+@pytest.fixture(scope="module")
+def version_1():
+    with mock.patch.dict(sys.modules, write=write):
+        return pickle.loads(
+            Path(write.__file__).with_name("version_1.pickle").read_bytes()
+        )
+
+
+def test_pickled_sets_and_methods_open(version_1):
+    for opened, (built, _) in zip(version_1["sets"], write.sets(), strict=True):
+        assert eqx.tree_equal(opened, built)
+    assert version_1["methods"] == [
+        dj.Accelerated(False),
+        dj.Cyclic("distance"),
+        dj.Paired(False),
+        dj.Simultaneous(),
+    ]
+    assert version_1["status"] is dj.Status.INFEASIBLE
+    now = dj.history(write.VECTOR, dj.Ball() & dj.NonNegative(), 2)
+    assert eqx.tree_equal(version_1["history"], now, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("index", range(3))
+def test_a_pickled_solution_has_todays_multipliers(index, version_1):
+    constraint, old = version_1["intersections"][index]
+    _, x0, weights = write.intersections()[index]
+    new = dj.solve(x0, constraint, weights=weights, init=old.state)
+    assert new.converged
+    assert new.num_steps <= 8
+    close(new.value, old.value)
+    close(new.state, old.state, 1e-7)
+    close(new.distance_bound, old.distance_bound, 1e-7)
+
+
+def test_a_stored_optimiser_goes_on(version_1):
+    pickled, checkpoint, expected = version_1["optimiser"]
+    params, optimiser = jax.tree.map(jax.numpy.asarray, write.TREE), write.optimiser()
+    loaded = eqx.tree_deserialise_leaves(io.BytesIO(checkpoint), optimiser.init(params))
+    for state in (pickled, loaded):
+        close(optimiser.update(params, state, params)[0], expected)
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_a_stored_model_opens(learn, version_1):
+    pickled, checkpoint, expected = version_1["models"][learn]
+    loaded = eqx.tree_deserialise_leaves(io.BytesIO(checkpoint), write.model(learn))
+    for model in (pickled, loaded):
+        close(model(jax.numpy.asarray(write.VECTOR)), expected)
+    if not learn:
+        assert pickled[1] == loaded[1]

@@ -32,14 +32,7 @@ DOCSTRINGS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def jax_defaults():
-    with (
-        jax.enable_x64(False),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-    ):
-        yield
+pytestmark = pytest.mark.usefixtures("jax_defaults")
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:flax")

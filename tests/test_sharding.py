@@ -34,6 +34,8 @@ def run_all(*argument_lists):
         ("shard_map", "mixed"),
         ("shard_map", "shaped"),
         ("shard_map", "cyclic"),
+        ("parameters", "Auto"),
+        ("parameters", "Explicit"),
     ],
 )
 def test_several_devices(mode, problem):

@@ -24,6 +24,7 @@ from .._runtime.arrays import (
     epsilon,
     inner,
     matmul,
+    nan_unless,
     nonzero_or_one,
     norm,
     plain_norm,
@@ -135,7 +136,7 @@ class FaceSystem(NamedTuple):
             attempt,
             (rhs, jnp.array(False), jnp.int32(0)),
         )
-        return jnp.where(is_solved, size * u, jnp.nan)
+        return nan_unless(size * u, is_solved)
 
 
 def _iterate(face: Linearised, inverse: LinearMap | None, rhs: Vector) -> Vector:

@@ -235,7 +235,7 @@ def _common(bounds: list) -> Interval | None:
 
 @eqx.filter_custom_jvp
 def _drag(operators: list, multipliers: list[Vector], like: Vector) -> Vector:
-    return jnp.zeros_like(like)
+    return 0 * like  # which `vmap` batches, as it does the tangent
 
 
 @_drag.def_jvp

@@ -1,5 +1,6 @@
 """From the user's point and sets to independent parts, each a flat vector with blocks."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -209,7 +210,7 @@ class _Call(NamedTuple):
         return Placed(BoxPart(x0, root, boxes, space.is_valid), (leaf,), segments)
 
     def _space_of(self, term: Term, part: Space) -> Space:
-        return part.holding(term.space.template, term.space.unread)
+        return dataclasses.replace(term.space, checks=part.checks)
 
     def _selection(
         self, chosen: list[int], leaves: tuple[int, ...]

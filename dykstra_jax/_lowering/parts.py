@@ -1,5 +1,6 @@
 """Finding the leaves that each set reads. Sets that share none are solved apart."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -41,7 +42,7 @@ class Term(NamedTuple):
             *(i for i, leaf in enumerate(self.leaves) if leaf in fixed),
         }
         return self._replace(
-            space=self.space.holding(self.space.template, tuple(sorted(unread)))
+            space=dataclasses.replace(self.space, unread=tuple(sorted(unread)))
         )
 
 
@@ -57,11 +58,20 @@ def find_terms(
 def _terms(
     member: AbstractSet, space: Space, leaves: tuple[int, ...]
 ) -> Iterator[Term]:
+    member = member._aligned(space)
     if isinstance(member, Preimage):
         image, readings = member._read(space)
         picked = {reading.whole: None for reading in readings}
         if picked and None not in picked and len(picked) == len(readings):
-            own = tuple(leaves[i] for i in picked if i is not None)
+            indices = [i for i in picked if i is not None]
+            own = tuple(leaves[i] for i in indices)
+            # A leaf keeps its labels unless it is reshaped.
+            pairs = zip(indices, image.shapes, strict=True)
+            axes = tuple(
+                space.axes_of(i) if space.shapes[i] == shape else ()
+                for i, shape in pairs
+            )
+            image = image.holding(image.template, axes=axes)
             for inner in members(member.set):
                 yield from _terms(inner, image, own)
             return
@@ -72,7 +82,7 @@ def _terms(
     else:
         reads = (len(leaves) > 1 and member._reads(space)) or everything
     unread = tuple(sorted(everything - reads))
-    yield Term(member, space.holding(space.template, unread), leaves, limits)
+    yield Term(member, dataclasses.replace(space, unread=unread), leaves, limits)
 
 
 def linked_leaves(terms: list[Term]) -> list[tuple[int, ...]]:

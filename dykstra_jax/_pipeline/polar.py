@@ -10,7 +10,7 @@ from .._methods.base import Iterate, Task
 from .._plan import plan_iteration
 from .._problem.blocks import Block, Problem, Stack
 from .._problem.verdict import Tolerance, has_status, status_of
-from .._runtime.arrays import Matrix, Vector, max_abs
+from .._runtime.arrays import Matrix, Vector, max_abs, nan_unless
 from .._runtime.sharding import vary_together
 from .._solution import Status
 
@@ -25,6 +25,4 @@ def project_on_polar(generators: Matrix, z: Vector) -> tuple[Vector, Vector]:
     task = Task(problem, tolerance, plan, Task.gram_of(problem, plan))
     start = Iterate(z, vary_together(zeros, z), status_of(False), jnp.int32(0))
     end = Accelerated()._run(task, start, None).iterate
-    return jnp.where(
-        has_status(end.status, Status.CONVERGED), end.x, jnp.nan
-    ), end.multipliers
+    return nan_unless(end.x, has_status(end.status, Status.CONVERGED)), end.multipliers

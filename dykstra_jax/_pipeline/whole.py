@@ -15,6 +15,7 @@ from .._problem.verdict import Code, has_answer, has_status, status_of
 from .._runtime.arrays import Vector, concatenate, constant, split, stacked
 from .._runtime.sharding import vary_together
 from .._sets.base import AbstractSet
+from .._sets.labels import Labels
 from .._sets.space import Space
 from .._solution import Solution, Status
 from .answer import Answer, Request, Wanted
@@ -34,12 +35,17 @@ class Call(NamedTuple):
     tol: Array | None = None
     max_steps: int | None = None
     init: Array | None = None
+    weight_labels: Labels | None = None
+    labels: Labels | None = None  # of `x0`
     fixed: tuple[int, ...] = ()
 
     def space(self) -> Space:
         is_double = any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(self.x0))
         zero = jnp.zeros((), jnp.float64 if is_double else jnp.float32)
-        return Space(None, vary_together(zero, self), project_on_polar).holding(self.x0)
+        axes = self.labels.leaves if self.labels else ()
+        space = Space(None, vary_together(zero, self), project_on_polar)
+        space.matcher.met.extend(("x0", axis) for own in axes for axis in own if axis)
+        return space.holding(self.x0, axes=axes)
 
     def request(self, space: Space, wanted: Wanted) -> Request:
         if self.tol is None:
@@ -52,7 +58,8 @@ class Call(NamedTuple):
 
     def lower(self, space: Space, request: Request) -> Lowered:
         lowering = plan_lowering(request.needs)
-        lowered = lower(self.x0, self.sets, self.weights, space, lowering, self.fixed)
+        weights = space.aligned(self.weights, self.weight_labels, "weights")
+        lowered = lower(self.x0, self.sets, weights, space, lowering, self.fixed)
         if self.init is not None and self.init.shape != (lowered.rows,):
             raise ValueError(
                 "`init` must be the `state` of a solution for sets of the same shapes, "

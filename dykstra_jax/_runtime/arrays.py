@@ -84,6 +84,13 @@ def with_value(
     return constant(value) - (constant(derivatives_of) - derivatives_of)
 
 
+def nan_unless(
+    x: Float[Array, "*shape"], holds: Bool[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
+    """Makes no NaN where all `holds`, as a constant would, to `jax.debug_nans`."""
+    return jnp.where(holds, x, jnp.sqrt(holds.astype(x.dtype) - 1))
+
+
 def select(condition: Flag, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -1,7 +1,8 @@
 """The base class of sets, and their intersection."""
 
 import abc
-from typing import Any, TypeAlias
+import dataclasses
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
@@ -67,6 +68,10 @@ class AbstractSet(eqx.Module):
         changed = {i for i, reading in enumerate(readings) if reading.whole != i}
         return changed.union(*(readings[i].leaves for i in changed))
 
+    def _aligned(self, space: Space) -> "AbstractSet":
+        """The same set, with labelled arrays in the order of the point's labels."""
+        return self
+
     def _polar(self, space: Space) -> Block | None:
         """The polar cone, if the set is a cone that is easier to reach through it."""
         return None
@@ -76,6 +81,16 @@ Constraint: TypeAlias = AbstractSet | list[Any] | tuple[Any, ...]
 
 
 class AbstractBuiltInSet(AbstractSet):
+    # For each field that may be infinite, the sign of that infinity.
+    _open_sides: ClassVar[dict[str, int]] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle lacks the fields that were added after it was written."""
+        fields = dataclasses.fields(self)
+        self.__dict__.update(
+            {f.name: f.default for f in fields if f.name not in state}, **state
+        )
+
     @abc.abstractmethod
     def _lower(self, space: Space) -> list[Block]: ...
 
@@ -132,4 +147,8 @@ class Intersection(AbstractBuiltInSet):
         self.sets = members(sets, "sets")
 
     def _lower(self, space: Space) -> list[Block]:
-        return [block for member in self.sets for block in member._lower(space)]
+        return [
+            block
+            for member in self.sets
+            for block in member._aligned(space)._lower(space)
+        ]

@@ -144,7 +144,10 @@ class Preimage(AbstractBuiltInSet):
     def _lower(self, space: Space) -> list[Block]:
         image, readings = self._read(space)
         linear, offset = self._affine_map(space, image, readings)
-        return [pull_back(block, linear, offset) for block in self.set._lower(image)]
+        return [
+            pull_back(block, linear, offset)
+            for block in self.set._aligned(image)._lower(image)
+        ]
 
 
 class FromProjection(AbstractSet):

@@ -1,7 +1,7 @@
 """Sets given by linear equalities and inequalities."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -28,11 +28,21 @@ from .._linalg.operators import Dense
 from .._linalg.table import Table
 from .._problem.blocks import Block
 from .._runtime.arrays import unit_rows
-from .base import AbstractBuiltInSet, AbstractEntrywiseSet, direct
+from .base import AbstractEntrywiseSet, direct
+from .labelled import (
+    AbstractLabelledSet,
+    LabelsByField,
+    aligned_to_entries,
+    have_one_order,
+    in_row_order,
+    labels_by_field,
+    labels_field,
+)
+from .labels import Labels
 from .space import BATCH_HINT, Space
 
 
-class Box(AbstractEntrywiseSet):
+class Box(AbstractEntrywiseSet, AbstractLabelledSet):
     """{x : lower ≤ x ≤ upper}, entry by entry.
 
     Args:
@@ -47,11 +57,14 @@ class Box(AbstractEntrywiseSet):
 
     lower: PyTree[Float[Array, "..."]]
     upper: PyTree[Float[Array, "..."]]
+    _labels: LabelsByField = labels_field()
+    _open_sides: ClassVar = {"lower": -1, "upper": 1}
 
     def __init__(self, lower: Any = None, upper: Any = None):
         self.lower = as_tree(lower, "lower", missing=-math.inf)
         self.upper = as_tree(upper, "upper", missing=math.inf)
-        require_bounds(self.lower, self.upper)
+        self._labels = labels_by_field(math.inf, lower=lower, upper=upper)
+        require_bounds(self.lower, self.upper, have_one_order(self._labels))
 
     def _limits(self, space: Space) -> list[tuple[Array, Array]]:
         lower = space.like_leaves(self.lower, "lower")
@@ -85,7 +98,7 @@ def _single_row(a: PyTree[Array], space: Space) -> Dense:
     return Dense(space.finite(space.like_point(a, "a", broadcast=False))[None, :])
 
 
-class Halfspace(AbstractBuiltInSet):
+class Halfspace(AbstractLabelledSet):
     """{x : a · x ≤ b}, where `a` is flat or shaped like the point.
 
     Example:
@@ -95,9 +108,12 @@ class Halfspace(AbstractBuiltInSet):
 
     a: PyTree[Float[Array, "..."]]
     b: Float[Array, ""]
+    _labels: LabelsByField = labels_field()
+    _open_sides: ClassVar = {"b": 1}
 
     def __init__(self, a: Any, b: Any):
         self.a = require_finite(as_tree(a, "a"), "a")
+        self._labels = labels_by_field(a=a)
         b = as_array(b, "b", missing=math.inf)
         self.b = require(b, "b", "a number above -inf", lambda v: v > -np.inf)
 
@@ -108,7 +124,7 @@ class Halfspace(AbstractBuiltInSet):
         ]
 
 
-class Hyperplane(AbstractBuiltInSet):
+class Hyperplane(AbstractLabelledSet):
     """{x : a · x = b}, where `a` is flat or shaped like the point.
 
     Example:
@@ -118,9 +134,11 @@ class Hyperplane(AbstractBuiltInSet):
 
     a: PyTree[Float[Array, "..."]]
     b: Float[Array, ""]
+    _labels: LabelsByField = labels_field()
 
     def __init__(self, a: Any, b: Any):
         self.a = require_finite(as_tree(a, "a"), "a")
+        self._labels = labels_by_field(a=a)
         self.b = require_finite(as_array(b, "b"), "b")
 
     def _lower(self, space: Space) -> list[Block]:
@@ -128,7 +146,7 @@ class Hyperplane(AbstractBuiltInSet):
         return [Block(_single_row(self.a, space), pinned(value[None]))]
 
 
-class Affine(AbstractBuiltInSet):
+class Affine(AbstractLabelledSet):
     """{x : A x = b}. `A` acts on the flattened point, and its rows may be dependent.
 
     Example:
@@ -139,10 +157,17 @@ class Affine(AbstractBuiltInSet):
 
     A: Float[Array, "rows n"] | SparseMatrix
     b: Float[Array, " #rows"]
+    _labels: LabelsByField = labels_field()
 
     def __init__(self, A: Any, b: Any):
-        self.A = as_matrix(A, "A")
+        self.A, self._labels = as_matrix(A, "A"), labels_by_field(A=A)
+        (b,) = in_row_order(A, b=b)
         self.b = require_finite(as_row_values(b, "b", self.A.shape[-2]), "b")
+
+    def _align(
+        self, name: str, value: PyTree, labels: Labels | None, space: Space
+    ) -> PyTree:
+        return aligned_to_entries(value, labels, -1, space, name)
 
     def _lower(self, space: Space) -> list[Block]:
         operator = space.operator(self.A, "A")
@@ -150,7 +175,7 @@ class Affine(AbstractBuiltInSet):
         return [Block(operator, pinned(space.finite(values)))]
 
 
-class Polyhedron(AbstractBuiltInSet):
+class Polyhedron(AbstractLabelledSet):
     """{x : lower ≤ A x ≤ upper}. `A` acts on the flattened point and may be sparse.
 
     Bounds are scalars or have one entry for each row. `None`, `inf` and `1e20` mean no
@@ -164,12 +189,20 @@ class Polyhedron(AbstractBuiltInSet):
     A: Float[Array, "rows n"] | SparseMatrix
     lower: Float[Array, " #rows"]
     upper: Float[Array, " #rows"]
+    _labels: LabelsByField = labels_field()
+    _open_sides: ClassVar = {"lower": -1, "upper": 1}
 
     def __init__(self, A: Any, lower: Any = None, upper: Any = None):
-        self.A = as_matrix(A, "A")
+        self.A, self._labels = as_matrix(A, "A"), labels_by_field(A=A)
+        lower, upper = in_row_order(A, lower=lower, upper=upper)
         self.lower = as_row_values(lower, "lower", self.A.shape[-2], missing=-math.inf)
         self.upper = as_row_values(upper, "upper", self.A.shape[-2], missing=math.inf)
         require_bounds(self.lower, self.upper)
+
+    def _align(
+        self, name: str, value: PyTree, labels: Labels | None, space: Space
+    ) -> PyTree:
+        return aligned_to_entries(value, labels, -1, space, name)
 
     def _lower(self, space: Space) -> list[Block]:
         operator = space.operator(self.A, "A")
@@ -180,7 +213,7 @@ class Polyhedron(AbstractBuiltInSet):
         return [Block(operator, bounds)]
 
 
-class Span(AbstractBuiltInSet):
+class Span(AbstractLabelledSet):
     """{A c : any c}, the span of the columns of `A`, which may be dependent.
 
     Example:
@@ -189,9 +222,16 @@ class Span(AbstractBuiltInSet):
     """
 
     A: Float[Array, "n columns"]
+    _labels: LabelsByField = labels_field()
 
     def __init__(self, A: Any):
         self.A = require_finite(as_array(A, "A"), "A")
+        self._labels = labels_by_field(A=A)
+
+    def _align(
+        self, name: str, value: PyTree, labels: Labels | None, space: Space
+    ) -> PyTree:
+        return aligned_to_entries(value, labels, -2, space, name)
 
     def _lower(self, space: Space) -> list[Block]:
         if self.A.ndim not in (1, 2) or len(self.A) != space.size:
@@ -207,7 +247,7 @@ class Span(AbstractBuiltInSet):
         )
 
 
-class Simplex(AbstractBuiltInSet):
+class Simplex(AbstractLabelledSet):
     """{x : x ≥ 0, sum(x) = total}.
 
     Args:
@@ -222,6 +262,7 @@ class Simplex(AbstractBuiltInSet):
 
     total: Float[Array, "..."]
     axis: tuple[int, ...] | None = eqx.field(static=True)
+    _labels: LabelsByField = labels_field()
 
     def __init__(self, total: Any = 1, axis: int | tuple[int, ...] | None = None):
         self.total = require(
@@ -231,6 +272,17 @@ class Simplex(AbstractBuiltInSet):
         if any(not isinstance(a, np.integer) for a in axes):
             raise TypeError(f"`axis` must be None or integers, but got {axis!r}.")
         self.axis = None if axis is None else tuple(map(int, axes))
+        self._labels = labels_by_field(total=total)
+
+    def _align(
+        self, name: str, value: PyTree, labels: Labels | None, space: Space
+    ) -> PyTree:
+        if labels is None or self.axis is None:
+            return value
+        axes = space.axes_of(0)
+        summed = [axis % max(len(axes), 1) for axis in self.axis]
+        others = tuple(own for axis, own in enumerate(axes) if axis not in summed)
+        return space.matcher.broadcast(value, labels.leaves[0], others, name)
 
     def _lower(self, space: Space) -> list[Block]:
         shape, axes = (space.size,), (0,)

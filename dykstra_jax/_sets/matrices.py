@@ -18,6 +18,13 @@ from .._linalg.structured import Marginals
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector
 from .base import AbstractBuiltInSet, AbstractEntrywiseSet, direct
+from .labelled import (
+    AbstractLabelledSet,
+    LabelsByField,
+    have_one_order,
+    labels_by_field,
+    labels_field,
+)
 from .space import Space
 
 
@@ -46,7 +53,7 @@ def _diagonal_of(value: float, order: int, space: Space) -> Block:
 
 def _semidefinite(floor: Array, space: Space, owner: str) -> list[Block]:
     floor = space.finite(space.scalar(floor, "min_eigenvalue"))
-    return direct(SemidefiniteCone(floor, space.matrix_shape(owner)[0]), space)
+    return direct(SemidefiniteCone(floor, space.symmetric_order(owner)), space)
 
 
 def _as_eigenvalue(value: Any) -> Array:
@@ -63,7 +70,7 @@ class Symmetric(AbstractBuiltInSet):
     """
 
     def _lower(self, space: Space) -> list[Block]:
-        return direct(SymmetricMatrices(space.matrix_shape("Symmetric")[0]), space)
+        return direct(SymmetricMatrices(space.symmetric_order("Symmetric")), space)
 
 
 class PSD(AbstractBuiltInSet):
@@ -84,7 +91,7 @@ class PSD(AbstractBuiltInSet):
         return _semidefinite(self.min_eigenvalue, space, "PSD")
 
 
-class FixedEntries(AbstractEntrywiseSet):
+class FixedEntries(AbstractEntrywiseSet, AbstractLabelledSet):
     """Points that equal `values` wherever `mask` is true. Other values are ignored.
 
     Both broadcast to the point, which may have any shape or be a pytree.
@@ -96,11 +103,16 @@ class FixedEntries(AbstractEntrywiseSet):
 
     mask: PyTree[Bool[Array, "..."]]
     values: PyTree[Float[Array, "..."]]
+    _labels: LabelsByField = labels_field()
 
     def __init__(self, mask: Any, values: Any):
         self.mask = as_mask(mask, "mask")
         self.values = as_tree(values, "values", missing=math.nan)
-        if eqx.is_array(self.mask) and eqx.is_array(self.values):
+        self._labels = labels_by_field(mask=mask) + labels_by_field(
+            math.nan, values=values
+        )
+        are_arrays = eqx.is_array(self.mask) and eqx.is_array(self.values)
+        if are_arrays and have_one_order(self._labels):
             used, given = concrete(self.mask), concrete(self.values)
             if used is not None and given is not None and used.shape == given.shape:
                 require_finite(given[used], "values")
@@ -133,7 +145,7 @@ class Correlation(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         cone = _semidefinite(self.min_eigenvalue, space, "Correlation")
-        return [*cone, _diagonal_of(1, space.matrix_shape("Correlation")[0], space)]
+        return [*cone, _diagonal_of(1, space.symmetric_order("Correlation"), space)]
 
 
 class DoublyStochastic(AbstractBuiltInSet):
@@ -178,7 +190,7 @@ class DiagonallyDominant(AbstractBuiltInSet):
     """
 
     def _lower(self, space: Space) -> list[Block]:
-        order, _ = space.matrix_shape("DiagonallyDominant")
+        order = space.symmetric_order("DiagonallyDominant")
         return direct(DominantRows(order), space) + direct(
             SymmetricMatrices(order), space
         )
@@ -196,7 +208,7 @@ class DistanceMatrices(AbstractBuiltInSet):
     """
 
     def _lower(self, space: Space) -> list[Block]:
-        order, _ = space.matrix_shape("DistanceMatrices")
+        order = space.symmetric_order("DistanceMatrices")
         return [
             *direct(ConditionallyNegative(order), space),
             _diagonal_of(0, order, space),

@@ -1,6 +1,6 @@
 """Sets that bound a norm."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtyping import Array, Float, PyTree
 
@@ -10,6 +10,12 @@ from .._inputs import as_array, as_tree, require, require_finite
 from .._problem.blocks import Block
 from .._runtime.arrays import Scalar, Vector
 from .base import AbstractBuiltInSet, direct
+from .labelled import (
+    AbstractLabelledSet,
+    LabelsByField,
+    labels_by_field,
+    labels_field,
+)
 from .space import Space
 
 
@@ -17,14 +23,17 @@ def _is_radius(value: Any) -> Any:
     return value >= 0
 
 
-class _AbstractBall(AbstractBuiltInSet):
+class _AbstractBall(AbstractLabelledSet):
     radius: Float[Array, ""]
     center: PyTree[Float[Array, "..."]]
+    _labels: LabelsByField = labels_field()
+    _open_sides: ClassVar = {"radius": 1}
 
     def __init__(self, radius: Any = 1, center: Any = 0):
         radius = as_array(radius, "radius", missing=float("inf"))
         self.radius = require(radius, "radius", "at least 0", _is_radius)
         self.center = require_finite(as_tree(center, "center"), "center")
+        self._labels = labels_by_field(center=center)
 
     def _parameters(self, space: Space) -> tuple[Scalar, Vector]:
         radius = space.checked(space.scalar(self.radius, "radius"), _is_radius, 1)

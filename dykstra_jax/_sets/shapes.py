@@ -13,6 +13,12 @@ from .._linalg.operators import Banded
 from .._problem.blocks import Block
 from .._runtime.arrays import Matrix, Vector, unit_rows
 from .base import AbstractBuiltInSet
+from .labelled import (
+    AbstractLabelledSet,
+    LabelsByField,
+    labels_by_field,
+    labels_field,
+)
 from .space import BATCH_HINT, Space
 
 
@@ -54,7 +60,7 @@ class Monotone(AbstractBuiltInSet):
         return _non_negative(jnp.tile(stencil, (rows, 1)), sign)
 
 
-class NConvex(AbstractBuiltInSet):
+class NConvex(AbstractLabelledSet):
     """Sequences whose divided differences of the given order are not negative.
 
     Order 1 means increasing and order 2 convex. For a concave fit, use
@@ -71,8 +77,10 @@ class NConvex(AbstractBuiltInSet):
 
     order: int = eqx.field(static=True)
     t: Float[Array, " n"] | None
+    _labels: LabelsByField = labels_field()
 
     def __init__(self, order: int, t: Any = None):
+        self._labels = labels_by_field(t=t)
         self.order = as_count(order, "order", minimum=1)
         self.t = None if t is None else require_finite(as_array(t, "t"), "t")
         if (

@@ -17,6 +17,7 @@ from .._inputs import NO_BOUND, SparseMatrix
 from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split
 from .._runtime.sharding import closure_convert
+from .labels import Axes, Axis, Labels, Matcher
 from .reading import Reading, read
 
 BATCH_HINT = "For a batch, use `jax.vmap`."
@@ -36,12 +37,16 @@ class Space:
     project_on_polar: PolarSolver
     checks: list[Flag] = dataclasses.field(default_factory=list)
     unread: tuple[int, ...] = ()  # the leaves that flat vectors leave out
+    axes: tuple[Axes, ...] = ()  # each leaf's labels, if any leaf has some
+    matcher: Matcher = dataclasses.field(default_factory=Matcher)
 
-    def holding(self, point: PyTree, unread: tuple[int, ...] = ()) -> "Space":
+    def holding(
+        self, point: PyTree, unread: tuple[int, ...] = (), axes: tuple[Axes, ...] = ()
+    ) -> "Space":
         template = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, self.dtype), point
         )
-        return dataclasses.replace(self, template=template, unread=unread)
+        return dataclasses.replace(self, template=template, unread=unread, axes=axes)
 
     def unchecked(self) -> "Space":
         """The same space, with a list of checks of its own."""
@@ -73,6 +78,63 @@ class Space:
     def origin(self) -> Vector:
         return jnp.broadcast_to(self.zero, (self.size,))
 
+    def axes_of(self, leaf: int) -> Axes:
+        return (self.axes and self.axes[leaf]) or (None,) * len(self.shapes[leaf])
+
+    @property
+    def entry_labels(self) -> Axis | None:
+        """The labels of a flat vector: a series's, or the keys of scalar leaves."""
+        by_leaf: list[Axis | None] = []
+        for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(self.template)):
+            key = (
+                getattr(path[-1], "key", getattr(path[-1], "name", None))
+                if path
+                else None
+            )
+            own = next((a for a in self.axes_of(i) if a and len(a) == leaf.size), None)
+            by_leaf.append(
+                [key] if own is None and leaf.size == 1 and key is not None else own
+            )
+        if len(by_leaf) == 1 or not any(by_leaf):
+            return by_leaf[0]
+        pairs = zip(by_leaf, self.shapes, strict=True)
+        return [x for own, shape in pairs for x in own or [None] * math.prod(shape)]
+
+    def aligned(self, tree: PyTree, labels: Labels | None, name: str) -> PyTree:
+        """What `like_leaves` takes, in the order of the point's labels."""
+        is_keyed = type(tree) is dict and all(
+            eqx.is_array(v) and not v.ndim for v in tree.values()
+        )
+        if len(self.shapes) == 1 and any(self.axes_of(0)) and is_keyed:
+            tree, labels = jnp.array([*tree.values()]), Labels(((tuple(tree),),))
+        if labels is None:
+            return tree
+        if eqx.is_array(tree) and tree.shape in [(self.size,), (self.size, 1)]:
+            return self.matcher.broadcast(
+                tree, labels.leaves[0], (self.entry_labels,), name
+            )
+        leaves, structure = jax.tree.flatten(tree)
+        numbered = jax.tree.unflatten(
+            jax.tree.structure(self.template), range(len(self.shapes))
+        )
+        try:
+            covered = [jax.tree.leaves(s) for s in structure.flatten_up_to(numbered)]
+        except (TypeError, ValueError):
+            return tree  # `like_leaves` explains the mistake
+
+        def aligned(leaf: Array, own: Axes, indices: list[int]) -> PyTree:
+            return [
+                self.matcher.broadcast(leaf, own, self.axes_of(i), name)
+                if own
+                else leaf
+                for i in indices
+            ]
+
+        fitted = map(aligned, leaves, labels.leaves, covered)
+        return jax.tree.unflatten(
+            jax.tree.structure(self.template), [x for own in fitted for x in own]
+        )
+
     def describe(self) -> str:
         return str(jax.tree.map(lambda leaf: leaf.shape, self.template))
 
@@ -92,6 +154,15 @@ class Space:
                 f"{shape}. {BATCH_HINT}"
             )
         return shape[0], shape[1]
+
+    def symmetric_order(self, owner: str) -> int:
+        """The order of a matrix whose row i and column i stand for the same thing."""
+        order, _ = self.matrix_shape(owner)
+        for labels, name in zip(
+            self.axes_of(0), ("x0.index", "x0.columns"), strict=True
+        ):
+            self.matcher.by_position(labels, name)
+        return order
 
     def flatten(self, point: PyTree[Array]) -> Vector:
         leaves = [

@@ -1,0 +1,67 @@
+"""Every set in float32, batched, and compiled as users compile it.
+
+    OPTIMISE=1 python -m pytest tests/optimised_catalogue.py
+
+The other tests turn optimisation off, and would miss a fault of the optimiser.
+"""
+
+import os
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from catalogue import CATALOGUE
+from helpers import close, cvxpy_projection, dot, random_like
+
+import dykstra_jax as dj
+
+BATCH, CHECKED, STEP = 40, 3, 1e-4
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_values_and_gradients(name, rng):
+    assert "optimization_level" not in os.environ.get("XLA_FLAGS", "")
+    case = CATALOGUE[name]
+    center = cvxpy_projection(
+        rng.normal(size=case.shape), lambda x: case.describe(x, *case.parameters)
+    )
+    points, cotangents = 2 * rng.normal(size=(2, BATCH, *case.shape))
+
+    def expected(x0, parameters):
+        def own(x):
+            return case.describe(x, *parameters)
+
+        def both(x):
+            return [*own(x), cp.norm(cp.vec(x - center, "C")) <= 1]
+
+        return np.stack([cvxpy_projection(x0, own), cvxpy_projection(x0, both)])
+
+    def project(x0, parameters):
+        member = case.build(*parameters)
+        return jnp.stack(
+            [member.project(x0), dj.project(x0, member & dj.Ball(1, center))]
+        )
+
+    def run(x0, parameters, cotangent):
+        value, pull_back = jax.vjp(project, x0, parameters)
+        return value, pull_back(jnp.stack([cotangent, cotangent]))
+
+    single = jax.tree.map(
+        lambda a: jnp.asarray(a, jnp.float32), (points, case.parameters, cotangents)
+    )
+    values, gradients = jax.jit(jax.vmap(run, (0, None, 0)))(*single)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((values, gradients)))
+    for i in np.linspace(0, BATCH - 1, CHECKED, dtype=int):
+        arguments = points[i], case.parameters
+        direction = random_like(rng, arguments)
+        ahead, behind = (
+            expected(*jax.tree.map(lambda a, d, s=s: a + s * d, arguments, direction))
+            for s in (STEP, -STEP)
+        )
+        close(values[i], (ahead + behind) / 2, 1e-4)
+        slope = dot(jax.tree.map(lambda g, i=i: np.float64(g[i]), gradients), direction)
+        np.testing.assert_allclose(
+            slope, np.sum((ahead - behind) * cotangents[i]) / (2 * STEP), 1e-2, 1e-2
+        )

@@ -1,0 +1,123 @@
+"""JAX's debugging modes, export, and the program that an accelerator would get."""
+
+import contextlib
+import os
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+
+import dykstra_jax as dj
+from dykstra_jax import _plan
+
+SETS = {
+    "box": lambda: dj.Box(0),
+    "closed form": lambda: dj.Simplex() & dj.Box(upper=[0.6, 0.6, np.inf]),
+    "iterated": lambda: dj.Polyhedron([[0, 1, 0], [1, 1, 0]], upper=0) & dj.Ball(0.5),
+}
+MODES = {
+    "nans": lambda: [jax.debug_nans(), jax.disable_jit()],
+    "infs": lambda: [jax.debug_infs()],
+    "transfers": lambda: [jax.transfer_guard("disallow")],
+}
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("name", SETS)
+def test_a_healthy_call_trips_no_guard(name, mode):
+    x0 = np.array([2.0, 1.0, -0.5])
+    expected = dj.project(x0, SETS[name]())
+    with contextlib.ExitStack() as stack:
+        for context in MODES[mode]():
+            stack.enter_context(context)
+        results = dj.project(x0, SETS[name]()), dj.Projection(SETS[name]())(x0)
+    close(results, [expected, expected])
+
+
+def test_an_exported_solution_is_serialised():
+    feasible, x0 = dj.Box(0, 1) & dj.Hyperplane([1, 1], 1), jnp.array([2.0, 0.5])
+    transform = dj.constrain(feasible)
+
+    @jax.jit
+    def run(x0):
+        state = transform.update(x0, transform.init(x0), x0)[1]
+        return dj.solve(x0, feasible), dj.history(x0, feasible, 2), state
+
+    stored = jax.export.export(run)(x0).serialize()
+    solution, rows, state = jax.export.deserialize(stored).call(x0)
+    close(solution.value, [1, 0])
+    assert rows.value.shape == (2, 2)
+    assert state.status == solution.status == dj.Status.CONVERGED
+
+
+def polytope(rng, rows, columns):
+    return dj.Polyhedron(rng.normal(size=(rows, columns)), upper=1)
+
+
+def test_each_platform_gets_its_own_grouping(rng):
+    project = jax.jit(jax.vmap(polytope(rng, 200, 5).project))
+
+    def batches(platform):
+        export = jax.export.export(project, platforms=[platform])
+        module = export(jax.ShapeDtypeStruct((4096, 5), np.float32)).mlir_module()
+        return set(
+            map(int, re.findall(r"dot_general.*-> tensor<(\d+)x200xf32>", module))
+        )
+
+    assert min(batches("cpu")) < 100
+    assert min(batches("cuda") - {1, 2, 5, 200}) == 4096
+
+
+def test_an_accelerators_grouping_gives_the_same_answers(rng, monkeypatch):
+    """Little memory makes the finish queue here, as a large batch would there."""
+    feasible = dj.NConvex(2) & polytope(rng, 3, 20)
+    points = rng.normal(size=(300, 20))
+
+    def run():
+        def value_and_gradient(points):
+            solution, pull_back = jax.vjp(jax.vmap(feasible.project), points)
+            return solution, pull_back(points)[0]
+
+        jax.clear_caches()
+        return jax.jit(value_and_gradient)(points)
+
+    expected, planned = run(), _plan._grouping
+    monkeypatch.setattr(_plan, "_MEMORY", 2**18)
+    monkeypatch.setattr(
+        _plan,
+        "_grouping",
+        lambda *sizes: _plan.Grouping(*[planned(*sizes).accelerator] * 2),
+    )
+    close(run(), expected, 1e-6)
+    jax.clear_caches()
+
+
+def test_a_symbolic_batch_has_bounded_memory(rng):
+    symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 1000"), float)
+    project = jax.jit(lambda points, sets: jax.vmap(sets.project)(points))
+    feasible = polytope(rng, 1000, 1000)
+    exported = jax.export.export(jax.jit(lambda points: project(points, feasible)))(
+        symbolic
+    )
+    compiled = jax.jit(exported.call).lower(np.zeros((1024, 1000))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 3e8
+
+
+def test_a_symbolic_batch_has_the_right_values(rng):
+    feasible = dj.Polyhedron([[0, 1], [1, 1]], upper=0)
+    symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 2"), float)
+    call = jax.export.export(jax.jit(jax.vmap(feasible.project)))(symbolic).call
+    sizes = rng.uniform(1, 2, (300, 1))
+    close(call(sizes * [2, 1]), sizes * [0.5, -0.5])
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs Linux")
+def test_the_deadlock_guard_counts_the_cores_that_may_be_used(monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(jax, "local_devices", lambda: 4 * jax.devices()[:1])
+    for cores, lanes in [(2, 1), (8, 16)]:
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=cores: set(range(n)))
+        assert _plan._grouping(16, workspace=100).cpu == lanes
