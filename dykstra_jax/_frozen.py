@@ -84,9 +84,9 @@ def _never_differentiated(x: Array) -> Array:
 @_never_differentiated.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     raise TypeError(
-        "A `Projection` holds its constraint and options fixed, but got an array that is "
-        "being differentiated. For its gradient, call `project`, pass the set as the "
-        "layer's second argument, or use `learn=True`. Otherwise wrap the array in "
+        "A `Projection` holds its constraint and options fixed, but got an array that "
+        "is being differentiated. For its gradient, call `project`, pass the set as "
+        "the layer's second argument, or use `learn=True`. Otherwise wrap the array in "
         "`jax.lax.stop_gradient`."
     )
 
@@ -131,9 +131,9 @@ class Frozen(eqx.Module):
         for i, bits in self.traced.items():
             if isinstance(bits, jax.ShapeDtypeStruct):
                 raise ValueError(
-                    "This `Projection` was built under `eval_shape` from traced arrays, "
-                    "and never got their values: a layer that was built from concrete "
-                    "ones stores nothing. Give its sets lists or NumPy arrays."
+                    "This `Projection` was built under `eval_shape` from traced "
+                    "arrays, and never got their values: a layer that was built from "
+                    "concrete ones stores nothing. Give its sets lists or NumPy arrays."
                 )
             leaves[i] = bits.view(self.static[i])
         return self.structure.treedef.unflatten(leaves)

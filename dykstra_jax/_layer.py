@@ -85,7 +85,7 @@ class Projection(eqx.Module):
         return hash(jax.tree.structure(self))
 
     def __eq__(self, other: object) -> bool:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """Decided at once, also under `jit`, so that JAX's caches can compare layers."""
+        """Decided at once, also under `jit`, so that JAX's caches can compare them."""
         (own, structure), (others, expected) = map(jax.tree.flatten, (self, other))
         return structure == expected and all(map(_are_equal, own, others))
 
@@ -112,4 +112,4 @@ class Projection(eqx.Module):
 
 
 class _TracedProjection(Projection):
-    """A fixed layer that holds arrays. flax must carry it as data, and not as static."""
+    """A fixed layer that holds arrays. flax must carry it as data, not as static."""

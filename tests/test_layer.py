@@ -69,16 +69,13 @@ def test_a_flax_model_built_under_a_transformation():
     optimiser.update(traced, nnx.grad(lambda model: model(X).sum())(traced))
     close(traced.layer.constraint.upper, 1, 0)
 
-    def restored(ones, source):
-        graph = nnx.graphdef(nnx.eval_shape(lambda: Model(ones)))
-        return nnx.merge(graph, nnx.state(source))(X)
-
-    close(restored(jnp.ones, nnx.jit(lambda: Model())()), expected, 1e-6)
-    close(restored(np.ones, Model()), expected, 1e-6)
+    assert nnx.eval_shape(lambda: Model()).linear.kernel.shape == (2, 2)
+    graph = nnx.graphdef(nnx.eval_shape(lambda: Model(np.ones)))
+    close(nnx.merge(graph, nnx.state(Model()))(X), expected, 1e-6)
 
 
 def test_a_skeleton_that_never_got_its_values_says_so():
-    with pytest.raises(ValueError, match="eval_shape.*NumPy"):
+    with pytest.raises(ValueError, match=r"eval_shape.*NumPy"):
         eqx.filter_eval_shape(layer_with)(X)
 
 

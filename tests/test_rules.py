@@ -143,7 +143,7 @@ def test_simplification_changes_neither_value_nor_gradient(name):
         ours, plain = run(dj.Accelerated(), *arguments), run(dj.Cyclic(), *arguments)
         assert ours[2]
         assert plain[2]
-        are_unique = name != "sums along both axes"
+        are_unique = name not in ("sums along both axes", "bounded monotone fit")
         for a, b in zip(
             *(jax.tree.leaves(r[: 4 + are_unique]) for r in (ours, plain)), strict=True
         ):

@@ -36,7 +36,7 @@ class Threshold(NamedTuple):
 
 
 class BoxedRows(AbstractAtom):
-    """Vectors in `box` whose unit rows, laid out by `table`, have values in `limits`."""
+    """Vectors in `box` whose unit rows, laid out by `table`, lie within `limits`."""
 
     box: Interval
     table: Table = eqx.field(static=True)
@@ -123,7 +123,7 @@ class BoxedRows(AbstractAtom):
         step = residual / nonzero_or_one(
             self._weighted_sums(is_free.astype(z.dtype), a * a)
         )
-        return x - self.table.put(jnp.where(is_free, step[:, None] * a, 0))
+        return x - self.table.put(step[:, None] * jnp.where(is_free, a, 0))
 
     @property
     def is_polyhedral(self) -> bool:

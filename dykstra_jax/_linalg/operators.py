@@ -131,6 +131,9 @@ class Identity(AbstractOperator):
     def gram_bands(self, weights: Vector) -> Bands:
         return weights[:, None]
 
+    def scale_rows(self, factors: Vector) -> AbstractOperator:
+        return Diagonal(factors)
+
     def scale_columns(self, factors: Vector) -> AbstractOperator:
         return Diagonal(factors)
 
@@ -147,6 +150,12 @@ class Diagonal(AbstractOperator):
 
     def spectral_norm(self, like: Array) -> Scalar:
         return max_abs(self.entries)
+
+    def scale_rows(self, factors: Vector) -> AbstractOperator:
+        return Diagonal(self.entries * factors)
+
+    def scale_columns(self, factors: Vector) -> AbstractOperator:
+        return self.scale_rows(factors)
 
 
 class Dense(AbstractOperator):

@@ -10,7 +10,7 @@ from .._runtime.loops import while_loop
 
 # The passes that ordinary data may need.
 USUAL_PASSES = 32
-# Enough to cross the whole range of a float64, and then halve a bracket down to nothing.
+# Enough to cross the whole range of a float64, and then halve a bracket to nothing.
 _MAX_PASSES = 300
 
 

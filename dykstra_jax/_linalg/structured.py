@@ -120,7 +120,7 @@ class Marginals(AbstractOperator):
 
 
 class RepeatedOperator(AbstractOperator):
-    """Like operators on top of each other. The arrays of `copies` have a leading axis."""
+    """Like operators, stacked. The arrays of `copies` have a leading axis."""
 
     copies: AbstractOperator
     count: int = eqx.field(static=True)

@@ -19,7 +19,7 @@ def are_distinct(indices: Indices) -> bool:
 
 
 class Table:
-    """Indices into a vector of length `size`, none of them twice. It hashes by value."""
+    """Distinct indices into a vector of length `size`. It hashes by value."""
 
     def __init__(self, indices: Indices, size: int):
         self.indices, self.size = indices.astype(np.int32), size
@@ -67,7 +67,7 @@ class Table:
 
     @property
     def covers_all(self) -> bool:
-        return np.count_nonzero(self.indices >= 0) == self.size
+        return bool(np.count_nonzero(self.indices >= 0) == self.size)
 
     @property
     def is_in_order(self) -> bool:

@@ -190,7 +190,7 @@ class Bystanders(NamedTuple):
     def refitted(
         self, multipliers: Vector, reach: Scalar | None, weights: Vector | None
     ) -> Vector:
-        """A warm start, with the bounds' multipliers redone for the entries that moved."""
+        """A warm start, with the bounds' multipliers redone for pulled entries."""
         start = self.pulled(reach)
         side = jnp.sign(self.x0 - start)
         others = jnp.where(self.multipliers(side) == 0, multipliers, 0)

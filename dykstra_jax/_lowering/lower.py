@@ -1,4 +1,4 @@
-"""From the user's point and sets to independent parts, each a flat vector with blocks."""
+"""From the user's point and sets to independent parts: flat vectors with blocks."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -182,7 +182,7 @@ class _Call(NamedTuple):
         if polar is not None and self.fixed:
             raise ValueError(
                 "A `Cone` alone needs every parameter to be floating and to have an "
-                "update, but got one that is constant. Use `Preimage` to choose its leaves."
+                "update, but got a constant one. Use `Preimage` to choose its leaves."
             )
         if polar is None:
             pairs = list(self._blocks(own, leaves, space))

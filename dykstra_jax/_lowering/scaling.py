@@ -78,7 +78,7 @@ def with_unit_rows(stack: Stack, like: Vector) -> tuple[Stack, Flag]:
 
 
 def _zero_row_fails(rows: list[tuple[Interval, Vector]]) -> Flag:
-    """A miss is excused if it is rounding error beside most of the other rows' bounds."""
+    """A miss is excused if it is rounding error beside most other rows' bounds."""
     lower, upper, is_zero = map(
         jnp.concatenate,
         zip(*((b.lower, b.upper, mask) for b, mask in rows), strict=True),

@@ -101,7 +101,7 @@ def _solve_by_iterating(
         y = jnp.where(bystanders.tied, y, constant(problem.x0))
 
     if request.method._finds_nearest or stack.is_affine:
-        # Whatever a failed example left behind must not reach a gradient that is shared.
+        # Whatever a failed example left behind must not reach a shared gradient.
         multipliers = end.iterate.multipliers
         is_finite = jnp.isfinite(end.iterate.x.sum() + multipliers.sum())
         found = select(
@@ -126,7 +126,7 @@ def _solve_by_iterating(
 
 
 def _made_exact(simplified: Simplified, end: _End) -> Vector:
-    """Removes rounding errors from the bounds, and from the entries that are not tied."""
+    """Removes rounding errors from the bounds, and from entries that are not tied."""
     x, box, tied = end.x, simplified.bystanders.box, simplified.bystanders.tied
     if tied is not None:
         x = with_value(jnp.where(tied, x, end.start), x)

@@ -53,6 +53,12 @@ def have_one_order(labels: LabelsByField) -> bool:
     return len({own for _, own in labels}) <= 1
 
 
+def has_names(labels: LabelsByField) -> bool:
+    """Whether any axis has other labels than pandas's default."""
+    axes = (axis for _, own in labels for leaf in own.leaves for axis in leaf)
+    return any(isinstance(axis, tuple) for axis in axes)
+
+
 def aligned_to_entries(
     value: PyTree, labels: Labels | None, axis: int, space: Space, name: str
 ) -> PyTree:

@@ -82,7 +82,7 @@ class Matcher:
     met: list[tuple[str, Axis]] = dataclasses.field(default_factory=list)
 
     def by_position(self, own: Axis | None, name: str) -> None:
-        """Refuses labels that nothing can be aligned with, if others contradict them."""
+        """Refuses labels that cannot be aligned, if others contradict them."""
         for other, labels in self.met:
             if own is not None and are_reordered(own, labels):
                 raise ValueError(

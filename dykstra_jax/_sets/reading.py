@@ -206,12 +206,9 @@ def _moved(equation: Any, operands: list[Reading], index: int) -> Reading | None
         ]
         if name in _IN_NUMPY:
             return table[_IN_NUMPY[name](*positions, **equation.params).ravel()]
-        if (
-            "fill_value" in equation.params
-        ):  # an index out of range must not pass for one
+        filled = equation
+        if "fill_value" in equation.params:  # a filled entry must not pass for a source
             filled = equation.replace(params={**equation.params, "fill_value": -1})
-        else:
-            filled = equation
         chosen = _evaluate(
             filled, [*positions, *(o.sources() for o in operands[count:])], index
         )
@@ -224,6 +221,9 @@ def _moved(equation: Any, operands: list[Reading], index: int) -> Reading | None
     is_scaled, is_shifted = (
         any(flags) for flags in zip(*(o[-2:] for o in data), strict=True)
     )
+    if equation.params.get("mode") == jax.lax.GatherScatterMode.FILL_OR_DROP:
+        sources = functools.cache(sources)
+        is_shifted = is_shifted or sources() is None  # some entries may be filled in
     return Reading(frozenset(), True, None, sources, is_scaled, is_shifted)
 
 

@@ -16,6 +16,7 @@ from .base import AbstractBuiltInSet
 from .labelled import (
     AbstractLabelledSet,
     LabelsByField,
+    has_names,
     labels_by_field,
     labels_field,
 )
@@ -83,11 +84,9 @@ class NConvex(AbstractLabelledSet):
         self._labels = labels_by_field(t=t)
         self.order = as_count(order, "order", minimum=1)
         self.t = None if t is None else require_finite(as_array(t, "t"), "t")
-        if (
-            self.t is not None
-            and self.t.ndim
-            and (grid := concrete(self.t)) is not None
-        ):
+        # A labelled grid has its order only once it is matched with the point.
+        grid = None if self.t is None or has_names(self._labels) else concrete(self.t)
+        if grid is not None and grid.ndim:
             steps = np.diff(grid[:, 0] if grid.shape[1:] == (1,) else grid)
             require(
                 steps, "t", "strictly increasing, with positive steps", lambda v: v > 0

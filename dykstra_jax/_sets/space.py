@@ -158,10 +158,8 @@ class Space:
     def symmetric_order(self, owner: str) -> int:
         """The order of a matrix whose row i and column i stand for the same thing."""
         order, _ = self.matrix_shape(owner)
-        for labels, name in zip(
-            self.axes_of(0), ("x0.index", "x0.columns"), strict=True
-        ):
-            self.matcher.by_position(labels, name)
+        rows, columns = self.axes_of(0)
+        Matcher([("x0.index", rows)] if rows else []).by_position(columns, "x0.columns")
         return order
 
     def flatten(self, point: PyTree[Array]) -> Vector:
@@ -236,8 +234,9 @@ class Space:
             return jax.tree.leaves(jax.tree.map(fit_subtree, tree, self.template))
         except (TypeError, ValueError):
             raise ValueError(
-                f"`{name}` must be a scalar or fit the shape of `x0`, {self.describe()}, "
-                f"but got {jax.tree.map(jnp.shape, tree)}. {BATCH_HINT}"
+                f"`{name}` must be a scalar or fit the shape of `x0`, "
+                f"{self.describe()}, but got {jax.tree.map(jnp.shape, tree)}. "
+                f"{BATCH_HINT}"
             ) from None
 
     def spread(self, leaves: list[Array]) -> Vector:

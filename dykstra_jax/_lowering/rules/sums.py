@@ -54,7 +54,7 @@ def _sums_among(blocks: tuple[Block, ...]) -> dict[int, Disjoint]:
 def merge_disjoint_sums(
     blocks: tuple[Block, ...], setting: Setting
 ) -> Iterator[Rewrite]:
-    """Sums that share no entry are one block. Each joins the first group that it fits."""
+    """Sums that share no entry are one block. Each joins the first group it fits."""
     sums = _sums_among(blocks)
     groups: list[tuple[list[int], Table]] = []
     for i, operator in sums.items():
