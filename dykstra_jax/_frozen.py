@@ -57,7 +57,7 @@ class _Structure:
         return repr(self.treedef)
 
 
-def _example_of(stored: PyTreeDef) -> PyTree:
+def _example_of(stored: Any) -> PyTree:
     """A pytree with the structure that format version 1 pickled as a `PyTreeDef`."""
     if (node := stored.node_data()) is None:
         return 0
@@ -72,7 +72,7 @@ def _example_of(stored: PyTreeDef) -> PyTree:
     module = object.__new__(kind)
     for field in dataclasses.fields(kind):
         is_static = bool(field.metadata.get("static"))
-        module.__dict__[field.name] = next(values[is_static], field.default)
+        vars(module)[field.name] = next(values[is_static], field.default)
     return module
 
 
@@ -122,9 +122,9 @@ class Frozen(eqx.Module):
         self.static = tuple(leaves)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        vars(self).update(state)
         if isinstance(state["structure"], PyTreeDef):
-            self.__dict__["structure"] = _Structure(_example_of(state["structure"]))
+            vars(self)["structure"] = _Structure(_example_of(state["structure"]))
 
     def thaw(self) -> PyTree:
         leaves = [x.array if isinstance(x, Constant) else x for x in self.static]

@@ -162,8 +162,10 @@ def _coordinates(matrix: Any) -> tuple[Array, Array, Array] | None:
         return matrix.data, *matrix.indices.T
     places = jnp.arange(matrix.data.size, dtype=matrix.indptr.dtype)
     lines = jnp.searchsorted(matrix.indptr, places, side="right") - 1
-    indices = lines.astype(matrix.indices.dtype), matrix.indices
-    return matrix.data, *(indices[::-1] if type(matrix).__name__ == "CSC" else indices)
+    lines = lines.astype(matrix.indices.dtype)
+    if type(matrix).__name__ == "CSC":
+        return matrix.data, matrix.indices, lines
+    return matrix.data, lines, matrix.indices
 
 
 def as_matrix(value: Any, name: str) -> Array | SparseMatrix:

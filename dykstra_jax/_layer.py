@@ -63,10 +63,10 @@ class Projection(eqx.Module):
     ):
         leaves = jax.tree.leaves((None if learn else constraint, options))
         if cls is Projection and any(isinstance(x, jax.core.Tracer) for x in leaves):
-            cls = _TracedProjection
             if nnx := sys.modules.get("flax.nnx"):
-                nnx.register_data_type(cls)
-        return super().__new__(cls)
+                nnx.register_data_type(_TracedProjection)
+            return object.__new__(_TracedProjection)
+        return object.__new__(cls)
 
     def __init__(self, constraint: Constraint, learn: bool = False, **options: Any):
         if not isinstance(constraint, AbstractSet):
@@ -79,7 +79,7 @@ class Projection(eqx.Module):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_gaps": (), **state})
+        vars(self).update({"_gaps": (), **state})
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))

@@ -105,7 +105,7 @@ class Bystanders(NamedTuple):
     @staticmethod
     def of(stack: Stack, x0: Vector, has_bounds: bool) -> "Bystanders":
         still, like = constant((stack, x0))
-        nothing = [None] * len(stack.blocks)
+        nothing: list = [None] * len(stack.blocks)
         explicit, lone = nothing, nothing
         if has_bounds:
             explicit = [_explicit_bounds(block, like) for block in stack.blocks]
@@ -244,6 +244,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Vector, Vector | None]:
 
     def normal(operators: list) -> Vector:
         pairs = zip(operators, multipliers, strict=True)
-        return sum((o.adjoint(part) for o, part in pairs if o is not None), 0 * like)
+        terms = [o.adjoint(part) for o, part in pairs if o is not None]
+        return functools.reduce(jnp.add, terms, 0 * like)
 
     return _drag(*primals), eqx.filter_jvp(normal, (operators,), (tangents[0],))[1]

@@ -80,8 +80,9 @@ def _solve_parts(
     lowered: Lowered, request: Request, init: Vector | None
 ) -> list[Answer]:
     def problem(placed: Placed) -> tuple[FlatPart | BoxPart, Vector | None]:
-        is_warm = init is not None and isinstance(placed.part, FlatPart)
-        return placed.part, lowered.state_of(placed, init) if is_warm else None
+        if init is None or isinstance(placed.part, BoxPart):
+            return placed.part, None
+        return placed.part, lowered.state_of(placed, init)
 
     def solve(problem: tuple) -> Answer:
         return _solve_part(problem[0], request, problem[1])

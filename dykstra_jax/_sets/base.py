@@ -87,7 +87,7 @@ class AbstractBuiltInSet(AbstractSet):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle lacks the fields that were added after it was written."""
         fields = dataclasses.fields(self)
-        self.__dict__.update(
+        vars(self).update(
             {f.name: f.default for f in fields if f.name not in state}, **state
         )
 

@@ -1,5 +1,6 @@
 """Sets built from functions."""
 
+import builtins
 from collections.abc import Callable
 from typing import Any
 
@@ -110,7 +111,7 @@ class Preimage(AbstractBuiltInSet):
         image, readings = space.read(_image, self.f)
         return space.holding(image), readings
 
-    def _reads(self, space: Space) -> set[int]:
+    def _reads(self, space: Space) -> builtins.set[int]:
         return set().union(*(reading.leaves for reading in self._read(space)[1]))
 
     def _affine_map(

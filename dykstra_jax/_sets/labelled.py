@@ -32,10 +32,8 @@ class AbstractLabelledSet(AbstractBuiltInSet):
         for field in dataclasses.fields(self):
             if not field.metadata.get("static"):
                 name, value = field.name, getattr(self, field.name)
-                aligned.__dict__[name] = self._align(
-                    name, value, labels.get(name), space
-                )
-        aligned.__dict__["_labels"] = ()
+                vars(aligned)[name] = self._align(name, value, labels.get(name), space)
+        vars(aligned)["_labels"] = ()
         return aligned
 
 

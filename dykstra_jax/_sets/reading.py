@@ -106,10 +106,10 @@ def _follow(closed: Any, inputs: list[Reading]) -> list[Reading]:
     known.update(zip(jaxpr.constvars, map(_constant, closed.consts), strict=True))
 
     def reading_of(var: Any) -> Reading:
-        is_literal = isinstance(var, jax.extend.core.Literal)
-        return (
-            _constant(np.asarray(var.val, var.aval.dtype)) if is_literal else known[var]
-        )
+        dtype = getattr(var.aval, "dtype", None)
+        if isinstance(var, jax.extend.core.Literal):
+            return _constant(np.asarray(var.val, dtype))
+        return known[var]
 
     for equation in jaxpr.eqns:
         operands = [reading_of(var) for var in equation.invars]

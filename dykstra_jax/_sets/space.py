@@ -100,6 +100,9 @@ class Space:
         pairs = zip(by_leaf, self.shapes, strict=True)
         return [x for own, shape in pairs for x in own or [None] * math.prod(shape)]
 
+    def _is_flat(self, tree: PyTree) -> bool:
+        return eqx.is_array(tree) and tree.shape in [(self.size,), (self.size, 1)]
+
     def aligned(self, tree: PyTree, labels: Labels | None, name: str) -> PyTree:
         """What `like_leaves` takes, in the order of the point's labels."""
         is_keyed = type(tree) is dict and all(
@@ -109,10 +112,9 @@ class Space:
             tree, labels = jnp.array([*tree.values()]), Labels(((tuple(tree),),))
         if labels is None:
             return tree
-        if eqx.is_array(tree) and tree.shape in [(self.size,), (self.size, 1)]:
-            return self.matcher.broadcast(
-                tree, labels.leaves[0], (self.entry_labels,), name
-            )
+        if self._is_flat(tree):
+            (own,), (array,) = labels.leaves, jax.tree.leaves(tree)
+            return self.matcher.broadcast(array, own, (self.entry_labels,), name)
         leaves, structure = jax.tree.flatten(tree)
         numbered = jax.tree.unflatten(
             jax.tree.structure(self.template), range(len(self.shapes))
@@ -213,7 +215,7 @@ class Space:
         is_array = isinstance(self.template, jax.ShapeDtypeStruct)
         if is_array and type(tree) in (list, tuple):
             tree = jnp.asarray(tree)  # `jit` turns a list of numbers into tracers
-        if eqx.is_array(tree) and tree.shape in [(self.size,), (self.size, 1)]:
+        if self._is_flat(tree):
             return jax.tree.leaves(self.unflatten(tree.ravel()))
 
         def fit(value: Array, leaf: jax.ShapeDtypeStruct) -> Array:
