@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from workloads import Workload
+from workloads import SmallWorkload, Workload
 
 Layer = Callable[[jax.Array, jax.Array], jax.Array]
+_HARD = 1e4  # the penalty that stands for a hard row, where all rows are soft
 
 
 def pinet(workload: Workload, sigma: float, forward: int, backward: int) -> Layer:
@@ -68,19 +69,55 @@ def moreau(workload: Workload, solver: str, tol: float | None = None) -> Layer:
     return project
 
 
-def qpax(workload: Workload, tol: float, kappa: float) -> Layer:
+def _as_programs(workload: Workload | SmallWorkload, solve: Callable) -> Layer:
+    """From `solve(Q, q, E, d, G, h, penalties)`, whose penalties are `None` if hard."""
+    if isinstance(workload, Workload):
+        p = workload.polytope()
+        G, h = map(jnp.asarray, p.inequalities())
+        identity, E = jnp.eye(G.shape[1]), jnp.asarray(p.E)
+        return jax.vmap(
+            lambda x0, d: solve(identity, -x0.ravel(), E, d, G, h, None).reshape(
+                x0.shape
+            )
+        )
+
+    def project(point, data):
+        n, (G, h) = point.size, data[:2]
+        none = jnp.zeros((0, n)), jnp.zeros(0)
+        if workload.penalty is None:
+            return solve(jnp.eye(n), -point, *none, G, h, None)
+        G, h = jnp.vstack([G, jnp.eye(n), -jnp.eye(n)]), jnp.append(h, jnp.ones(2 * n))
+        penalties = np.repeat([workload.penalty, _HARD], [len(h) - 2 * n, 2 * n])
+        return solve(data[2], -data[2] @ point, *none, G, h, penalties)
+
+    return workload.over_examples(project)
+
+
+def elastiqp(workload: Workload | SmallWorkload, tol: float, kappa: float) -> Layer:
+    import elastiqp.jax
+
+    def solve(Q, q, E, d, G, h, penalties):
+        equalities = {"A": E, "b": d} if len(E) else {}
+        penalties = _HARD if penalties is None else penalties
+        options = {"eps_abs": tol, "target_kappa": kappa, **equalities}
+        return elastiqp.jax.solve(Q, q, G, h, penalties, **options).x
+
+    return _as_programs(workload, solve)
+
+
+def qpax(workload: Workload | SmallWorkload, tol: float, kappa: float) -> Layer:
     import qpax
 
-    p = workload.polytope()
-    G, h = map(jnp.asarray, p.inequalities())
-    identity, E = jnp.eye(G.shape[1]), jnp.asarray(p.E)
+    options = {"solver_tol": tol, "target_kappa": kappa, "max_iter": 60}
 
-    def project(point, d):
-        options = {"solver_tol": tol, "target_kappa": kappa, "max_iter": 60}
-        x = qpax.solve_qp_primal(identity, -point.ravel(), E, d, G, h, **options)
-        return x.reshape(point.shape)
+    def solve(Q, q, E, d, G, h, penalties):
+        if penalties is None:
+            return qpax.solve_qp_primal(Q, q, E, d, G, h, **options)
+        return qpax.solve_qp_elastic_primal(
+            Q, q, G, h, jnp.asarray(penalties), **options
+        )
 
-    return jax.vmap(project)
+    return _as_programs(workload, solve)
 
 
 def cvxpylayers(workload: Workload, eps: float) -> Layer:

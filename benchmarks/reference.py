@@ -5,7 +5,9 @@ import time
 import cvxpy as cp
 import daqp
 import numpy as np
-from workloads import Workload
+import piqp
+import scipy.linalg
+from workloads import SmallWorkload, Workload
 
 _EQUALITY = 5  # DAQP's flag for a row that is always active
 
@@ -60,7 +62,56 @@ def correlation_reference(workload: Workload, targets: np.ndarray):
     return values, np.array(gradients), np.nan
 
 
-def reference(workload: Workload, targets: np.ndarray):
+def _filter_face(point, G, h, metric, penalty):
+    """PIQP's answer, made exact on its face, and the rows of that face."""
+    (m, n), solver = G.shape, piqp.DenseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
+    solver.setup(
+        np.asfortranarray(scipy.linalg.block_diag(metric, np.zeros((m, m)))),
+        np.concatenate([-metric @ point, np.full(m, penalty)]),
+        G=np.asfortranarray(np.hstack([G, -np.eye(m)])),
+        h_u=h,
+        x_l=np.repeat([-1.0, 0.0], [n, m]),
+        x_u=np.repeat([1.0, np.inf], [n, m]),
+    )
+    solver.solve()
+    x = solver.result.x[:n]
+    excess, rests = G @ x - h, np.abs(x) > 1 - 1e-8
+    face = np.vstack([G[np.abs(excess) < 1e-8], np.eye(n)[rests]])
+    bounds = np.concatenate([h[np.abs(excess) < 1e-8], np.sign(x[rests])])
+    force = metric @ point - penalty * G[excess >= 1e-8].sum(axis=0)
+    return _on_face(metric, face, force, bounds), face
+
+
+def _on_face(metric, face, force, bounds):
+    system = np.block([[metric, face.T], [face, np.zeros((len(face),) * 2)]])
+    return np.linalg.solve(system, np.concatenate([force, bounds]))[: len(metric)]
+
+
+def small_reference(workload: SmallWorkload, targets: np.ndarray):
+    values, gradients, seconds = [], [], 0.0
+    for point, target, G, h, *rest in zip(
+        workload.points, targets, *workload.data, strict=True
+    ):
+        (metric,) = rest or [np.eye(len(point))]
+        if workload.penalty is None:
+            start = time.perf_counter()
+            x = daqp.solve(metric, -point, G, h, primal_tol=1e-11)[0]
+            seconds += time.perf_counter() - start
+            face = G[h - G @ x < 1e-9]
+        else:
+            x, face = _filter_face(point, G, h, metric, workload.penalty)
+        values.append(x)
+        gradients.append(
+            metric @ _on_face(metric, face, x - target, np.zeros(len(face)))
+        )
+    return np.array(values), np.array(gradients), seconds or np.nan
+
+
+def reference(workload: Workload | SmallWorkload, targets: np.ndarray):
+    if isinstance(workload, SmallWorkload):
+        return small_reference(workload, targets)
     solver = correlation_reference if workload.polytope is None else polytope_reference
     return solver(workload, targets)
 

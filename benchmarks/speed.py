@@ -14,21 +14,26 @@ import jax
 import jax.numpy as jnp
 import peers
 from reference import accuracy, is_accurate, reference
-from timing import describe_device, median_seconds, our_layer, timed, value_and_gradient
+from timing import describe_device, median_seconds, our_layer, seconds_to_compile, value_and_gradient
 from workloads import WORKLOADS, draw
 
 jax.config.update("jax_enable_x64", True)
 
 # Each peer with its best settings; pinet's come from `tune_pinet.py`.
 ACTIVE_SET = (peers.moreau, "active_set")
+ELASTIQP, QPAX = (peers.elastiqp, 1e-8, 1e-8), (peers.qpax, 1e-8, 1e-8)
 PEERS = {
-    "dense": [(peers.pinet, 4, 140, 40), ACTIVE_SET],
-    "tall": [ACTIVE_SET],
-    "control": [(peers.pinet, 0.11, 90, 25), ACTIVE_SET],
-    "birkhoff": [(peers.pinet, 0.1, 80, 25)],
-    "cut": [ACTIVE_SET],
-    "convex": [(peers.qpax, 1e-8, 1e-8), (peers.moreau, "ipm", 1e-11)],
+    "dense": [(peers.pinet, 4, 140, 40), ACTIVE_SET, ELASTIQP],
+    "tall": [ACTIVE_SET, ELASTIQP],
+    "control": [(peers.pinet, 0.11, 90, 25), ACTIVE_SET, ELASTIQP],
+    "birkhoff": [(peers.pinet, 0.1, 80, 25), ELASTIQP],
+    "cut": [ACTIVE_SET, ELASTIQP],
+    "convex": [QPAX, (peers.moreau, "ipm", 1e-11), ELASTIQP],
     "correlation": [(peers.cvxpylayers, 1e-8)],
+    **{
+        name: [ELASTIQP, QPAX]
+        for name in ("safety", "arm", "optnet", "rollout", "filter")
+    },
 }
 OURS = "dykstra_jax"
 
@@ -36,7 +41,7 @@ OURS = "dykstra_jax"
 class Row(NamedTuple):
     name: str
     seconds: dict[str, float]
-    compile_seconds: float
+    compile_seconds: dict[str, float]
     checks: dict[str, tuple[float, float]]
     daqp_seconds: float
 
@@ -44,12 +49,12 @@ class Row(NamedTuple):
         return self.seconds[label] / self.seconds[OURS]
 
     def rivals(self) -> list[str]:
-        """The fastest accurate peer; failing that, all whose values are right."""
+        """The fastest peer with right values, and the fastest with right gradients too."""
         checks = {label: check for label, check in self.checks.items() if label != OURS}
-        accurate = [label for label, check in checks.items() if is_accurate(*check)]
-        if accurate:
-            return [min(accurate, key=self.ratio)]
-        return [label for label, (error, _) in checks.items() if is_accurate(error, 1)]
+        right = [label for label, (error, _) in checks.items() if is_accurate(error, 1)]
+        accurate = [label for label in right if is_accurate(*checks[label])]
+        best = [min(labels, key=self.ratio) for labels in (right, accurate) if labels]
+        return list(dict.fromkeys(best))
 
     def describe(self, label: str) -> str:
         remark = "" if is_accurate(*self.checks[label]) else ", wrong gradients"
@@ -59,21 +64,25 @@ class Row(NamedTuple):
 def measure(name: str, seed: int) -> Row:
     workload, inputs = draw(name, seed)
     *expected, daqp_seconds = reference(workload, inputs[2])
-    double, single = ([jnp.asarray(a, t) for a in inputs] for t in (float, jnp.float32))
+    double, single = (
+        jax.tree.map(lambda a, t=t: jnp.asarray(a, t), inputs)
+        for t in (float, jnp.float32)
+    )
     ours, forward = (
         jax.jit(value_and_gradient(our_layer(workload))),
         jax.jit(our_layer(workload)),
     )
-    compile_seconds = timed(lambda: ours.lower(*double).compile())[1]
+    compile_seconds = {OURS: seconds_to_compile(ours, *double)}
     calls = {OURS: functools.partial(ours, *double)}
     checks = {OURS: accuracy(workload, calls[OURS](), expected)}
     for build, *settings in PEERS[name]:
         label = f"{build.__name__} ({', '.join(map(str, settings))})"
         try:
             run = value_and_gradient(build(workload, *settings))
-            call = functools.partial(
-                run if build is peers.cvxpylayers else jax.jit(run), *double
-            )
+            if build is not peers.cvxpylayers:
+                run = jax.jit(run)
+                compile_seconds[label] = seconds_to_compile(run, *double)
+            call = functools.partial(run, *double)
             checks[label], calls[label] = accuracy(workload, call(), expected), call
         except Exception as error:
             print(f"{label} did not run on {name}: {error!r}")
@@ -96,22 +105,22 @@ def print_tables(rows: list[Row]) -> None:
             f"| `{row.name}` | {ms(row.seconds[OURS])} "
             f"| {'; '.join(map(row.describe, row.rivals()))} "
             f"| {ms(row.seconds['float32'])} | {ms(row.seconds['forward'])} "
-            f"| {ms(row.daqp_seconds)} | {row.compile_seconds:.1f} s |"
+            f"| {ms(row.daqp_seconds)} | {row.compile_seconds[OURS]:.1f} s |"
         )
-    print("\n| Workload | Contender | Time | Worst error | Right gradients |")
-    print("|---" * 5 + "|")
+    print("\n| Workload | Contender | Time | Compile | Worst error | Right gradients |")
+    print("|---" * 6 + "|")
     for row in rows:
         for label, (error, share) in row.checks.items():
             print(
                 f"| `{row.name}` | {label} | {ms(row.seconds[label])} "
-                f"| {error:.0e} | {share:.0%} |"
+                f"| {row.compile_seconds.get(label, 0):.1f} s | {error:.0e} | {share:.0%} |"
             )
 
 
 def plot(rows: list[Row], path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    figure = Figure(figsize=(7, 4.8), layout="constrained")
     axes = figure.subplots()
     pairs = [(row, label) for row in rows[::-1] for label in row.rivals()]
     ratios = [row.ratio(label) for row, label in pairs]

@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import numpy as np
 
 import dykstra_jax as dj
@@ -33,6 +35,32 @@ class Workload:
     constraint: Callable[[np.ndarray], dj.AbstractSet]  # of one example's row of `data`
     data: np.ndarray
     polytope: Callable[[], Polytope] | None
+
+
+@dataclasses.dataclass
+class SmallWorkload:
+    """Each example has its own rows G x ≤ h. The gradient is taken in every array.
+
+    With a `penalty`, the rows are soft, the box [−1, 1] is hard, and each example has a
+    metric.
+    """
+
+    points: np.ndarray
+    data: tuple[np.ndarray, ...]  # G, h and any metric
+    penalty: float | None = None
+    is_sequential: bool = False
+
+    def over_examples(self, function: Callable) -> Callable:
+        if not self.is_sequential:
+            return jax.vmap(function)
+        return lambda *batch: jax.lax.map(lambda one: function(*one), batch)
+
+    def solve(self, solve: Callable, point, data, penalty=None):
+        rows = dj.Polyhedron(data[0], upper=data[1])
+        if self.penalty is None:
+            return solve(point, rows)
+        soft = dj.Soft(rows, self.penalty if penalty is None else penalty)
+        return solve(point, soft & dj.Box(-1, 1), metric=data[2])
 
 
 def _workload(
@@ -131,14 +159,33 @@ def correlation(rng, batch=64, size=1):
     return Workload(points, lambda _: dj.Correlation(), np.zeros((batch, 0)), None)
 
 
+def small(rng, batch, variables, rows, distances=(0.1, 1), **options):
+    G = rng.normal(size=(batch, rows, variables))
+    h = rng.uniform(*distances, (batch, rows)) * np.linalg.norm(G, axis=2)
+    return SmallWorkload(2 * rng.normal(size=(batch, variables)), (G, h), **options)
+
+
+def safety_filter(rng, batch=1024):
+    workload = small(rng, batch, 7, 40, distances=(-0.25, 0.65), penalty=10.0)
+    root = rng.normal(size=(batch, 7, 7))
+    workload.data += (root @ root.mT / 7 + 0.1 * np.eye(7),)
+    return workload
+
+
 WORKLOADS = {
-    f.__name__: f for f in (dense, tall, control, birkhoff, cut, convex, correlation)
+    **{
+        f.__name__: f
+        for f in (dense, tall, control, birkhoff, cut, convex, correlation)
+    },
+    "safety": partial(small, batch=4096, variables=4, rows=12),
+    "arm": partial(small, batch=1024, variables=7, rows=100),
+    "optnet": partial(small, batch=128, variables=50, rows=50),
+    "rollout": partial(small, batch=500, variables=7, rows=30, is_sequential=True),
+    "filter": safety_filter,
 }
 
 
-def draw(
-    name: str, seed: int = 0, **options
-) -> tuple[Workload, tuple[np.ndarray, ...]]:
+def draw(name: str, seed: int = 0, **options) -> tuple[Workload | SmallWorkload, tuple]:
     """A workload, and the arguments of a timed call: points, data and targets."""
     rng = np.random.default_rng(seed)
     workload = WORKLOADS[name](rng, **options)

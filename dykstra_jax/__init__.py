@@ -31,6 +31,7 @@ from ._sets.matrices import (
 )
 from ._sets.norms import Ball, L1Ball, SecondOrderCone
 from ._sets.shapes import Monotone, NConvex
+from ._sets.soft import Soft
 from ._solution import History, Solution, Status
 from ._solve import alternating_projections, history, project, solve
 
@@ -65,6 +66,7 @@ __all__ = [
     "SecondOrderCone",
     "Simplex",
     "Simultaneous",
+    "Soft",
     "Solution",
     "Span",
     "Status",

@@ -208,6 +208,36 @@ def as_row_values(
     return array
 
 
+def as_metric(value: Any) -> Array:
+    """A square matrix whose symmetric part, if it is concrete, is positive definite."""
+    matrix = require_finite(as_array(value, "metric"), "metric")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"`metric` must be a square matrix, but got shape {matrix.shape}. For a "
+            "diagonal one, use `weights`. For a batch, use `jax.vmap`."
+        )
+    if (known := concrete(matrix)) is not None:
+        known = known.astype(float)
+        symmetric = known / 2 + known.T / 2
+        try:
+            np.linalg.cholesky(symmetric)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "`metric` must be positive definite, but its symmetric part has the "
+                f"eigenvalue {np.linalg.eigvalsh(symmetric)[0]:.3g}."
+            ) from None
+    return matrix
+
+
+def as_axes(axis: Any) -> tuple[int, ...] | None:
+    if axis is None:
+        return None
+    axes = np.atleast_1d(axis)
+    if any(not isinstance(a, np.integer) for a in axes):
+        raise TypeError(f"`axis` must be None or integers, but got {axis!r}.")
+    return tuple(map(int, axes))
+
+
 def as_count(value: Any, name: str, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be a Python integer, but got {value!r}.")

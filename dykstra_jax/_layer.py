@@ -14,7 +14,7 @@ from ._frozen import Constant, Frozen
 from ._inputs import concrete, unwrapped
 from ._learned import Gaps, learnable, restored
 from ._sets.base import AbstractSet, Constraint, Intersection, Point
-from ._solve import as_call, clean_options, project_call
+from ._solve import as_call, clean_options, project_call, with_metric
 
 _Constant, _Frozen = Constant, Frozen  # as pickles of format version 1 name them
 
@@ -65,8 +65,8 @@ class Projection(eqx.Module):
         if cls is Projection and any(isinstance(x, jax.core.Tracer) for x in leaves):
             if nnx := sys.modules.get("flax.nnx"):
                 nnx.register_data_type(_TracedProjection)
-            return object.__new__(_TracedProjection)
-        return object.__new__(cls)
+            return _TracedProjection.__new__(_TracedProjection)
+        return super().__new__(cls)  # pyright: ignore[reportArgumentType]
 
     def __init__(self, constraint: Constraint, learn: bool = False, **options: Any):
         if not isinstance(constraint, AbstractSet):
@@ -97,17 +97,23 @@ class Projection(eqx.Module):
         return restored(unwrapped(self._constraint), self._gaps)
 
     def __call__(
-        self, x0: Any, extra: Constraint | None = None, *, key: Any = None
+        self,
+        x0: Any,
+        extra: Constraint | None = None,
+        *,
+        metric: Any = None,
+        key: Any = None,
     ) -> Point:
         """Projects one point.
 
         Args:
             x0: The point.
             extra: A further set to intersect with, which may depend on the example.
+            metric: This example's metric, in place of any that the layer holds.
             key: Ignored. It lets the layer stand in `eqx.nn.Sequential`.
         """
         constraint = self.constraint if extra is None else self.constraint & extra
-        call = as_call(x0, constraint, self._options.thaw())
+        call = as_call(x0, constraint, with_metric(self._options.thaw(), metric))
         return project_call(_on_device(call), self.on_failure)
 
 

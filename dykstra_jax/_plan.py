@@ -15,6 +15,7 @@ from ._linalg.roots import USUAL_PASSES
 from ._lowering import rules
 from ._lowering.lower import BoxPart, FlatPart, Lowering
 from ._lowering.rewriting import Rule
+from ._lowering.slack import count_slacks
 from ._problem.blocks import Stack
 from ._runtime.arrays import batches_of, signature
 from ._runtime.queue import Grouping
@@ -45,6 +46,12 @@ class Needs(NamedTuple):
     takes_closed_forms: bool = True
     finds_nearest: bool = True
     max_steps: int | None = None
+    takes_active_set: bool = False
+
+
+class ActiveSetPlan(NamedTuple):
+    max_steps: int
+    grouping: Grouping
 
 
 class Solving(eqx.Module):
@@ -85,7 +92,7 @@ def plan_lowering(needs: Needs) -> Lowering:
         return Lowering(
             takes_polar=needs.finds_nearest,
             clips=1 if needs.takes_closed_forms else 0,
-            weighted_rules=(rules.orthonormalise_each,),
+            weighted_rules=(rules.orthonormalise_each, rules.copies_to_unit_norm),
         )
     closed_forms: list[Rule] = []
     if needs.takes_closed_forms:
@@ -133,6 +140,28 @@ def is_closed_form(stack: Stack, needs: Needs) -> bool:
 
 def can_hold_densely(rows: int, columns: int) -> bool:
     return rows * columns <= _MAX_HELD
+
+
+def plan_active_set(stack: Stack, size: int, needs: Needs) -> ActiveSetPlan | None:
+    """How the active set takes this stack, unless iterating is the better choice."""
+    if not (needs.takes_active_set and stack.is_rowwise):
+        return None
+    size += count_slacks(stack)
+    soft_rows = stack.rows - stack.hard_part().rows
+    usual_steps = 4 * (min(size, stack.rows) + soft_rows) + 8
+    if needs.max_steps is not None and needs.max_steps < usual_steps:
+        return None
+    if not _active_set_pays(stack, size):
+        return None
+    workspace = size * (4 * size + 2 * stack.rows)
+    lanes = int(os.environ.get("LANES", 32))
+    return ActiveSetPlan(
+        needs.max_steps or max(10 * usual_steps, 2000), _grouping(lanes, workspace)
+    )
+
+
+def _active_set_pays(stack: Stack, size: int) -> bool:
+    return size <= int(os.environ.get("ASMAX", 70))
 
 
 def plan_iteration(stack: Stack, size: int) -> Plan:
@@ -225,7 +254,7 @@ def _finish_solver(stack: Stack, size: int) -> AbstractSolver:
         return ChainSolver()
     if size > _WIDE and _is_nearly_banded(stack) and not stack.is_costly:
         return MatrixFreeSolver()
-    curved_rows = max((b.rows for b in stack.blocks if not b.is_linear), default=0)
+    curved_rows = max((b.rows for b in stack.blocks if not b.is_rowwise), default=0)
     if _can_form_densely(stack, size) and max(size, 2 * curved_rows) <= _MAX_DENSE:
         return _dense_solver(stack, size)
     return MatrixFreeSolver()
@@ -240,7 +269,7 @@ def _derivative_solver(stack: Stack, rest: Stack, size: int) -> AbstractSolver:
         if rest.rows <= _MAX_DENSE and (size <= _MAX_DENSE or not stack.is_costly):
             return _dense_solver(rest, size, factorises_rows=True)
     has_band = any(block.operator.bandwidth for block in rest.blocks)
-    if has_band and rest.is_linear and _is_nearly_banded(rest):
+    if has_band and rest.is_rowwise and _is_nearly_banded(rest):
         return ChainSolver()
     return MatrixFreeSolver()
 

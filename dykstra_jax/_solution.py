@@ -42,9 +42,9 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "The input is invalid. Look for NaN or infinity in the point or the sets, a "
-        "lower bound above its upper bound, a negative radius or total, a weight or "
-        "`tol` that is not positive, a grid that does not increase, or a Preimage "
-        "function that is not affine."
+        "lower bound above its upper bound, a negative radius, total or penalty, a "
+        "weight or `tol` that is not positive, a metric that is not positive definite, "
+        "a grid that does not increase, or a Preimage function that is not affine."
     ),
 }
 
@@ -57,9 +57,10 @@ class Solution(eqx.Module):
         status: A value of `Status`.
         converged: Whether `status` is `Status.CONVERGED`.
         num_steps: The steps taken; zero for a closed form.
-        violation: The distance by which `value` lies outside the worst constraint.
+        violation: The distance by which `value` lies outside the worst hard constraint.
         distance_bound: A lower bound on the squared, weighted distance from `x0` to
-            the set. It approaches that distance as the method converges.
+            the set, plus twice any soft costs. It approaches that as the method
+            converges.
         error_bound: A proven bound on the Euclidean error of `value`, or `inf`.
         state: Pass it as `init` to start a later call from this one.
     """

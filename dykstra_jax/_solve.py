@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
-from ._inputs import as_array, as_count, as_tree, require
+from ._inputs import as_array, as_count, as_metric, as_tree, require
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod
@@ -50,10 +50,11 @@ def clean_options(
     tol: Any = None,
     max_steps: Any = None,
     init: Any = None,
+    metric: Any = None,
 ) -> dict[str, Any]:
     """The keyword arguments of `solve`, checked and converted."""
     labels = Labels.of(weights)
-    return ({"weight_labels": labels} if labels else {}) | {
+    options = ({"weight_labels": labels} if labels else {}) | {
         "method": _as_method(method),
         "weights": None
         if weights is None
@@ -62,6 +63,18 @@ def clean_options(
         "max_steps": None if max_steps is None else as_count(max_steps, "max_steps", 0),
         "init": None if init is None else as_array(init, "init"),
     }
+    return with_metric(options, metric)
+
+
+def with_metric(options: dict[str, Any], metric: Any) -> dict[str, Any]:
+    if metric is None:
+        return options
+    if options["weights"] is not None:
+        raise ValueError(
+            "`metric` and `weights` exclude each other, but got both. Put the weights "
+            "into the metric."
+        )
+    return options | {"metric": as_metric(metric), "metric_labels": Labels.of(metric)}
 
 
 def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
@@ -96,15 +109,17 @@ def solve(
     *,
     method: AbstractMethod = _ACCELERATED,
     weights: Any = None,
+    metric: Any = None,
     tol: Any = None,
     max_steps: int | None = None,
     init: Array | None = None,
 ) -> Solution:
     """Finds the point of `constraint` that is nearest to `x0`, with a report.
 
-    It minimises `sum(weights * (x - x0)**2)`. It works under `jit`, `vmap` and `scan`,
-    and `value` has the derivatives of the exact projection, in both modes and to second
-    order, with respect to `x0`, `weights` and every array in the sets.
+    It minimises `sum(weights * (x - x0)**2)`, or `(x - x0) @ metric @ (x - x0)`. It
+    works under `jit`, `vmap` and `scan`. `value` has the derivatives of the exact
+    projection, in both modes and to second order, with respect to `x0`, `weights`,
+    `metric` and every array in the sets.
 
     Args:
         x0: One point: an array of any shape, or a pytree taken as one vector. For a
@@ -112,6 +127,8 @@ def solve(
         constraint: A set, or a list of sets to intersect.
         method: The algorithm.
         weights: Positive, and shaped like `x0` or broadcast to it.
+        metric: A positive definite matrix on the flattened point, in place of
+            `weights`. Only its symmetric part counts.
         tol: The residual at which to stop, relative to the size of the result. By
             default 1e-10 in float64 and 2e-6 in float32.
         max_steps: A Python integer. The default depends on the method.
@@ -126,7 +143,7 @@ def solve(
         >>> solution.value, solution.converged
         (Array([1., 0.], dtype=float32), Array(True, dtype=bool))
     """
-    options = clean_options(method, weights, tol, max_steps, init)
+    options = clean_options(method, weights, tol, max_steps, init, metric)
     return _solve(as_call(x0, constraint, options))
 
 
@@ -136,6 +153,7 @@ def project(
     *,
     method: AbstractMethod = _ACCELERATED,
     weights: Any = None,
+    metric: Any = None,
     tol: Any = None,
     max_steps: int | None = None,
     init: Array | None = None,
@@ -157,7 +175,7 @@ def project(
                [-0.5,  0.5]], dtype=float32)
     """
     check_on_failure(on_failure)
-    options = clean_options(method, weights, tol, max_steps, init)
+    options = clean_options(method, weights, tol, max_steps, init, metric)
     return project_call(as_call(x0, constraint, options), on_failure)
 
 

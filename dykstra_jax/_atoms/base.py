@@ -1,6 +1,7 @@
 """What methods and the derivative rule may ask of a set."""
 
 import abc
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -8,14 +9,23 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._linalg.krylov import LinearMap
-from .._runtime.arrays import Matrix, Scalar, Vector, constant, matmul, norm, with_value
+from .._runtime.arrays import (
+    Matrix,
+    Scalar,
+    Vector,
+    constant,
+    matmul,
+    max_abs,
+    norm,
+    with_value,
+)
 
 Face = PyTree
 Margin = Scalar | float
 
 
 class AbstractAtom(eqx.Module):
-    """A closed convex set K.
+    """A closed convex set K, or a soft one, whose projection is a proximal map.
 
     Its projection is smooth piece by piece. `face` picks the piece, and is never
     differentiated; `on_face` is that piece's formula, and is differentiated freely.
@@ -35,6 +45,32 @@ class AbstractAtom(eqx.Module):
     def nearest(self, z: Vector) -> Vector:
         """The value of `project`, for loops that do not differentiate it."""
         return self.project(z)
+
+    def outside(self, z: Vector) -> Vector:
+        """`z` less its projection."""
+        return z - self.nearest(z)
+
+    def outside_on_face(self, face: Face, z: Vector) -> Vector:
+        return z - self.on_face(face, z)
+
+    def residual(self, image: Vector, multipliers: Vector) -> Vector:
+        """Zero exactly if `multipliers` is a normal at `image`."""
+        return image - self.nearest(image + multipliers)
+
+    def face_at(self, image: Vector, multipliers: Vector, margin: Margin) -> Face:
+        """The `face` at their sum, for a solution."""
+        return self.face(image + multipliers, margin)
+
+    def at_step(self, length: Scalar | float) -> "AbstractAtom":
+        """The atom that a dual step of this length projects onto. A set is itself."""
+        return self
+
+    def soft_cost(self, z: Vector) -> Scalar | float:
+        return 0.0
+
+    def transformed(self, scale: Scalar, offset: Vector) -> "AbstractAtom":
+        """The same demand on z as this one makes on `scale * z + offset`."""
+        return Transformed(self, scale, offset)
 
     def jacobian(self, face: Face, z: Vector) -> LinearMap:
         """The derivative of `on_face`, for uses that do not differentiate it again."""
@@ -62,6 +98,32 @@ class AbstractAtom(eqx.Module):
     def is_costly(self) -> bool:
         """Whether a projection costs far more than a few passes over `z`."""
         return False
+
+    @property
+    def is_soft(self) -> bool:
+        return False
+
+
+class AbstractRowwise(AbstractAtom):
+    """An atom that treats each entry on its own, so that rows may be scaled apart."""
+
+    @abc.abstractmethod
+    def active(self, face: Face) -> Vector:
+        """The diagonal of the identity less the Jacobian."""
+
+    @abc.abstractmethod
+    def mapped(self, scale: Vector | float = 1, shift: Vector | float = 0) -> Self:
+        """The same demand, on `scale * z + shift`."""
+
+    def jacobian(self, face: Face, z: Vector) -> LinearMap:
+        free = 1 - self.active(face)
+        return lambda tangent: free * tangent
+
+    def length(self, residual: Vector) -> Scalar:
+        return max_abs(residual)
+
+    def transformed(self, scale: Scalar, offset: Vector) -> AbstractAtom:
+        return self.mapped(1 / scale, -offset / scale)
 
 
 class Transformed(AbstractAtom):

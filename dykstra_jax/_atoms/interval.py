@@ -7,14 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._linalg.krylov import LinearMap
-from .._runtime.arrays import Mask, Matrix, Scalar, Vector, max_abs, nonzero_or_one
-from .base import AbstractAtom, Margin
+from .._runtime.arrays import Mask, Matrix, Vector, nonzero_or_one
+from .base import AbstractRowwise, Margin
 
 Sides = tuple[Bool[Array, " m"], Bool[Array, " m"]]  # at the lower, at the upper bound
 
 
-class Interval(AbstractAtom):
+class Interval(AbstractRowwise):
     """Lower and upper bounds.
 
     `equalities` vouches that the two are equal throughout, and `is_uniform` that each
@@ -45,13 +44,6 @@ class Interval(AbstractAtom):
         if self.equalities:  # a constant, so that `vmap` shares what is built from it
             return jnp.ones(self.lower.shape, self.lower.dtype)
         return (face[0] | face[1]).astype(self.lower.dtype)
-
-    def jacobian(self, face: Sides, z: Vector) -> LinearMap:
-        free = 1 - self.active(face)
-        return lambda tangent: free * tangent
-
-    def length(self, residual: Vector) -> Scalar:
-        return max_abs(residual)
 
     def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector]:
         return jnp.eye(z.size, dtype=z.dtype), self.lower, self.upper

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._linalg.table import Table
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -32,7 +33,7 @@ def _pool_means(values: Vector, weights: Vector, pools: Pools) -> Vector:
     return means + (total(weights * (values - means)) / mass)[pools]  # undo rounding
 
 
-def _find_pools(values: Vector, weights: Vector) -> Pools:
+def _find_pools(values: Vector, weights: Vector, width: int) -> Pools:
     """Splits each pool where its running sum lies furthest below its mean's.
 
     That point is a vertex of the greatest convex minorant of the cumulative sums, so
@@ -59,7 +60,7 @@ def _find_pools(values: Vector, weights: Vector) -> Pools:
         cuts = positions == pool_min(jnp.where(deepest, positions, n))
         return starts | cuts, jnp.any(cuts)
 
-    start = (positions == 0, jnp.all(jnp.isfinite(values * weights)))
+    start = (positions % width == 0, jnp.all(jnp.isfinite(values * weights)))
     return pools_from(while_loop(lambda carry: carry[1], split, start)[0])
 
 
@@ -81,26 +82,29 @@ def _sums_within(terms: Vector, starts: Bool[Array, " n"]) -> Vector:
 
 
 class Isotonic(AbstractAtom):
-    """Vectors z for which `sign * z / root_weights` does not decrease."""
+    """Vectors z for which `sign * z / root_weights` never falls along a row of `lines`."""
 
     root_weights: Vector
     sign: int = eqx.field(static=True)
+    lines: Table = eqx.field(static=True)
 
     def _unweighted(self, z: Vector) -> tuple[Vector, Vector]:
-        return self.sign * z / self.root_weights, self.root_weights**2
+        root = self.lines.take(self.root_weights).ravel()
+        return self.sign * self.lines.take(z).ravel() / root, root**2
 
     def face(self, z: Vector, margin: Margin) -> Pools:
         values, weights = constant(self._unweighted(z))
-        pools = _find_pools(values, weights)
+        pools = _find_pools(values, weights, self.lines.width)
         if isinstance(margin, float) and margin == 0:
             return pools
-        rises = jnp.diff(_pool_means(values, weights, pools)) * self.root_weights[1:]
-        return jnp.pad(jnp.cumsum(rises > margin, dtype=jnp.int32), (1, 0))
+        rises = jnp.diff(_pool_means(values, weights, pools)) * jnp.sqrt(weights[1:])
+        starts = jnp.arange(1, z.size) % self.lines.width == 0
+        return jnp.pad(jnp.cumsum(starts | (rises > margin), dtype=jnp.int32), (1, 0))
 
     def on_face(self, face: Pools, z: Vector) -> Vector:
-        means = _pool_means(*self._unweighted(z), face)
-        ordered = with_value(jax.lax.cummax(constant(means)), means)
-        return self.sign * self.root_weights * ordered
+        means = _pool_means(*self._unweighted(z), face).reshape(self.lines.rows, -1)
+        ordered = with_value(jax.lax.cummax(constant(means), axis=1), means)
+        return self.sign * self.root_weights * self.lines.put(ordered)
 
     def length(self, residual: Vector) -> Scalar:
         return max_abs(residual)

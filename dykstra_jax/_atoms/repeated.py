@@ -33,6 +33,36 @@ class Repeated(AbstractAtom):
     def nearest(self, z: Vector) -> Vector:
         return self._map(lambda atom, z: atom.nearest(z), z).ravel()
 
+    def outside(self, z: Vector) -> Vector:
+        return self._map(lambda atom, z: atom.outside(z), z).ravel()
+
+    def outside_on_face(self, face: Face, z: Vector) -> Vector:
+        return self._map(lambda a, z, face: a.outside_on_face(face, z), z, face).ravel()
+
+    def face_at(self, image: Vector, multipliers: Vector, margin: Margin) -> Face:
+        return self._map(
+            lambda atom, image, own: atom.face_at(image, own, margin),
+            image,
+            multipliers.reshape(self.count, -1),
+        )
+
+    def at_step(self, length: Scalar | float) -> "Repeated":
+        return Repeated(self.copies.at_step(length), self.count)
+
+    def soft_cost(self, z: Vector) -> Scalar | float:
+        if not self.is_soft:
+            return 0.0
+        return jnp.sum(self._map(lambda atom, z: atom.soft_cost(z), z))
+
+    def transformed(self, scale: Scalar | Vector, offset: Vector) -> "Repeated":
+        """`scale` may have one entry for each copy."""
+        copies = self._map(
+            lambda atom, offset, scale: atom.transformed(scale, offset),
+            offset,
+            jnp.broadcast_to(scale, (self.count,)),
+        )
+        return Repeated(copies, self.count)
+
     def jacobian(self, face: Face, z: Vector) -> LinearMap:
         def along(atom: AbstractAtom, z: Vector, face: Face, tangent: Vector) -> Vector:
             return atom.jacobian(face, z)(tangent)
@@ -53,3 +83,7 @@ class Repeated(AbstractAtom):
     @property
     def is_costly(self) -> bool:
         return self.copies.is_costly
+
+    @property
+    def is_soft(self) -> bool:
+        return self.copies.is_soft

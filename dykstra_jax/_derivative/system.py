@@ -65,8 +65,9 @@ class FaceSystem(NamedTuple):
     @staticmethod
     def at(split: Split, found: Found, plan: Plan) -> "FaceSystem":
         stack = split.problem.stack
-        z = stack.apply(found.x) + found.multipliers
-        faces = stack.faces(z, found.margin)
+        image = stack.apply(found.x)
+        z = image + found.multipliers
+        faces = stack.faces_at(image, found.multipliers, found.margin)
         kept = (found.x, None)
         if split.index is not None:
             kept = stack.split(z)[split.index], faces[split.index]

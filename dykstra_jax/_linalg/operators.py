@@ -1,6 +1,7 @@
 """Linear maps on flat vectors, each storing only what its structure needs."""
 
 import abc
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -51,6 +52,11 @@ class AbstractOperator(eqx.Module):
     def bandwidth(self) -> int | None:
         """The number of bands above the diagonal of LᵀL, if it is banded."""
         return None
+
+    @property
+    def cancellation(self) -> float:
+        """How nearly its unit rows are known to cancel."""
+        return 1.0
 
     @property
     def has_unit_rows(self) -> bool:
@@ -265,27 +271,45 @@ class Sparse(AbstractOperator):
 
 
 class Banded(AbstractOperator):
-    """Row i has the entries `stencils[i]`, from column i on."""
+    """Stencils that slide along the middle axis of a point with the shape `layout`.
+
+    Rows are in the order of the entries that their stencils start at.
+    """
 
     stencils: Matrix
+    layout: tuple[int, int, int] = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.stencils.shape[0], self.stencils.shape[0] + self.bandwidth
+        return len(self.stencils), math.prod(self.layout)
 
     @property
-    def bandwidth(self) -> int:
+    def order(self) -> int:
         return self.stencils.shape[1] - 1
 
-    def _windows(self, x: Vector) -> list[Vector]:
-        return [x[k : k + self.shape[0]] for k in range(self.bandwidth + 1)]
+    @property
+    def bandwidth(self) -> int | None:
+        return self.order if self.layout[2] == 1 else None
+
+    @property
+    def cancellation(self) -> float:
+        return float(self.layout[1]) ** -self.order
+
+    def windows(self, x: Vector) -> list[Vector]:
+        """For each place in a stencil, the entry of `x` that each row has there."""
+        x, count = x.reshape(self.layout), self.layout[1] - self.order
+        return [x[:, k : k + count].ravel() for k in range(self.order + 1)]
 
     def _scatter(self, terms: list[Vector]) -> Vector:
-        padded = [jnp.pad(t, (k, self.bandwidth - k)) for k, t in enumerate(terms)]
-        return sum(padded[1:], padded[0])
+        shape = self.layout[0], -1, self.layout[2]
+        padded = [
+            jnp.pad(term.reshape(shape), ((0, 0), (k, self.order - k), (0, 0)))
+            for k, term in enumerate(terms)
+        ]
+        return sum(padded[1:], padded[0]).ravel()
 
     def apply(self, x: Vector) -> Vector:
-        terms = [self.stencils[:, k] * w for k, w in enumerate(self._windows(x))]
+        terms = [self.stencils[:, k] * w for k, w in enumerate(self.windows(x))]
         return sum(terms[1:], terms[0])
 
     def adjoint(self, y: Vector) -> Vector:
@@ -303,15 +327,16 @@ class Banded(AbstractOperator):
             self._scatter(
                 [weights * a * b for a, b in zip(columns, columns[k:], strict=False)]
             )
-            for k in range(len(columns))
+            for k in range((self.bandwidth or 0) + 1)
         ]
         return jnp.stack(bands, axis=1)
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
-        return Banded(self.stencils * factors[:, None])
+        return Banded(self.stencils * factors[:, None], self.layout)
 
     def scale_columns(self, factors: Vector) -> AbstractOperator:
-        return Banded(self.stencils * jnp.stack(self._windows(factors), axis=1))
+        windows = jnp.stack(self.windows(factors), axis=1)
+        return Banded(self.stencils * windows, self.layout)
 
 
 class LinearPart(AbstractOperator):

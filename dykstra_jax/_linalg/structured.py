@@ -15,6 +15,7 @@ from .operators import (
     AbstractOperator,
     Composed,
     Dense,
+    Diagonal,
     Identity,
     LinearPart,
     Sparse,
@@ -165,6 +166,8 @@ def spectral_norms(operator: AbstractOperator, count: int, like: Array) -> Vecto
         return jax.vmap(lambda band: Dense(band).spectral_norm(like))(bands)
     if isinstance(operator, RepeatedOperator) and operator.count == count:
         return operator.map(lambda copy: copy.spectral_norm(like))
+    if isinstance(operator, Diagonal):
+        return jnp.max(jnp.abs(operator.entries).reshape(count, -1), axis=1)
     if isinstance(operator, Disjoint):
         return jnp.max(operator.row_norms(like).reshape(count, -1), axis=1)
     return jnp.broadcast_to(operator.spectral_norm(like), (count,))

@@ -18,6 +18,14 @@ def are_distinct(indices: Indices) -> bool:
     return bool(np.bincount(indices[indices >= 0]).max(initial=0) <= 1)
 
 
+def _stride_of(entries: np.ndarray, run: np.ndarray) -> int:
+    """The width of a matrix that holds the run, if the entries list it by columns."""
+    stride = int(entries[1] - entries[0]) if entries.size > 1 and run[0] >= 0 else 0
+    if stride < 1 or run.size % stride:
+        return 0
+    return stride * np.array_equal(entries, run.reshape(-1, stride).T.ravel())
+
+
 class Table:
     """Distinct indices into a vector of length `size`. It hashes by value."""
 
@@ -28,9 +36,7 @@ class Table:
         run = np.arange(self._start, self._start + indices.size)
         # A run of entries needs no gather, and leaves no constant in the program.
         self._is_run = self._start >= 0 and np.array_equal(indices.ravel(), run)
-        self._is_transposed_run = self._start >= 0 and np.array_equal(
-            indices.T.ravel(), run
-        )
+        self._stride = _stride_of(indices.ravel(), run)
         self._hash = hash((size, indices.shape, self.indices.tobytes()))
 
     @staticmethod
@@ -82,17 +88,20 @@ class Table:
         return Table(np.append(selection.indices, -1)[self.indices], selection.size)
 
     def _in_range(self) -> Indices:
-        return np.where(self.indices < 0, self.size, self.indices)
+        """Padding gets indices beyond the end, which are distinct too."""
+        is_padding = self.indices < 0
+        beyond = self.size - 1 + np.cumsum(is_padding).reshape(is_padding.shape)
+        return np.where(is_padding, beyond, self.indices).astype(np.int32)
 
     def take(
         self, vector: Shaped[Array, " size"], fill: float = 0
     ) -> Shaped[Array, "rows width"]:
-        if not (self._is_run or self._is_transposed_run):
+        if not (self._is_run or self._stride):
             return vector.at[self._in_range()].get(mode="fill", fill_value=fill)
         run = vector[self._start : self._start + self.indices.size]
         if self._is_run:
             return run.reshape(self.rows, self.width)
-        return run.reshape(self.width, self.rows).T
+        return run.reshape(-1, self._stride).T.reshape(self.rows, self.width)
 
     def put(
         self,
@@ -102,8 +111,8 @@ class Table:
         """The inverse of `take`. Entries outside the table are those of `rest`."""
         rows = jnp.broadcast_to(rows, self.indices.shape)
         others = jnp.broadcast_to(jnp.asarray(rest, rows.dtype), (self.size,))
-        if not (self._is_run or self._is_transposed_run):
-            return others.at[self._in_range()].set(rows, mode="drop")
-        run = (rows if self._is_run else rows.T).ravel()
+        if not (self._is_run or self._stride):
+            return others.at[self._in_range()].set(rows, mode="drop", unique_indices=True)
+        run = (rows if self._is_run else rows.reshape(self._stride, -1).T).ravel()
         pieces = others[: self._start], run, others[self._start + run.size :]
         return jnp.concatenate([piece for piece in pieces if piece.size] or [run])

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 
 from .._atoms.interval import Interval, intersect, share_out
 from .._atoms.thresholded import Simplices
+from .._linalg.metric import AbstractMetric
+from .._linalg.operators import Identity
 from .._linalg.structured import is_selection
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import (
@@ -70,15 +72,19 @@ class _LoneRows(NamedTuple):
         return binds * own / nonzero_or_one(counts * self.values)
 
 
-def _tied(stack: Stack, like: Vector) -> Mask | None:
-    masks = []
+def _tied(stack: Stack, like: Vector, coupled: Mask | None) -> Mask | None:
+    """Under a full metric bounds become general rows, so they tie their entries."""
+    masks = [] if coupled is None else [coupled]
     for block in sorted(stack.blocks, key=lambda block: block.is_linear):
         rows = jnp.ones(block.rows, bool)
-        if block.is_linear and not block.atom.is_affine:
-            if block.is_entrywise:
+        if block.is_rowwise and not block.atom.is_affine:
+            if block.is_entrywise and coupled is None:
                 continue
             rows = (block.bounds.lower > -jnp.inf) | (block.bounds.upper < jnp.inf)
-        if (mask := block.operator.touched(rows, like)) is None:
+        is_diagonal = block.is_rowwise and isinstance(block.operator, Identity)
+        if (
+            mask := rows if is_diagonal else block.operator.touched(rows, like)
+        ) is None:
             return None
         masks.append(mask)
     return functools.reduce(jnp.logical_or, masks, jnp.zeros(like.shape, bool))
@@ -91,7 +97,7 @@ class Bystanders(NamedTuple):
         box: The bounds that must hold exactly, if any.
         bounds: For each block, the bounds that it sets, if any.
         tied: The entries that more than a box constrains; `None` for all.
-        edge: `x0`, clipped to all bounds.
+        edge: `x0`, clipped to all bounds unless the metric couples the entry.
     """
 
     stack: Stack
@@ -103,7 +109,9 @@ class Bystanders(NamedTuple):
     edge: Vector
 
     @staticmethod
-    def of(stack: Stack, x0: Vector, has_bounds: bool) -> "Bystanders":
+    def of(
+        stack: Stack, x0: Vector, coupled: Mask | None, has_bounds: bool
+    ) -> "Bystanders":
         still, like = constant((stack, x0))
         nothing: list = [None] * len(stack.blocks)
         explicit, lone = nothing, nothing
@@ -116,8 +124,16 @@ class Bystanders(NamedTuple):
         ]
         common = _common(bounds)
         edge = like if common is None else common.nearest(like)
+        if coupled is not None:  # their distance from a bound moves other entries
+            edge = jnp.where(coupled, like, edge)
         return Bystanders(
-            stack, x0, _common(explicit), bounds, lone, _tied(still, like), edge
+            stack,
+            x0,
+            _common(explicit),
+            bounds,
+            lone,
+            _tied(still, like, coupled),
+            edge,
         )
 
     @property
@@ -188,13 +204,13 @@ class Bystanders(NamedTuple):
         return concatenate(parts, normal)
 
     def refitted(
-        self, multipliers: Vector, reach: Scalar | None, weights: Vector | None
+        self, multipliers: Vector, reach: Scalar | None, metric: AbstractMetric
     ) -> Vector:
         """A warm start, with the bounds' multipliers redone for pulled entries."""
         start = self.pulled(reach)
         side = jnp.sign(self.x0 - start)
         others = jnp.where(self.multipliers(side) == 0, multipliers, 0)
-        beyond = (start - self.edge) * (1 if weights is None else weights)
+        beyond = metric.force(start - self.edge)
         normal = side * jnp.maximum(side * (beyond - self.stack.adjoint(others)), 0)
         return others + self.multipliers(normal)
 

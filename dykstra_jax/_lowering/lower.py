@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._atoms.interval import Interval
-from .._linalg.operators import AbstractOperator, Identity
+from .._linalg.metric import AbstractMetric, Euclidean, FullMetric, Weights
+from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import densify_if_small, selection
 from .._linalg.table import Table
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import (
     Flag,
+    Matrix,
     Scalar,
     Vector,
     batches_of,
@@ -25,7 +27,7 @@ from .._runtime.arrays import (
     split,
     stacked,
 )
-from .._sets.base import AbstractSet, direct
+from .._sets.base import AbstractBuiltInSet, AbstractSet, direct
 from .._sets.building import Preimage, pull_back
 from .._sets.space import Space
 from .parts import Term, find_terms, linked_leaves
@@ -64,7 +66,7 @@ class FlatPart(eqx.Module):
     """
 
     x0: Vector
-    root_weights: Vector | None
+    metric: AbstractMetric
     stack: Stack
     is_valid: Flag
     zero: Scalar
@@ -75,7 +77,7 @@ class BoxPart(eqx.Module):
     """A leaf with nothing but bounds. It keeps its shape, and so its sharding."""
 
     x0: Array
-    root_weights: Array | None
+    metric: AbstractMetric
     boxes: list[Interval]
     is_valid: Flag
 
@@ -114,9 +116,10 @@ def is_positive(value: Array) -> Array:
 def lower(
     x0: PyTree[Array],
     sets: tuple[AbstractSet, ...],
-    weights: PyTree[Array] | None,
     space: Space,
     lowering: Lowering,
+    weights: PyTree[Array] | None = None,
+    metric: Matrix | None = None,
     fixed: tuple[int, ...] = (),
     apart: bool = True,
 ) -> Lowered:
@@ -131,6 +134,7 @@ def lower(
     call = _Call(
         jax.tree.leaves(x0),
         None if weights is None else space.like_leaves(weights, "weights"),
+        metric,
         terms,
         space,
         lowering._replace(takes_polar=lowering.takes_polar and is_alone),
@@ -146,20 +150,24 @@ def lower(
                 lambda t=term: t.set._lower(t.space.unchecked())
             )
             call.lengths.update({(index, j): b.rows for j, b in enumerate(blocks)})
-    groups = linked_leaves(terms) if apart else [tuple(range(len(call.point)))]
+    is_whole = not apart or metric is not None
+    groups = [tuple(range(len(call.point)))] if is_whole else linked_leaves(terms)
     parts = [call.place(leaves) for leaves in groups]
     return Lowered(parts, dict(sorted(call.lengths.items())))
 
 
 def _is_stored_by_leaf(term: Term) -> bool:
     """Whether it has a multiplier for each entry, also of leaves that are elsewhere."""
-    is_partial = bool(term.space.unread) and not isinstance(term.set, Preimage)
+    is_partial = bool(term.space.unread) and not isinstance(
+        term.set, AbstractBuiltInSet
+    )
     return is_partial or term.limits is not None
 
 
 class _Call(NamedTuple):
     point: list[Array]
     weights: list[Array] | None
+    metric: Matrix | None
     terms: list[Term]
     space: Space
     lowering: Lowering
@@ -170,13 +178,11 @@ class _Call(NamedTuple):
         own = [i for i, term in enumerate(self.terms) if set(term.reads) & set(leaves)]
         space = self.space.unchecked().holding([self.point[i] for i in leaves])
         clips, are_boxes = self.lowering.clips, all(self.terms[i].limits for i in own)
-        if are_boxes and (clips is None or 0 < len(own) <= clips):
+        can_clip = self.metric is None and (clips is None or 0 < len(own) <= clips)
+        if are_boxes and can_clip:
             return self._box_part(leaves[0], own, space)
         x0 = space.finite(space.flatten([self.point[i] for i in leaves])) + space.zero
-        root = None
-        if self.weights is not None:
-            root = _root(space.spread([self.weights[i] for i in leaves]), space)
-        polar = None
+        metric, polar = self._metric_of(leaves, space), None
         if self.lowering.takes_polar and own:
             polar = self.terms[0].set._polar(self._space_of(self.terms[0], space))
         if polar is not None and self.fixed:
@@ -187,15 +193,26 @@ class _Call(NamedTuple):
         if polar is None:
             pairs = list(self._blocks(own, leaves, space))
         else:
-            pairs = [(_weighted_polar(polar, root), [(0, 0)])]
+            pairs = [(_polar_under(metric, polar, x0), [(0, 0)])]
             self.lengths[0, 0] = polar.rows
         if held := [leaf for leaf in leaves if leaf in self.fixed]:
             picks = self._selection(held, leaves)
             values = picks.apply(x0)
             pairs.append((Block(picks, Interval(values, values)), []))
         stack = Stack(tuple(block for block, _ in pairs if block.rows))
-        part = FlatPart(x0, root, stack, space.is_valid, space.zero, polar is not None)
+        part = FlatPart(
+            x0, metric, stack, space.is_valid, space.zero, polar is not None
+        )
         return Placed(part, leaves, [s for _, segments in pairs for s in segments])
+
+    def _metric_of(self, leaves: tuple[int, ...], space: Space) -> AbstractMetric:
+        if self.metric is not None:
+            metric, is_definite = FullMetric.of(space.finite(self.metric))
+            space.checks.append(is_definite)
+            return metric
+        if self.weights is None:
+            return Euclidean()
+        return _weights(space.spread([self.weights[i] for i in leaves]), space)
 
     def _box_part(self, leaf: int, own: list[int], space: Space) -> Placed:
         x0, boxes, segments = space.finite(self.point[leaf]), [], []
@@ -206,8 +223,10 @@ class _Call(NamedTuple):
             bounds = space.interval(*term.limits[position])
             boxes.append(bounds.map(lambda b: b.reshape(x0.shape) if b.ndim else b))
             segments.append((index, position))
-        root = None if self.weights is None else _root(self.weights[leaf], space)
-        return Placed(BoxPart(x0, root, boxes, space.is_valid), (leaf,), segments)
+        metric = (
+            Euclidean() if self.weights is None else _weights(self.weights[leaf], space)
+        )
+        return Placed(BoxPart(x0, metric, boxes, space.is_valid), (leaf,), segments)
 
     def _space_of(self, term: Term, part: Space) -> Space:
         return dataclasses.replace(term.space, checks=part.checks)
@@ -263,15 +282,18 @@ class _Call(NamedTuple):
                 yield pull_back(block, picks), segments
 
 
-def _root(weights: Array, space: Space) -> Array:
-    return jnp.sqrt(space.checked(weights, is_positive, 1))
+def _weights(weights: Array, space: Space) -> Weights:
+    return Weights(jnp.sqrt(space.checked(weights, is_positive, 1)))
 
 
-def _weighted_polar(polar: Block, root_weights: Vector | None) -> Block:
-    """Under a weighted inner product, the polar of cone(V) is {V W x ≤ 0}."""
-    if root_weights is None:
-        return polar
-    return Block(polar.operator.scale_columns(root_weights**2), polar.atom)
+def _polar_under(metric: AbstractMetric, polar: Block, like: Vector) -> Block:
+    """Under the inner product M, the polar of cone(V) is {V M x ≤ 0}."""
+    if isinstance(metric, Weights):
+        return Block(polar.operator.scale_columns(metric.root**2), polar.atom)
+    if isinstance(metric, FullMetric):
+        rows = jax.vmap(metric.force)(polar.operator.dense(like))
+        return Block(Dense(rows), polar.atom)
+    return polar
 
 
 def _lower_all(copies: list[AbstractSet], space: Space) -> list[Block]:

@@ -58,6 +58,10 @@ def find_terms(
 def _terms(
     member: AbstractSet, space: Space, leaves: tuple[int, ...]
 ) -> Iterator[Term]:
+    if (pieces := member._pieces()) is not None:
+        for piece in pieces:
+            yield from _terms(piece, space, leaves)
+        return
     member = member._aligned(space)
     if isinstance(member, Preimage):
         image, readings = member._read(space)

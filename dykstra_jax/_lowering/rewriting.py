@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from .._linalg.metric import AbstractMetric
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import Flag, Scalar, Vector, concatenate
 
@@ -18,7 +19,7 @@ class Setting(NamedTuple):
     """
 
     x0: Vector
-    root_weights: Vector | None
+    metric: AbstractMetric
     x0_size: Scalar
     tol: Scalar
 

@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 
-from .._atoms.base import Transformed
+from .._atoms.base import AbstractRowwise
 from .._atoms.interval import Interval
 from .._atoms.repeated import Repeated
-from .._linalg.operators import AbstractOperator, Dense
+from .._linalg.metric import AbstractMetric, Euclidean, FullMetric, Weights
+from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import Disjoint, densify_if_small, spectral_norms
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import (
@@ -31,14 +33,10 @@ def _normalise_curved(
     zeros = jnp.zeros(block.rows, like.dtype)
     if isinstance(atom, Repeated):
         sizes = nonzero_or_one(spectral_norms(constant(operator), atom.count, like))
-        copies = Transformed(atom.copies, sizes, zeros.reshape(atom.count, -1))
-        atom, size = (
-            Repeated(copies, atom.count),
-            jnp.repeat(sizes, block.rows // atom.count),
-        )
+        size = jnp.repeat(sizes, block.rows // atom.count)
     else:
-        size = nonzero_or_one(constant(operator).spectral_norm(like))
-        atom = Transformed(atom, size, zeros)
+        size = sizes = nonzero_or_one(constant(operator).spectral_norm(like))
+    atom = atom.transformed(sizes, zeros)
     factors = jnp.broadcast_to(1 / size, (block.rows,))
     return Block(operator.scale_rows(factors), atom), factors
 
@@ -47,20 +45,20 @@ def normalise(block: Block, like: Vector) -> tuple[Block, Vector | None]:
     """The same constraint with unit rows, or with unit norm if rows are coupled.
 
     Returns:
-        The block, and any factors that its rows were multiplied by. A zero row gets a
-        zero factor, and always holds afterwards.
+        The block, and any factors that its rows were multiplied by. A hard zero row gets
+        a zero factor, and always holds afterwards.
     """
     if block.is_direct or block.operator.has_unit_rows:
         return block, None
     operator, atom = densify_if_small(block.operator, like), block.atom
-    if not isinstance(atom, Interval):
+    if not isinstance(atom, AbstractRowwise):
         return _normalise_curved(block, operator, like)
     lengths = operator.row_norms(like)
     is_single_row = isinstance(operator, Dense) and block.rows == 1
     is_orthogonal = is_single_row or isinstance(operator, Disjoint)
     # Any fixed scaling gives the same set, but orthogonal rows must stay orthonormal.
     lengths = lengths if is_orthogonal else constant(lengths)
-    factors = jnp.where(lengths == 0, 0, 1 / nonzero_or_one(lengths))
+    factors = jnp.where(lengths == 0, int(atom.is_soft), 1 / nonzero_or_one(lengths))
     operator, atom = operator.scale_rows(factors), atom.mapped(factors)
     return Block(operator, atom, is_orthogonal, block.ordering), factors
 
@@ -90,29 +88,41 @@ def _zero_row_fails(rows: list[tuple[Interval, Vector]]) -> Flag:
     return (miss > 0) & (jnp.sum(jnp.where(counts, votes, 0)) <= 0)
 
 
-def weighted(block: Block, root_weights: Vector) -> tuple[Block, Vector]:
-    """The constraint on y = root_weights · x, and the factors on its rows."""
-    if isinstance(block.atom, Interval) and block.is_box:
-        return Block(block.operator, block.atom.mapped(root_weights)), root_weights
-    operator = block.operator.scale_columns(1 / root_weights)
-    block, factors = normalise(
-        Block(operator, block.atom, ordering=block.ordering), root_weights
-    )
+def whitened(block: Block, metric: AbstractMetric) -> tuple[Block, Vector]:
+    """The constraint on y = R x, and the factors on its rows."""
+    if isinstance(metric, FullMetric):
+        like = metric.root
+        matrix = jax.vmap(block.operator.apply, 1, 1)(metric.inverse_root)
+        block = Block(Dense(matrix), block.atom)
+    else:
+        assert isinstance(metric, Weights)
+        like, atom = metric.root, block.atom
+        if isinstance(atom, AbstractRowwise) and isinstance(block.operator, Identity):
+            return Block(block.operator, atom.mapped(like)), like
+        block = Block(
+            block.operator.scale_columns(1 / like), atom, ordering=block.ordering
+        )
+    block, factors = normalise(block, like)
     assert factors is not None
     return block, factors
 
 
-def fold_weights(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+def rescaled(index: int, block: Block, factors: Vector) -> Rewrite:
+    """The rewrite to a `block` whose rows are the old ones times `factors`."""
+    return Rewrite(
+        [index],
+        [block],
+        lambda parts: [parts[0] / nonzero_or_one(factors)],
+        lambda parts: [parts[0] * factors],
+    )
+
+
+def fold_metric(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
     """The rule that moves to coordinates in which the distance is Euclidean."""
-    if setting.root_weights is None:
+    if isinstance(setting.metric, Euclidean):
         return
     for i, block in enumerate(blocks):
-        new, factors = weighted(block, setting.root_weights)
-        if block.is_box and isinstance(block.atom, Interval) and block.atom.is_uniform:
-            new = Block(new.operator, dataclasses.replace(new.atom, is_uniform=True))
-        yield Rewrite(
-            [i],
-            [new],
-            lambda parts, factors=factors: [parts[0] / nonzero_or_one(factors)],
-            lambda parts, factors=factors: [parts[0] * factors],
-        )
+        new, factors = whitened(block, setting.metric)
+        if new.is_box and block.bounds.is_uniform:
+            new = Block(new.operator, dataclasses.replace(new.bounds, is_uniform=True))
+        yield rescaled(i, new, factors)

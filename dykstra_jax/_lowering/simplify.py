@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._linalg.metric import Euclidean
 from .._problem.blocks import Stack
 from .._problem.verdict import Code, status_of
 from .._runtime.arrays import (
@@ -18,7 +19,7 @@ from .._runtime.arrays import (
 from .bystanders import Bystanders
 from .lower import FlatPart, Lowering
 from .rewriting import Rewritten, Setting
-from .scaling import fold_weights, weighted, with_unit_rows
+from .scaling import fold_metric, whitened, with_unit_rows
 
 
 class Simplified(NamedTuple):
@@ -27,29 +28,37 @@ class Simplified(NamedTuple):
     Attributes:
         stacked: The part's blocks, with like ones on top of each other.
         given: Those blocks with unit rows. They define violations and the `state`.
-        plain: Their normal form, still in the user's coordinates.
+        plain: From `given` to a normal form, still in the user's coordinates.
         final: From `given` to the blocks that the method sees.
-        status: What is known before any step.
+        plain_status: What is known from the stages up to `plain`.
     """
 
     part: FlatPart
     stacked: Rewritten
     given: Stack
-    plain: Stack
+    plain: Rewritten
     final: Rewritten
     bystanders: Bystanders
-    status: Code
+    plain_status: Code
+
+    @property
+    def status(self) -> Code:
+        """What is known before any step."""
+        is_empty = any_of(rewrite.is_empty for rewrite in self.final.rewrites)
+        return jnp.maximum(self.plain_status, status_of(False, is_empty))
 
     @property
     def is_unreliable(self) -> Flag:
-        return any_of(rewrite.is_unreliable for rewrite in self.final.rewrites)
+        flags = [rewrite.is_unreliable for rewrite in self.final.rewrites]
+        return any_of([self.part.metric.is_unreliable, *flags])
 
     def _state_factors(self) -> Vector | float:
-        """The `state` is stored for rows that have unit length under the weights."""
-        if (root := self.part.root_weights) is None:
+        """The `state` is stored for rows that have unit length under the metric."""
+        metric, x0 = self.part.metric, self.part.x0
+        if isinstance(metric, Euclidean):
             return 1.0
-        factors = [weighted(block, root)[1] for block in self.given.blocks]
-        return constant(nonzero_or_one(concatenate(factors, root)))
+        factors = [whitened(block, metric)[1] for block in self.given.blocks]
+        return constant(nonzero_or_one(concatenate(factors, x0)))
 
     def from_state(self, state: Vector) -> Vector:
         """The multipliers of `given`."""
@@ -59,28 +68,22 @@ class Simplified(NamedTuple):
         return self.stacked.backward(multipliers / self._state_factors())
 
 
-def weigh(x: Vector, factors: Vector | None) -> Vector:
-    """Their product, short of overflow: a masked score may be the lowest float."""
-    if factors is None:
-        return x
-    product, largest = factors * x, float(jnp.finfo(x.dtype).max)
-    return jnp.where(jnp.isinf(product), jnp.sign(constant(product)) * largest, product)
-
-
 def simplify(part: FlatPart, lowering: Lowering, tol: Scalar) -> Simplified:
-    setting = Setting(part.x0, part.root_weights, part.zero, tol)
+    setting = Setting(part.x0, part.metric, part.zero, tol)
     stacked = Rewritten.of(part.stack).after(lowering.stacking_rules, setting)
     given, has_empty_row = with_unit_rows(stacked.stack, part.zero)
-    bystanders = Bystanders.of(given, part.x0, has_bounds=not part.is_polar)
+    bystanders = Bystanders.of(
+        given, part.x0, constant(part.metric).coupled, has_bounds=not part.is_polar
+    )
     plain = Rewritten.of(given).after(lowering.plain_rules, setting)
 
-    edge = weigh(bystanders.only_tied(bystanders.edge), constant(part.root_weights))
+    edge = constant(part.metric).whiten(bystanders.only_tied(bystanders.edge))
     setting = setting._replace(
-        x0=weigh(part.x0, part.root_weights), x0_size=jnp.max(jnp.abs(edge), initial=0)
+        x0=part.metric.whiten(part.x0), x0_size=jnp.max(jnp.abs(edge), initial=0)
     )
-    final = plain.after([fold_weights, *lowering.weighted_rules], setting)
-    is_empty = [has_empty_row, *(rewrite.is_empty for rewrite in final.rewrites)]
+    final = plain.after([fold_metric, *lowering.weighted_rules], setting)
+    is_empty = [has_empty_row, *(rewrite.is_empty for rewrite in plain.rewrites)]
     if (box := bystanders.box) is not None:
         is_empty.append(jnp.any(box.lower > box.upper))
     status = status_of(False, any_of(is_empty), ~part.is_valid)
-    return Simplified(part, stacked, given, plain.stack, final, bystanders, status)
+    return Simplified(part, stacked, given, plain, final, bystanders, status)

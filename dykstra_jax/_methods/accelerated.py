@@ -46,6 +46,10 @@ class Accelerated(AbstractMethod):
     def _keeps_sets_apart(self) -> bool:
         return False
 
+    @property
+    def _takes_active_set(self) -> bool:
+        return self.finish
+
     def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
         if max_steps is None:
             max_steps = _MAX_STEPS_WITH_FINISH if self.finish else _MAX_STEPS_WITHOUT

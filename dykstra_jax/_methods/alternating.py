@@ -1,6 +1,8 @@
 """Von Neumann's alternating projections."""
 
-from .._problem.blocks import Problem
+from jaxtyping import Array
+
+from .._problem.blocks import Problem, Stack
 from .base import Iterate, Outcome, Task, outcome_near
 from .cyclic import cycle
 from .sweep import AbstractSweepMethod, Sweeper
@@ -12,6 +14,13 @@ class Alternating(AbstractSweepMethod):
     @property
     def _finds_nearest(self) -> bool:
         return False
+
+    def _check(self, stack: Stack, like: Array) -> None:
+        if stack.is_soft:
+            raise ValueError(
+                "`alternating_projections` looks for any feasible point, so it cannot "
+                "weigh the cost of a `Soft` set. Use `project`."
+            )
 
     def _sweeper(self, problem: Problem) -> Sweeper:
         return lambda old: cycle(problem.stack, old.x, old.multipliers, remembers=False)

@@ -70,6 +70,10 @@ class AbstractMethod(eqx.Module):
         return True
 
     @property
+    def _takes_active_set(self) -> bool:
+        return False
+
+    @property
     def _finds_nearest(self) -> bool:
         return True
 
@@ -131,7 +135,7 @@ def usable_start(problem: Problem, multipliers: Vector) -> Vector:
     x = problem.point(multipliers)
     # A very short step turns the multipliers into normals, and barely moves them.
     short = epsilon(x) ** 0.25
-    normal, anchor = problem.stack.normal_at(
+    normal, anchor = problem.stack.at_step(short).normal_at(
         problem.stack.apply(x) + multipliers / short
     )
     multipliers = short * normal

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._atoms.interval import Interval
+from .._atoms.base import AbstractAtom
 from .._problem.blocks import Block, Problem, Stack
 from .._runtime.arrays import (
     Count,
@@ -42,21 +42,23 @@ def visit(
     """
     operator, atom = block.operator, block.atom
 
-    def update(image: Vector, old: Vector, atom_nearest, length: Scalar | float = 1.0):
+    def update(
+        image: Vector, old: Vector, atom: AbstractAtom, length: Scalar | float = 1.0
+    ):
         z = image + old / length if remembers else image
-        anchor = atom_nearest(z)
+        anchor = atom.at_step(length).nearest(z)
         new = length * (z - anchor) + (0 if remembers else old)
         return new, anchor, length * (image - anchor)
 
-    if block.is_direct or not isinstance(atom, Interval):
-        new, anchors, change = update(operator.apply(x), multipliers, atom.nearest)
+    if block.is_direct or not block.is_rowwise:
+        new, anchors, change = update(operator.apply(x), multipliers, atom)
         return x - operator.adjoint(change), new, anchors, change
 
-    def visit_row(x: Vector, row: tuple[Count, Scalar, Interval]):
+    def visit_row(x: Vector, row: tuple[Count, Scalar, AbstractAtom]):
         index, old, bounds = row
         normal = operator.row(index, x)
         length = 1 / nonzero_or_one(inner(normal, normal))
-        new, anchor, change = update(inner(normal, x), old, bounds.nearest, length)
+        new, anchor, change = update(inner(normal, x), old, bounds, length)
         return x - change * normal, (new, anchor, change)
 
     rows = (jnp.arange(block.rows), multipliers, atom)
@@ -132,7 +134,9 @@ class Cyclic(AbstractSweepMethod):
             new = cycle(problem.stack, problem.point(old.multipliers), old.multipliers)
             if self.stop != "distance":
                 return new
-            return new._replace(residual=_root_of_distance_growth(old, new))
+            return new._replace(
+                residual=_root_of_distance_growth(problem.stack, old, new)
+            )
 
         return sweeper
 
@@ -162,10 +166,13 @@ class Cyclic(AbstractSweepMethod):
         )
 
 
-def _root_of_distance_growth(old: Sweep, new: Sweep) -> Scalar:
+def _root_of_distance_growth(stack: Stack, old: Sweep, new: Sweep) -> Scalar:
     """The root of cᵏ − cᵏ⁻¹, by Birgin and Raydan's (13), which does not cancel."""
     unit = nonzero_or_one(norm(old.multipliers))
     normals, moves = old.multipliers / unit, old.anchors - new.anchors
     rounding = 8 * epsilon(moves) * inner(jnp.abs(normals), jnp.abs(new.anchors))
+    if stack.is_soft:
+        before, after = (stack.soft_cost(s.anchors) / unit for s in (old, new))
+        rounding += before - after + 8 * epsilon(moves) * after
     cross = 2 * jnp.maximum(inner(normals, moves) - rounding, 0)
     return jnp.hypot(new.change, jnp.sqrt(unit) * jnp.sqrt(cross))

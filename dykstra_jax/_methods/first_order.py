@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from .._linalg.krylov import largest_eigenvalue
 from .._problem.split import Split
-from .._problem.verdict import optimality_residual, proves_empty, status_of
+from .._problem.verdict import blurred, optimality_residual, proves_empty, status_of
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -99,6 +99,7 @@ class FirstOrder:
         residual, magnitude = optimality_residual(
             self.rest, position.image, position.multipliers
         )
+        residual = blurred(self.split.problem.stack, residual, position.multipliers)
         if self.carries_x:  # a costly projection mixes all entries' rounding errors
             magnitude = jnp.maximum(magnitude, norm(x) / 2)
         return residual, self.tolerance.threshold(x, magnitude)
@@ -130,7 +131,7 @@ class FirstOrder:
     ) -> tuple[Vector, _Position]:
         """`unit` is a typical length, which keeps products from overflowing."""
         z = old.multipliers * (1 / old.length) + old.image
-        multipliers = old.length * (z - self.rest.nearest(z))
+        multipliers = old.length * self.rest.at_step(old.length).outside(z)
         move = (multipliers - old.multipliers) * (1 / unit)
         momentum = None
         if old.momentum is not None:

@@ -43,7 +43,7 @@ def line_search(
     def refine(search: _Search) -> _Search:
         moved = z + search.length * along
         faces = stack.faces(moved)
-        change = moved - stack.on_faces(faces, moved) - excess
+        change = stack.outside_on_faces(faces, moved) - excess
         value = (
             slope
             + search.length * curvature

@@ -115,13 +115,15 @@ class _Step(NamedTuple):
 
 
 def _newton_step(task: Task, state: Iterate) -> _Step:
-    stack, penalty = task.problem.stack, state.memory.penalty
+    penalty = state.memory.penalty
+    stack = task.problem.stack.at_step(penalty)
     image = stack.apply(state.x)
     z = image + state.multipliers / penalty
     face = Linearised.at(stack, z, stack.faces(z))
-    excess = z - stack.on_faces(face.faces, z)
-    if not stack.is_linear:  # the penalty would magnify rounding along the face
-        excess = face.normal(excess)
+    excess = stack.outside_on_faces(face.faces, z)
+    if not stack.hard_part().is_linear:  # the penalty magnifies rounding along a face
+        parts = stack.each(excess, stack.split(face.normal(excess)))
+        excess = jnp.concatenate([a if b.atom.is_soft else n for b, a, n in parts])
     gradient = state.x - task.problem.point(penalty * excess)
     move, solve_error = task.plan.finish.solver.solve(face, penalty, -gradient)
     is_broken = ~jnp.all(jnp.isfinite(move))
@@ -129,21 +131,25 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
     along = stack.apply(move)
     # Taking the new excess from the linear model, and not from a new projection,
     # keeps its rounding error from being multiplied by the penalty.
-    predicted = excess + along - face.tangential(along)
+    predicted = excess + face.normal(along)
     line = Line(z, excess, along, gradient, penalty)
     return _Step(line, move, image + along, predicted, is_broken, solve_error)
 
 
 def _measure(problem: Problem, state: Iterate, step: _Step, end: Iterate) -> _Errors:
     stack, z = problem.stack, step.line.z + step.line.along
-    # Stacking like computations keeps the compiled program small.
-    anchors, plain_anchors = jax.vmap(stack.nearest)(
-        jnp.stack([z, step.image + end.multipliers])
-    )
+    if stack.is_soft:
+        excess, anchors = stack.at_step(step.line.penalty).normal_at(z)
+        plain_residual = stack.residual(step.image, end.multipliers)
+    else:  # stacking like computations keeps the compiled program small
+        anchors, plain_anchors = jax.vmap(stack.nearest)(
+            jnp.stack([z, step.image + end.multipliers])
+        )
+        excess, plain_residual = z - anchors, step.image - plain_anchors
     by_row = [
         step.excess - state.multipliers / step.line.penalty,
-        z - anchors - step.excess,
-        step.image - plain_anchors,
+        excess - step.excess,
+        plain_residual,
         z,
         jnp.abs(step.image) + jnp.abs(end.multipliers),
     ]
@@ -189,7 +195,13 @@ def _search(
     stack: Stack, state: Iterate, step: _Step, end: Iterate, size: Scalar, needed: Flag
 ) -> Iterate:
     """Goes part of the way, and leaves the multipliers as they are."""
-    length = line_search(stack, step.line, step.move, nonzero_or_one(size), needed)
+    length = line_search(
+        stack.at_step(step.line.penalty),
+        step.line,
+        step.move,
+        nonzero_or_one(size),
+        needed,
+    )
     # Rounding can defeat the factorisation, or hold x at a kink. Less penalty frees it.
     is_stuck = step.is_broken | (length * size <= 4 * epsilon(size) * max_abs(end.x))
     penalty = state.memory.penalty

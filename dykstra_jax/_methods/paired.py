@@ -98,6 +98,11 @@ class Paired(AbstractSweepMethod):
     interleave: bool = eqx.field(static=True, default=True)
 
     def _check(self, stack: Stack, like: Array) -> None:
+        if stack.is_soft:
+            raise ValueError(
+                "`Paired` cannot take a `Soft` set: its formula for a pair needs two "
+                "halfspaces that must hold. Use `Cyclic` or the default method."
+            )
         if not stack.is_linear:
             raise ValueError(
                 "`Paired` needs sets that are given as halfspaces, such as Polyhedron, "

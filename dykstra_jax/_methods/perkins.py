@@ -33,6 +33,10 @@ Chosen = Bool[Array, " rows"]
 
 def obstacle_to_bound(stack: Stack, like: Array) -> str | None:
     """Why the bound does not apply to these blocks, if it does not."""
+    if stack.is_soft:
+        return (
+            "Perkins's bound holds for a polyhedron, and not for a `Soft` set's cost."
+        )
     for block in stack.blocks:
         z = jax.ShapeDtypeStruct((block.rows,), like.dtype)
         if jax.eval_shape(block.atom.inequalities, z) is None:

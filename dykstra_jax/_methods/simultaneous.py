@@ -20,12 +20,14 @@ class Simultaneous(AbstractSweepMethod):
     def _sweeper(self, problem: Problem) -> Sweeper:
         stack = problem.stack
         sets = sum(
-            b.rows if b.is_linear and not b.is_direct else 1 for b in stack.blocks
+            b.rows if b.is_rowwise and not b.is_direct else 1 for b in stack.blocks
         )
 
         def sweeper(old: Sweep) -> Sweep:
             image = stack.apply(old.x)
-            increments, anchors = stack.normal_at(image + sets * old.multipliers)
+            increments, anchors = stack.at_step(1 / sets).normal_at(
+                image + sets * old.multipliers
+            )
             multipliers, change = increments / sets, norm(image - anchors)
             return Sweep(
                 problem.point(multipliers), multipliers, anchors, change, change

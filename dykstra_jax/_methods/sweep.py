@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._problem.blocks import Problem
-from .._problem.verdict import proves_empty, status_of
+from .._problem.verdict import blurred, proves_empty, status_of
 from .._runtime.arrays import Flag, Scalar, Vector, norm
 from .._runtime.loops import when
 from .._solution import History
@@ -64,6 +64,9 @@ class AbstractSweepMethod(AbstractMethod):
 
         def advance(state: Iterate) -> Iterate:
             sweep, steps = sweeper(last_sweep(state)), state.steps + 1
+            sweep = sweep._replace(
+                residual=blurred(problem.stack, sweep.residual, sweep.multipliers)
+            )
             magnitude = norm(sweep.multipliers) + norm(sweep.x)
             threshold = tolerance.threshold(sweep.x, magnitude)
             change = sweep.multipliers - state.multipliers

@@ -35,6 +35,7 @@ class Request(NamedTuple):
             method._takes_closed_forms,
             method._finds_nearest,
             self.max_steps,
+            method._takes_active_set,
         )
 
 

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 
 from .._atoms.interval import intersect, share_out
 from .._lowering.lower import BoxPart
-from .._lowering.simplify import weigh
 from .._problem.verdict import status_of
 from .._runtime.arrays import constant, max_abs
 from .answer import Answer, Report, Request, Wanted
@@ -17,7 +16,7 @@ def solve_box(part: BoxPart, request: Request) -> Answer:
     if request.wanted != Wanted.REPORT:
         return Answer(x, status, box, None, None)
     part, end = constant((part, x))
-    normal = weigh(part.x0 - end, part.root_weights)
+    normal = part.metric.whiten(part.x0 - end)
     state = jnp.concatenate([share.ravel() for share in share_out(normal, part.boxes)])
     violation = max_abs(
         jnp.stack([max_abs(end - own.nearest(end)) for own in part.boxes])

@@ -4,12 +4,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._atoms.interval import Interval
+from .._derivative.on_face import Program
 from .._derivative.rule import differentiable, without_derivative
 from .._derivative.system import Found
+from .._linalg.metric import AbstractMetric, FullMetric
 from .._lowering.lower import FlatPart
-from .._lowering.simplify import Simplified, simplify, weigh
+from .._lowering.simplify import Simplified, simplify
 from .._methods.base import Iterate
-from .._plan import is_closed_form, plan_iteration, plan_lowering
+from .._plan import (
+    ActiveSetPlan,
+    is_closed_form,
+    plan_active_set,
+    plan_iteration,
+    plan_lowering,
+)
 from .._problem.blocks import Problem, Stack
 from .._problem.verdict import Code, has_answer, has_status, lifting_slack, status_of
 from .._runtime.arrays import (
@@ -18,6 +27,7 @@ from .._runtime.arrays import (
     concatenate,
     constant,
     inner,
+    matmul,
     max_abs,
     norm,
     select,
@@ -27,6 +37,7 @@ from .._runtime.precision import precision_of
 from .._solution import Status
 from .answer import Answer, Report, Request, Wanted
 from .rounds import Rounds
+from .small_part import solve_small
 
 
 class _End(NamedTuple):
@@ -39,30 +50,27 @@ class _End(NamedTuple):
     error_bound: Scalar
 
 
-def _root_weights(simplified: Simplified) -> Vector | None:
-    """A weight that changes nothing must get no gradient from rounding errors."""
-    root, tied = simplified.part.root_weights, simplified.bystanders.tied
-    return (
-        root if root is None or tied is None else jnp.where(tied, root, constant(root))
-    )
-
-
-def _unweighted(y: Vector, root: Vector | None) -> Vector:
-    return y if root is None else y / root
+def _metric(simplified: Simplified) -> AbstractMetric:
+    metric, tied = simplified.part.metric, simplified.bystanders.tied
+    return metric if tied is None else metric.felt_only_by(tied)
 
 
 def _excess(simplified: Simplified, start: Vector) -> Vector:
     """The normal that pulling in has taken off the bounds."""
     part = constant(simplified.part)
-    return weigh(weigh(part.x0 - constant(start), part.root_weights), part.root_weights)
+    return part.metric.force(part.x0 - constant(start))
 
 
 def _start(simplified: Simplified, reach: Scalar | None) -> Vector:
-    start, root = simplified.bystanders.pulled(reach), simplified.part.root_weights
+    """Pulling in changes no value, but would change derivatives in rows and metric."""
+    start, part = simplified.bystanders.pulled(reach), simplified.part
     if reach is None:
         return start
     drag = simplified.bystanders.drag(_excess(simplified, start))
-    return start - _unweighted(_unweighted(drag, root), root)
+    if isinstance(part.metric, FullMetric):
+        matrix = part.metric.matrix
+        drag -= matmul(constant(part.x0 - start), matrix - constant(matrix))
+    return start - part.metric.displacement(drag)
 
 
 def _solve_directly(simplified: Simplified) -> _End:
@@ -72,8 +80,8 @@ def _solve_directly(simplified: Simplified) -> _End:
         b.is_linear and not b.is_entrywise for b in blocks
     )
     start = _start(simplified, constant(bystanders).first_reach() if pulls else None)
-    root = _root_weights(simplified)
-    y = y0 = weigh(start, root)
+    metric = _metric(simplified)
+    y = y0 = metric.whiten(start)
     for block in blocks:  # there is at most one
         y = block.through(block.atom.project, y0)
     normal = constant(y0 - y)
@@ -84,19 +92,21 @@ def _solve_directly(simplified: Simplified) -> _End:
     status = jnp.where(is_open, status_of(True), simplified.status)
     iterate = Iterate(constant(y), multipliers, status, jnp.int32(0))
     unknown = jnp.array(jnp.inf, y.dtype)
-    return _End(start, _unweighted(y, root), iterate, inner(normal, normal), unknown)
+    stack = constant(simplified.final.stack)
+    distance = inner(normal, normal) + 2 * stack.soft_cost(stack.apply(iterate.x))
+    return _End(start, metric.restore(y), iterate, distance, unknown)
 
 
 def _solve_by_iterating(
     simplified: Simplified, request: Request, state: Vector | None
 ) -> _End:
-    bystanders, root = simplified.bystanders, _root_weights(simplified)
+    bystanders, metric = simplified.bystanders, _metric(simplified)
     stack = bystanders.without_loose_bounds(simplified.final.stack)
     plan = plan_iteration(stack, simplified.part.x0.size)
     rounds = Rounds(simplified, stack, plan, request)
     end = rounds.run(state)
     start = _start(simplified, end.reach)
-    problem, y = Problem(weigh(start, root), stack), end.iterate.x
+    problem, y = Problem(metric.whiten(start), stack), end.iterate.x
     if bystanders.tied is not None:
         y = jnp.where(bystanders.tied, y, constant(problem.x0))
 
@@ -121,7 +131,7 @@ def _solve_by_iterating(
     else:
         y = without_derivative(y, problem)
     return _End(
-        start, _unweighted(y, root), end.iterate, end.distance_bound, end.error_bound
+        start, metric.restore(y), end.iterate, end.distance_bound, end.error_bound
     )
 
 
@@ -133,9 +143,13 @@ def _made_exact(simplified: Simplified, end: _End) -> Vector:
         if box is not None:
             rests = jnp.logical_or(*constant(box).face(constant(end.start), 0.0))
             x = jnp.where(~tied & rests, end.start, x)
+    return _within(box, x, end.iterate.status)
+
+
+def _within(box: Interval | None, x: Vector, status: Code) -> Vector:
     if box is None:
         return x
-    converged = has_status(end.iterate.status, Status.CONVERGED)
+    converged = has_status(status, Status.CONVERGED)
     return with_value(jnp.where(converged, box.nearest(x), x), x)
 
 
@@ -155,7 +169,7 @@ def _judge(
     is_false = simplified.is_unreliable
     rows = [
         block
-        for block in simplified.plain.blocks
+        for block in simplified.plain.stack.blocks
         if block.is_linear and not block.is_entrywise
     ]
     if rows:
@@ -181,37 +195,71 @@ def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
     return jnp.maximum(norm(polar) - error, 0) ** 2
 
 
+def _polar_distance_bound(
+    simplified: Simplified,
+    request: Request,
+    answer: Answer,
+    polar: Vector,
+    proven: Scalar,
+) -> Scalar:
+    metric = constant(simplified.part.metric)
+    scale = metric.shrinkage * _scale(simplified, request, constant(answer.x))
+    converged = has_status(answer.status, Status.CONVERGED)
+    error = jnp.where(converged, 100 * request.tol * scale, jnp.inf)
+    return cone_distance_bound(metric.whiten(polar), jnp.minimum(error, proven))
+
+
 def _report(
     simplified: Simplified, request: Request, end: _End, answer: Answer, checked: Vector
 ) -> Report:
     part, bystanders, end = constant((simplified.part, simplified.bystanders, end))
-    root = part.root_weights
-    shrinkage = 1.0 if root is None else jnp.min(root)
+    whiten, shrinkage = part.metric.whiten, part.metric.shrinkage
     if part.is_polar:
-        error = (
-            100
-            * request.tol
-            * shrinkage
-            * _scale(simplified, request, constant(answer.x))
-        )
-        error = jnp.where(has_status(answer.status, Status.CONVERGED), error, jnp.inf)
-        bound = cone_distance_bound(
-            weigh(checked, root), jnp.minimum(error, end.error_bound)
+        bound = _polar_distance_bound(
+            simplified, request, answer, checked, end.error_bound
         )
     else:  # pulling an entry in shortens its way to the bound, which every x must go
-        saved, left = (
-            weigh(part.x0 - end.start, root),
-            weigh(end.start - bystanders.edge, root),
-        )
+        saved, left = whiten(part.x0 - end.start), whiten(end.start - bystanders.edge)
         bound = end.distance_bound + inner(saved, saved) + 2 * inner(saved, left)
     violation = constant(simplified.given).violation(checked)
     return Report(end.iterate.steps, violation, bound, end.error_bound / shrinkage)
+
+
+def _by_active_set(
+    simplified: Simplified, plan: ActiveSetPlan, request: Request, state: Vector | None
+) -> Answer:
+    """It judges itself, on the user's rows, and needs no bystander pulled in."""
+    part, plain, box = simplified.part, simplified.plain, simplified.bystanders.box
+    warm = None if state is None else plain.forward(simplified.from_state(state))
+    program = Program(part.x0, part.metric, plain.stack)
+    end = solve_small(program, plan, simplified.plain_status, request.tol, warm)
+    y = _within(box, end.x, end.status)
+    answer = Answer(part.x0 - y if part.is_polar else y, end.status, box, None, None)
+    if request.wanted == Wanted.VALUE:
+        return answer
+    state = simplified.to_state(plain.backward(end.multipliers))
+    answer = answer._replace(state=jnp.nan_to_num(constant(state)))
+    if request.wanted == Wanted.WARM_START:
+        return answer
+    (x0, metric, stack), y = constant((program, y))
+    unknown = jnp.array(jnp.inf, y.dtype)
+    if part.is_polar:
+        bound = _polar_distance_bound(simplified, request, answer, y, unknown)
+    else:
+        shift, image = metric.whiten(x0 - y), stack.apply(y)
+        bound = inner(shift, shift) + 2 * stack.soft_cost(image)
+        bound = jnp.where(has_status(end.status, Status.CONVERGED), bound, 0)
+    violation = constant(simplified.given).violation(y)
+    return answer._replace(report=Report(end.steps, violation, bound, unknown))
 
 
 def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer:
     simplified = simplify(part, plan_lowering(request.needs), request.tol)
     request.method._check(simplified.given, part.x0)
     is_direct = is_closed_form(simplified.final.stack, request.needs)
+    plan = plan_active_set(simplified.plain.stack, part.x0.size, request.needs)
+    if plan is not None and not is_direct:
+        return _by_active_set(simplified, plan, request, state)
     end = (
         _solve_directly(simplified)
         if is_direct

@@ -47,7 +47,7 @@ def record_history(call: Call, steps: int) -> History:
         space = call.space()
         request = call.request(space, Wanted.REPORT)
         lowering = plan_lowering(request.needs._replace(takes_closed_forms=False))
-        (placed,) = lower(call.x0, call.sets, None, space, lowering, apart=False).parts
+        (placed,) = lower(call.x0, call.sets, space, lowering, apart=False).parts
         assert isinstance(placed.part, FlatPart)
         record = _record(placed.part, request, steps)
         values = jax.vmap(space.unflatten)(record.value)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._lowering.bystanders import Bystanders
-from .._lowering.simplify import Simplified, weigh
+from .._lowering.simplify import Simplified
 from .._methods.base import Iterate, Task, usable_start
 from .._plan import Plan
 from .._problem.blocks import Problem, Stack
@@ -48,7 +48,7 @@ class Rounds:
     ):
         self.simplified, self.request = simplified, request
         self.bystanders: Bystanders = constant(simplified.bystanders)
-        self.root = constant(simplified.part.root_weights)
+        self.metric = constant(simplified.part.metric)
         self.plan, self.stack = plan, constant(stack)
         self.gram: Gram | None = Task.gram_of(
             Problem(self.bystanders.x0, self.stack), plan
@@ -56,11 +56,13 @@ class Rounds:
 
     def _task(self, reach: Scalar | None, x0_size: Scalar) -> Task:
         x0 = self.bystanders.only_tied(self.bystanders.pulled(reach))
-        problem = Problem(weigh(x0, self.root), self.stack)
+        problem = Problem(self.metric.whiten(x0), self.stack)
         origin = problem.x0 if self.simplified.part.is_polar else None
         # Cycles without increments forget a far start, and its rounding errors too.
         start_size = max_abs(x0) if self.request.method._finds_nearest else x0_size
-        tolerance = Tolerance(self.request.tol, x0_size, start_size, self.root, origin)
+        tolerance = Tolerance(
+            self.request.tol, x0_size, start_size, self.metric, origin
+        )
         if self.request.is_default_tol:
             tolerance = default_tolerance(problem, tolerance)
         return Task(problem, tolerance, self.plan, self.gram)
@@ -75,7 +77,7 @@ class Rounds:
             bounds = [jnp.asarray(bound, x0_size.dtype) for bound in outcome.bounds()]
         is_refuted = jnp.array(False)
         if reach is not None:
-            x = end.x if self.root is None else end.x / self.root
+            x = self.metric.restore(end.x)
             slack = lifting_slack(request.tol, jnp.maximum(max_abs(x), x0_size / 100))
             is_lifted = self.bystanders.is_lifted(x, slack) & self.bystanders.is_pulled(
                 reach
@@ -91,8 +93,7 @@ class Rounds:
         simplified, bystanders = self.simplified, self.bystanders
         multipliers = simplified.from_state(state)
         if bystanders.has_bounds:
-            weights = None if self.root is None else self.root**2
-            multipliers = bystanders.refitted(multipliers, reach, weights)
+            multipliers = bystanders.refitted(multipliers, reach, self.metric)
         problem = self._task(reach, bystanders.least_size).problem
         return usable_start(problem, constant(simplified.final.forward(multipliers)))
 

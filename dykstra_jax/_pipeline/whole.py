@@ -38,6 +38,8 @@ class Call(NamedTuple):
     weight_labels: Labels | None = None
     labels: Labels | None = None  # of `x0`
     fixed: tuple[int, ...] = ()
+    metric: Array | None = None
+    metric_labels: Labels | None = None
 
     def space(self) -> Space:
         is_double = any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(self.x0))
@@ -59,7 +61,12 @@ class Call(NamedTuple):
     def lower(self, space: Space, request: Request) -> Lowered:
         lowering = plan_lowering(request.needs)
         weights = space.aligned(self.weights, self.weight_labels, "weights")
-        lowered = lower(self.x0, self.sets, weights, space, lowering, self.fixed)
+        metric = self.metric
+        if metric is not None:
+            metric = space.square(metric, self.metric_labels, "metric")
+        lowered = lower(
+            self.x0, self.sets, space, lowering, weights, metric, self.fixed
+        )
         if self.init is not None and self.init.shape != (lowered.rows,):
             raise ValueError(
                 "`init` must be the `state` of a solution for sets of the same shapes, "

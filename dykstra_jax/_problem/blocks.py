@@ -1,12 +1,14 @@
 """The one form that methods see: the nearest point to x0 with L x ∈ K."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._atoms.base import AbstractAtom, Face, Margin
+from .._atoms.base import AbstractAtom, AbstractRowwise, Face, Margin
 from .._atoms.interval import Interval
+from .._atoms.soft import SoftInterval
 from .._linalg.krylov import LinearMap
 from .._linalg.operators import AbstractOperator, Identity
 from .._linalg.structured import Disjoint, is_selection, table_of
@@ -39,6 +41,11 @@ class Block(eqx.Module):
         return isinstance(self.atom, Interval)
 
     @property
+    def is_rowwise(self) -> bool:
+        """Whether it is linear, or linear and soft."""
+        return isinstance(self.atom, AbstractRowwise)
+
+    @property
     def is_box(self) -> bool:
         return self.is_linear and isinstance(self.operator, Identity)
 
@@ -51,9 +58,10 @@ class Block(eqx.Module):
 
     @property
     def bounds(self) -> Interval:
-        """The atom of a linear block."""
-        assert isinstance(self.atom, Interval)
-        return self.atom
+        """Those of a rowwise block."""
+        atom = self.atom.bounds if isinstance(self.atom, SoftInterval) else self.atom
+        assert isinstance(atom, Interval)
+        return atom
 
     def as_box(self) -> Interval:
         """The bounds that an entrywise block puts on each entry of the point."""
@@ -108,12 +116,20 @@ class Stack(eqx.Module):
         return all(block.is_linear for block in self.blocks)
 
     @property
+    def is_rowwise(self) -> bool:
+        return all(block.is_rowwise for block in self.blocks)
+
+    @property
+    def is_soft(self) -> bool:
+        return any(block.atom.is_soft for block in self.blocks)
+
+    @property
     def is_affine(self) -> bool:
         return all(block.atom.is_affine for block in self.blocks)
 
     @property
     def is_banded(self) -> bool:
-        return self.is_linear and all(
+        return self.is_rowwise and all(
             block.operator.bandwidth is not None for block in self.blocks
         )
 
@@ -134,6 +150,34 @@ class Stack(eqx.Module):
     def nearest(self, z: Vector) -> Vector:
         return concatenate([b.atom.nearest(part) for b, part in self.each(z)], z)
 
+    def outside(self, z: Vector) -> Vector:
+        return concatenate([b.atom.outside(part) for b, part in self.each(z)], z)
+
+    def outside_on_faces(self, faces: list[Face], z: Vector) -> Vector:
+        parts = self.each(z, faces)
+        return concatenate([b.atom.outside_on_face(f, own) for b, own, f in parts], z)
+
+    def residual(self, image: Vector, multipliers: Vector) -> Vector:
+        parts = self.each(image, self.split(multipliers))
+        return concatenate([b.atom.residual(*both) for b, *both in parts], image)
+
+    def at_step(self, length: Scalar | float) -> "Stack":
+        if not self.is_soft:
+            return self
+        blocks = [
+            dataclasses.replace(b, atom=b.atom.at_step(length)) for b in self.blocks
+        ]
+        return Stack(tuple(blocks))
+
+    def soft_cost(self, z: Vector) -> Scalar | float:
+        return sum((b.atom.soft_cost(part) for b, part in self.each(z)), 0.0)
+
+    def faces_at(
+        self, image: Vector, multipliers: Vector, margin: Margin
+    ) -> list[Face]:
+        parts = self.each(image, self.split(multipliers))
+        return [block.atom.face_at(*both, margin) for block, *both in parts]
+
     def faces(self, z: Vector, margin: Margin = 0.0) -> list[Face]:
         return [block.atom.face(part, margin) for block, part in self.each(z)]
 
@@ -147,7 +191,7 @@ class Stack(eqx.Module):
 
     def length(self, stacked: Vector) -> Scalar:
         """The size of a displacement in the block where it is largest."""
-        if self.is_linear:
+        if self.is_rowwise:
             return max_abs(stacked)
         longest = jnp.zeros((), stacked.dtype)
         for block, part in self.each(stacked):
@@ -155,8 +199,17 @@ class Stack(eqx.Module):
         return longest
 
     def violation(self, x: Vector) -> Scalar:
-        image = self.apply(x)
-        return self.length(image - self.nearest(image))
+        hard = self.hard_part()
+        return hard.length(hard.outside(hard.apply(x)))
+
+    def hard_part(self) -> "Stack":
+        return Stack(tuple(block for block in self.blocks if not block.atom.is_soft))
+
+    def of_hard_part(self, stacked: Vector) -> Vector:
+        if not self.is_soft:
+            return stacked
+        parts = [part for block, part in self.each(stacked) if not block.atom.is_soft]
+        return concatenate(parts, stacked)
 
     def linear_part(self) -> "Stack":
         return Stack(tuple(block for block in self.blocks if block.is_linear))
@@ -167,7 +220,7 @@ class Stack(eqx.Module):
     def normal_at(self, z: Vector) -> tuple[Vector, Vector]:
         """A normal of K, and the point of K where it is one: its anchor."""
         anchor = self.nearest(z)
-        return z - anchor, anchor
+        return self.outside(z) if self.is_soft else z - anchor, anchor
 
 
 class Problem(eqx.Module):
@@ -186,4 +239,5 @@ class Problem(eqx.Module):
         """Twice the dual objective, which is Birgin and Raydan's c."""
         shift = self.stack.adjoint(multipliers)
         gaps = self.stack.apply(self.x0 - shift) - anchors
-        return inner(shift, shift) + 2 * inner(multipliers, gaps)
+        costs = self.stack.soft_cost(anchors)
+        return inner(shift, shift) + 2 * (inner(multipliers, gaps) + costs)

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._linalg.metric import AbstractMetric, Euclidean
 from .._runtime.arrays import (
     Flag,
     Scalar,
@@ -26,31 +27,28 @@ class Tolerance(eqx.Module):
     Attributes:
         x0_size: The size of the point, as it counts towards the scale.
         start_size: Its largest entry, which sets the level of rounding errors.
-        root_weights: What the user's coordinates were multiplied by, if anything.
+        metric: What took the user's coordinates to the problem's.
         origin: Where the user's result is measured from, if not from zero.
     """
 
     relative: Scalar
     x0_size: Scalar
     start_size: Scalar
-    root_weights: Vector | None = None
+    metric: AbstractMetric = eqx.field(default_factory=Euclidean)
     origin: Vector | None = None
-
-    @property
-    def shrinkage(self) -> Scalar | float:
-        """A weighted length of this much is at most a unit length for the user."""
-        return 1.0 if self.root_weights is None else jnp.min(self.root_weights)
 
     def scale(self, x: Vector) -> Scalar:
         """The scale s of the promises; from the first entries of x, a lower bound."""
         x = x if self.origin is None else self.origin[: x.size] - x
-        x = x if self.root_weights is None else x / self.root_weights[: x.size]
-        return self.shrinkage * jnp.maximum(max_abs(x), self.x0_size / 100)
+        size = max_abs(self.metric.restore(x))
+        return self.metric.shrinkage * jnp.maximum(size, self.x0_size / 100)
 
     def rounding(self, x: Vector, magnitude: Scalar) -> Scalar:
         """The residual that rounding explains, in sums of terms of `magnitude`."""
         level = (
-            4 * epsilon(x) * jnp.maximum(magnitude, self.shrinkage * self.start_size)
+            4
+            * epsilon(x)
+            * jnp.maximum(magnitude, self.metric.shrinkage * self.start_size)
         )
         return jnp.minimum(level, precision_of(x).rounding_cap * self.scale(x))
 
@@ -68,9 +66,8 @@ def default_tolerance(problem: Problem, tolerance: Tolerance) -> Tolerance:
     # cancel. Only a residual that falls shows otherwise.
     start = stack.linear_part().violation(x0) / nonzero_or_one(tolerance.scale(x0))
     relative = jnp.where(start > 0, 1e-4 * start, tolerance.relative)
-    # Differences of order k on n points cancel to about n⁻ᵏ.
-    order = max(block.operator.bandwidth or 0 for block in stack.blocks)
-    cancellation = precision_of(x0).promise * float(x0.size) ** -order
+    least = min(block.operator.cancellation for block in stack.blocks)
+    cancellation = precision_of(x0).promise * least
     return tolerance.with_relative(
         jnp.minimum(jnp.minimum(relative, cancellation), tolerance.relative)
     )
@@ -99,8 +96,15 @@ def optimality_residual(
     Returns:
         Its length, and the magnitude of the terms that it was computed from.
     """
-    residual = image - stack.nearest(image + multipliers)
+    residual = stack.residual(image, multipliers)
     return stack.length(residual), stack.length(jnp.abs(image) + jnp.abs(multipliers))
+
+
+def blurred(stack: Stack, residual: Scalar, multipliers: Vector) -> Scalar:
+    """Soft constraints can show no residual at an x0 − Lᵀλ that rounding has spoilt."""
+    if not stack.is_soft:
+        return residual
+    return jnp.maximum(residual, epsilon(multipliers) * max_abs(multipliers))
 
 
 def proves_empty(
@@ -113,7 +117,10 @@ def proves_empty(
     feasible. Going far from the `anchors` along `change`, and projecting back, gives
     such a pair for any atom.
     """
-    stack, precision = problem.stack, precision_of(x)
+    stack, precision = problem.stack.hard_part(), precision_of(x)
+    if not stack.blocks:
+        return jnp.array(False)
+    anchors, change = map(problem.stack.of_hard_part, (anchors, change))
     size = max_abs(jnp.concatenate([x, problem.x0, anchors]))
     reach = nonzero_or_one(size) / epsilon(x) ** 0.5
     normal, anchors = stack.normal_at(

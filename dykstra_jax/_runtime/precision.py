@@ -15,6 +15,7 @@ class Precision(NamedTuple):
     dual_cap: float  # the same for an error in the multipliers alone
     tight: float  # a slack below this many thresholds counts as zero
     rank: float  # singular values below this share of the largest are zero
+    dependence: float  # a row that active ones explain to this share depends on them
     max_condition: float  # equalities beyond this cannot keep the promise
     max_penalty: float  # the largest penalty that Cholesky survives
     max_warm_start: float  # larger multipliers would round the answer away
@@ -33,6 +34,7 @@ _DOUBLE = Precision(
     dual_cap=2e-7,
     tight=100.0,
     rank=1e-13,
+    dependence=1e-11,
     max_condition=1e10,
     max_penalty=1e12,
     max_warm_start=1e6,
@@ -50,6 +52,7 @@ _SINGLE = Precision(
     dual_cap=3e-3,
     tight=4.0,
     rank=2e-6,
+    dependence=1e-5,
     max_condition=float("inf"),
     max_penalty=1e5,
     max_warm_start=1e2,

@@ -33,6 +33,9 @@ class AbstractSet(eqx.Module):
         Array([0., 1.], dtype=float32)
     """
 
+    # Whether `Soft` knows by how much a point misses it.
+    _has_excess: ClassVar[bool] = False
+
     @abc.abstractmethod
     def project(self, x: Point) -> Point:
         """The Euclidean projection of one point onto this set alone.
@@ -72,6 +75,10 @@ class AbstractSet(eqx.Module):
         """The same set, with labelled arrays in the order of the point's labels."""
         return self
 
+    def _pieces(self) -> list["AbstractSet"] | None:
+        """Any sets that mean the same together, and may fall into different parts."""
+        return None
+
     def _polar(self, space: Space) -> Block | None:
         """The polar cone, if the set is a cone that is easier to reach through it."""
         return None
@@ -105,6 +112,8 @@ class AbstractBuiltInSet(AbstractSet):
 
 class AbstractEntrywiseSet(AbstractBuiltInSet):
     """A set that bounds each entry on its own, and so links no two leaves."""
+
+    _has_excess: ClassVar = True
 
     @abc.abstractmethod
     def _limits(self, space: Space) -> list[tuple[Array, Array]]:
@@ -145,6 +154,9 @@ class Intersection(AbstractBuiltInSet):
 
     def __init__(self, *sets: Constraint):
         self.sets = members(sets, "sets")
+
+    def _reads(self, space: Space) -> set[int]:
+        return set().union(*(member._reads(space) for member in self.sets))
 
     def _lower(self, space: Space) -> list[Block]:
         return [

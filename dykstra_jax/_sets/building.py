@@ -8,8 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._atoms.base import Transformed
-from .._atoms.interval import Interval
 from .._inputs import as_argument
 from .._linalg.operators import AbstractOperator, Identity, LinearPart
 from .._linalg.structured import Disjoint, compose, is_selection, selection
@@ -69,12 +67,8 @@ def pull_back(
     """The block that x must satisfy for `linear.apply(x) + offset` to satisfy this."""
     operator, atom = compose(block.operator, linear), block.atom
     if offset is not None:
-        offset, one = block.operator.apply(offset), jnp.ones((), offset.dtype)
-        is_interval = isinstance(atom, Interval)
-        atom = (
-            atom.mapped(shift=-offset)
-            if is_interval
-            else Transformed(atom, one, offset)
+        atom = atom.transformed(
+            jnp.ones((), offset.dtype), block.operator.apply(offset)
         )
     is_intact = isinstance(linear, Identity) and offset is None
     return Block(

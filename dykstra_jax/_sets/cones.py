@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -37,6 +37,8 @@ def _polar_of(generators: AbstractOperator, like: Array) -> Block:
 
 
 class _AbstractCone(AbstractBuiltInSet):
+    _has_excess: ClassVar = True
+
     @abc.abstractmethod
     def _generators(self, space: Space) -> AbstractOperator: ...
 

@@ -15,7 +15,7 @@ LabelsByField = tuple[tuple[str, Labels], ...]
 
 
 class AbstractLabelledSet(AbstractBuiltInSet):
-    """A subclass ends with the field `_labels`, which `labels_field` declares."""
+    """A subclass has the field `_labels`, which `labels_field` declares."""
 
     _labels: eqx.AbstractVar[LabelsByField]
 

@@ -15,6 +15,7 @@ from .._atoms.thresholded import Simplices
 from .._inputs import (
     SparseMatrix,
     as_array,
+    as_axes,
     as_matrix,
     as_row_values,
     as_tree,
@@ -25,7 +26,6 @@ from .._inputs import (
 )
 from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import Dense
-from .._linalg.table import Table
 from .._problem.blocks import Block
 from .._runtime.arrays import unit_rows
 from .base import AbstractEntrywiseSet, direct
@@ -39,6 +39,7 @@ from .labelled import (
     labels_field,
 )
 from .labels import Labels
+from .slices import Slices, aligned_to_slices
 from .space import BATCH_HINT, Space
 
 
@@ -110,6 +111,7 @@ class Halfspace(AbstractLabelledSet):
     b: Float[Array, ""]
     _labels: LabelsByField = labels_field()
     _open_sides: ClassVar = {"b": 1}
+    _has_excess: ClassVar = True
 
     def __init__(self, a: Any, b: Any):
         self.a = require_finite(as_tree(a, "a"), "a")
@@ -135,6 +137,7 @@ class Hyperplane(AbstractLabelledSet):
     a: PyTree[Float[Array, "..."]]
     b: Float[Array, ""]
     _labels: LabelsByField = labels_field()
+    _has_excess: ClassVar = True
 
     def __init__(self, a: Any, b: Any):
         self.a = require_finite(as_tree(a, "a"), "a")
@@ -158,6 +161,7 @@ class Affine(AbstractLabelledSet):
     A: Float[Array, "rows n"] | SparseMatrix
     b: Float[Array, " #rows"]
     _labels: LabelsByField = labels_field()
+    _has_excess: ClassVar = True
 
     def __init__(self, A: Any, b: Any):
         self.A, self._labels = as_matrix(A, "A"), labels_by_field(A=A)
@@ -191,6 +195,7 @@ class Polyhedron(AbstractLabelledSet):
     upper: Float[Array, " #rows"]
     _labels: LabelsByField = labels_field()
     _open_sides: ClassVar = {"lower": -1, "upper": 1}
+    _has_excess: ClassVar = True
 
     def __init__(self, A: Any, lower: Any = None, upper: Any = None):
         self.A, self._labels = as_matrix(A, "A"), labels_by_field(A=A)
@@ -268,40 +273,18 @@ class Simplex(AbstractLabelledSet):
         self.total = require(
             as_array(total, "total"), "total", "finite and not negative", _is_total
         )
-        axes = () if axis is None else np.atleast_1d(axis)
-        if any(not isinstance(a, np.integer) for a in axes):
-            raise TypeError(f"`axis` must be None or integers, but got {axis!r}.")
-        self.axis = None if axis is None else tuple(map(int, axes))
+        self.axis = as_axes(axis)
         self._labels = labels_by_field(total=total)
 
     def _align(
         self, name: str, value: PyTree, labels: Labels | None, space: Space
     ) -> PyTree:
-        if labels is None or self.axis is None:
-            return value
-        axes = space.axes_of(0)
-        summed = [axis % max(len(axes), 1) for axis in self.axis]
-        others = tuple(own for axis, own in enumerate(axes) if axis not in summed)
-        return space.matcher.broadcast(value, labels.leaves[0], others, name)
+        return aligned_to_slices(value, labels, self.axis, space, name)
 
     def _lower(self, space: Space) -> list[Block]:
-        shape, axes = (space.size,), (0,)
-        if self.axis is not None:
-            shape = space.array_shape("Simplex with an `axis`")
-            axes = np.lib.array_utils.normalize_axis_tuple(
-                self.axis, len(shape), "axis"
-            )
-        sums = tuple(n for axis, n in enumerate(shape) if axis not in axes)
-        totals = space.checked(self.total, _is_total, 1)
-        if totals.size != math.prod(sums):
-            try:
-                totals = jnp.broadcast_to(totals, sums)
-            except ValueError:
-                raise ValueError(
-                    f"`total` must broadcast to the shape of the sums, {sums}, but got "
-                    f"{totals.shape}. {BATCH_HINT}"
-                ) from None
-        return direct(Simplices(totals.reshape(-1, 1), Table.along(shape, axes)), space)
+        slices = Slices.of(self.axis, space, "Simplex")
+        totals = slices.one_each(space.checked(self.total, _is_total, 1), "total")
+        return direct(Simplices(totals[:, None], slices.table), space)
 
 
 def _is_total(value: Any) -> Any:

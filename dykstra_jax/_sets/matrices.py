@@ -1,7 +1,7 @@
 """Sets of matrices, under the Frobenius norm. Points need not be symmetric."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,10 +25,12 @@ from .labelled import (
     labels_by_field,
     labels_field,
 )
+from .slices import Slices
 from .space import Space
 
 
-class _MainDiagonal(AbstractOperator):
+class _MainDiagonals(AbstractOperator):
+    count: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
 
     @property
@@ -37,23 +39,30 @@ class _MainDiagonal(AbstractOperator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.order, self.order**2
+        return self.count * self.order, self.count * self.order**2
 
     def apply(self, x: Vector) -> Vector:
-        return jax.lax.slice(x, (0,), x.shape, (self.order + 1,))
+        x = x.reshape(self.count, -1)
+        return jax.lax.slice(x, (0, 0), x.shape, (1, self.order + 1)).ravel()
 
     def adjoint(self, y: Vector) -> Vector:
-        return jnp.where(jnp.eye(self.order, dtype=bool), y[:, None], 0).ravel()
+        is_diagonal = jnp.eye(self.order, dtype=bool)[None]
+        return jnp.where(is_diagonal, y.reshape(self.count, -1, 1), 0).ravel()
 
 
 def _diagonal_of(value: float, order: int, space: Space) -> Block:
-    values = jnp.full(order, value, space.dtype)
-    return Block(_MainDiagonal(order), pinned(values), orthonormal=True)
+    operator = _MainDiagonals(space.size // order**2, order)
+    values = jnp.full(operator.shape[0], value, space.dtype)
+    return Block(operator, pinned(values), orthonormal=True)
 
 
 def _semidefinite(floor: Array, space: Space, owner: str) -> list[Block]:
-    floor = space.finite(space.scalar(floor, "min_eigenvalue"))
-    return direct(SemidefiniteCone(floor, space.symmetric_order(owner)), space)
+    order, floor = space.symmetric_order(owner, stacks=True), space.finite(floor)
+    slices = Slices.of((-2, -1), space, owner)
+    if slices.others:
+        floors = slices.one_each(floor, "min_eigenvalue")
+        return slices.blocks(SemidefiniteCone(floors, order))
+    return direct(SemidefiniteCone(space.scalar(floor, "min_eigenvalue"), order), space)
 
 
 def _as_eigenvalue(value: Any) -> Array:
@@ -76,13 +85,17 @@ class Symmetric(AbstractBuiltInSet):
 class PSD(AbstractBuiltInSet):
     """Symmetric matrices whose eigenvalues are at least `min_eigenvalue`.
 
+    The point may be a stack of matrices on its last two axes, and `min_eigenvalue` may
+    then have one entry for each.
+
     Example:
         >>> dj.project([[2.0, 0.0], [0.0, -1.0]], dj.PSD(min_eigenvalue=0.5))
         Array([[2. , 0. ],
                [0. , 0.5]], dtype=float32)
     """
 
-    min_eigenvalue: Float[Array, ""]
+    min_eigenvalue: Float[Array, "..."]
+    _has_excess: ClassVar = True
 
     def __init__(self, min_eigenvalue: Any = 0):
         self.min_eigenvalue = _as_eigenvalue(min_eigenvalue)
@@ -128,14 +141,15 @@ class FixedEntries(AbstractEntrywiseSet, AbstractLabelledSet):
 class Correlation(AbstractBuiltInSet):
     """Symmetric matrices with unit diagonal and no eigenvalue below `min_eigenvalue`.
 
-    See Higham, "Computing the nearest correlation matrix: a problem from finance".
+    Like `PSD`, it takes a stack. See Higham, "Computing the nearest correlation
+    matrix: a problem from finance".
 
     Example:
         >>> dj.project([[1, 1, 0], [1, 1, 1], [0, 1, 1]], dj.Correlation())[0]
         Array([1.   , 0.761, 0.157], dtype=float32)
     """
 
-    min_eigenvalue: Float[Array, ""]
+    min_eigenvalue: Float[Array, "..."]
 
     def __init__(self, min_eigenvalue: Any = 0):
         floor = _as_eigenvalue(min_eigenvalue)
@@ -145,7 +159,7 @@ class Correlation(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         cone = _semidefinite(self.min_eigenvalue, space, "Correlation")
-        return [*cone, _diagonal_of(1, space.symmetric_order("Correlation"), space)]
+        return [*cone, _diagonal_of(1, space.shapes[0][-1], space)]
 
 
 class DoublyStochastic(AbstractBuiltInSet):

@@ -1,14 +1,16 @@
 """Sets that bound a norm."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from .._atoms.base import AbstractAtom
 from .._atoms.round import EuclideanBall, LorentzCone
 from .._atoms.thresholded import CrossPolytope
-from .._inputs import as_array, as_tree, require, require_finite
+from .._inputs import as_array, as_axes, as_tree, require, require_finite
 from .._problem.blocks import Block
-from .._runtime.arrays import Scalar, Vector
 from .base import AbstractBuiltInSet, direct
 from .labelled import (
     AbstractLabelledSet,
@@ -16,6 +18,8 @@ from .labelled import (
     labels_by_field,
     labels_field,
 )
+from .labels import Labels
+from .slices import Axis, Slices, aligned_to_slices
 from .space import Space
 
 
@@ -24,36 +28,68 @@ def _is_radius(value: Any) -> Any:
 
 
 class _AbstractBall(AbstractLabelledSet):
-    radius: Float[Array, ""]
+    radius: Float[Array, "..."]
     center: PyTree[Float[Array, "..."]]
     _labels: LabelsByField = labels_field()
+    axis: Axis = eqx.field(static=True, default=None)
     _open_sides: ClassVar = {"radius": 1}
+    _has_excess: ClassVar = True
 
-    def __init__(self, radius: Any = 1, center: Any = 0):
+    def __init__(
+        self,
+        radius: Any = 1,
+        center: Any = 0,
+        axis: int | tuple[int, ...] | None = None,
+    ):
+        self.axis = as_axes(axis)
+        self._labels = labels_by_field(
+            center=center, radius=None if axis is None else radius
+        )
         radius = as_array(radius, "radius", missing=float("inf"))
         self.radius = require(radius, "radius", "at least 0", _is_radius)
         self.center = require_finite(as_tree(center, "center"), "center")
-        self._labels = labels_by_field(center=center)
 
-    def _parameters(self, space: Space) -> tuple[Scalar, Vector]:
-        radius = space.checked(space.scalar(self.radius, "radius"), _is_radius, 1)
-        return radius, space.finite(space.like_point(self.center, "center"))
+    def _align(
+        self, name: str, value: PyTree, labels: Labels | None, space: Space
+    ) -> PyTree:
+        if name == "radius":
+            return aligned_to_slices(value, labels, self.axis, space, name)
+        return super()._align(name, value, labels, space)
+
+    def _blocks(
+        self, atom: Callable[[Array, Array], AbstractAtom], space: Space
+    ) -> list[Block]:
+        slices = Slices.of(self.axis, space, type(self).__name__)
+        radius = space.checked(self.radius, _is_radius, 1)
+        center = space.finite(space.like_point(self.center, "center"))
+        if self.axis is None:
+            return direct(atom(space.scalar(radius, "radius"), center), space)
+        radii = slices.one_each(radius, "radius")
+        return slices.blocks(atom(radii, slices.table.take(center)))
 
 
 class Ball(_AbstractBall):
-    """{x : ‖x − center‖₂ ≤ radius}, with the whole point taken as one vector.
+    """{x : ‖x − center‖₂ ≤ radius}.
+
+    Args:
+        radius: Not negative. With `axis`, it may have one entry for each norm.
+        center: Anything that broadcasts to the point.
+        axis: The axis or axes that a norm is taken over. `None` is the whole point.
 
     Example:
         >>> dj.project([6.0, 8.0], dj.Ball(radius=5))
         Array([3., 4.], dtype=float32)
+        >>> dj.project([[6.0, 8.0], [0.0, 1.0]], dj.Ball(5, axis=1))
+        Array([[3., 4.],
+               [0., 1.]], dtype=float32)
     """
 
     def _lower(self, space: Space) -> list[Block]:
-        return direct(EuclideanBall(*self._parameters(space)), space)
+        return self._blocks(EuclideanBall, space)
 
 
 class L1Ball(_AbstractBall):
-    """{x : ‖x − center‖₁ ≤ radius}, with the whole point taken as one vector.
+    """{x : ‖x − center‖₁ ≤ radius}. The arguments are those of `Ball`.
 
     Example:
         >>> dj.project([2.0, -1.5, 0.5], dj.L1Ball())
@@ -61,16 +97,27 @@ class L1Ball(_AbstractBall):
     """
 
     def _lower(self, space: Space) -> list[Block]:
-        return direct(CrossPolytope(*self._parameters(space)), space)
+        return self._blocks(CrossPolytope, space)
 
 
 class SecondOrderCone(AbstractBuiltInSet):
-    """{(v, t) : ‖v‖₂ ≤ t}, where t is the last entry of the flattened point.
+    """{(v, t) : ‖v‖₂ ≤ t}, where t is the last entry.
+
+    Args:
+        axis: The axis or axes that one cone lies along. `None` is the whole point.
 
     Example:
         >>> dj.project([2.0, 0.0, 0.0], dj.SecondOrderCone())
         Array([1., 0., 1.], dtype=float32)
     """
 
+    axis: Axis = eqx.field(static=True, default=None)
+    _has_excess: ClassVar = True
+
+    def __init__(self, axis: int | tuple[int, ...] | None = None):
+        self.axis = as_axes(axis)
+
     def _lower(self, space: Space) -> list[Block]:
-        return direct(LorentzCone(), space)
+        if self.axis is None:
+            return direct(LorentzCone(), space)
+        return Slices.of(self.axis, space, "SecondOrderCone").blocks(LorentzCone())

@@ -1,14 +1,15 @@
 """Shape constraints on sequences."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._atoms.interval import at_least
-from .._inputs import as_array, as_count, concrete, require, require_finite
+from .._inputs import as_array, as_axes, as_count, concrete, require, require_finite
 from .._linalg.operators import Banded
 from .._problem.blocks import Block
 from .._runtime.arrays import Matrix, Vector, unit_rows
@@ -20,22 +21,30 @@ from .labelled import (
     labels_by_field,
     labels_field,
 )
+from .labels import Labels
+from .slices import Axis, Slices
 from .space import BATCH_HINT, Space
 
+Layout = tuple[int, int, int]  # the entries before, along and after an axis
 
-def _length(space: Space, owner: str) -> int:
+
+def _layouts(axis: Axis, space: Space, owner: str) -> list[Layout]:
     shapes = space.shapes
-    if len(shapes) == 1 and sum(n > 1 for n in shapes[0]) > 1:
+    if axis is None and len(shapes) == 1 and sum(n > 1 for n in shapes[0]) > 1:
         raise ValueError(
             f"{owner} needs `x0` to be a sequence, but got shape {shapes[0]}. "
-            f"{BATCH_HINT} For the rows of one point, use `Preimage` of `jnp.diff`."
+            f"{BATCH_HINT} For the rows or columns of one point, pass `axis`."
         )
-    return space.size
+    shape, axes = Slices.of(axis, space, owner)
+    return [(math.prod(shape[:i]), shape[i], math.prod(shape[i + 1 :])) for i in axes]
 
 
-def _non_negative(stencils: Matrix, ordering: int) -> list[Block]:
+def _non_negative(stencils: Matrix, layout: Layout, ordering: int) -> Block:
+    """The same `stencils` on every line."""
+    shape = layout[0], len(stencils), layout[2], stencils.shape[1]
+    stencils = jnp.broadcast_to(stencils[None, :, None], shape).reshape(-1, shape[-1])
     zeros = jnp.zeros(len(stencils), stencils.dtype)
-    return [Block(Banded(stencils), at_least(zeros), ordering=ordering)]
+    return Block(Banded(stencils, layout), at_least(zeros), ordering=ordering)
 
 
 class Monotone(AbstractBuiltInSet):
@@ -43,22 +52,34 @@ class Monotone(AbstractBuiltInSet):
 
     Alone it is projected onto exactly, also with weights: isotonic regression.
 
+    Args:
+        increasing: The direction.
+        axis: The axis that sequences run along. Given several, they run along each.
+
     Example:
         >>> dj.project([3.0, 1.0, 2.0], dj.Monotone(), weights=[1, 3, 1])
         Array([1.5, 1.5, 2. ], dtype=float32)
     """
 
     increasing: bool = eqx.field(static=True)
+    axis: Axis = eqx.field(static=True, default=None)
+    _has_excess: ClassVar = True
 
-    def __init__(self, increasing: bool = True):
+    def __init__(
+        self, increasing: bool = True, axis: int | tuple[int, ...] | None = None
+    ):
+        self.axis = as_axes(axis)
         if not isinstance(increasing, bool | np.bool_):
             raise TypeError(f"`increasing` must be a bool, but got {increasing!r}.")
         self.increasing = bool(increasing)
 
     def _lower(self, space: Space) -> list[Block]:
-        sign, rows = 1 if self.increasing else -1, _length(space, "Monotone") - 1
+        sign = 1 if self.increasing else -1
         stencil = jnp.array([-sign, sign], space.dtype)
-        return _non_negative(jnp.tile(stencil, (rows, 1)), sign)
+        return [
+            _non_negative(jnp.tile(stencil, (layout[1] - 1, 1)), layout, sign)
+            for layout in _layouts(self.axis, space, "Monotone")
+        ]
 
 
 class NConvex(AbstractLabelledSet):
@@ -70,6 +91,7 @@ class NConvex(AbstractLabelledSet):
     Args:
         order: At least 1.
         t: Where the sequence is sampled, strictly increasing. By default, evenly.
+        axis: As for `Monotone`.
 
     Example:
         >>> dj.project([0.0, 3.0, 0.0], dj.NConvex(2))
@@ -79,8 +101,13 @@ class NConvex(AbstractLabelledSet):
     order: int = eqx.field(static=True)
     t: Float[Array, " n"] | None
     _labels: LabelsByField = labels_field()
+    axis: Axis = eqx.field(static=True, default=None)
+    _has_excess: ClassVar = True
 
-    def __init__(self, order: int, t: Any = None):
+    def __init__(
+        self, order: int, t: Any = None, axis: int | tuple[int, ...] | None = None
+    ):
+        self.axis = as_axes(axis)
         self._labels = labels_by_field(t=t)
         self.order = as_count(order, "order", minimum=1)
         self.t = None if t is None else require_finite(as_array(t, "t"), "t")
@@ -92,29 +119,47 @@ class NConvex(AbstractLabelledSet):
                 steps, "t", "strictly increasing, with positive steps", lambda v: v > 0
             )
 
+    def _align(
+        self, name: str, value: PyTree, labels: Labels | None, space: Space
+    ) -> PyTree:
+        if self.axis is None or labels is None:
+            return super()._align(name, value, labels, space)
+        wanted = space.axes_of(0)[self.axis[0]]
+        return space.matcher.along(value, 0, labels.leaves[0][0], wanted, name)
+
     def _grid(self, space: Space, n: int) -> Vector:
         even = jnp.arange(n, dtype=space.dtype)
         if self.t is None:
             return even
         if self.t.shape not in [(n,), (n, 1)]:
             raise ValueError(
-                f"`t` must have one entry for each of the {n} entries of `x0`, but got "
-                f"shape {self.t.shape}."
+                f"`t` must have one entry for each of the {n} entries of a sequence, "
+                f"but got shape {self.t.shape}."
             )
         grid = space.finite(self.t.ravel())
         increases = jnp.all(jnp.diff(grid) > 0)
         space.checks.append(increases)
         return jnp.where(increases, grid, even)
 
-    def _lower(self, space: Space) -> list[Block]:
-        n = _length(space, "NConvex")
-        grid, rows = self._grid(space, n), n - self.order
-        if rows <= 0:
-            return []
+    def _stencils(self, grid: Vector, keeps_units: bool) -> Matrix:
+        rows = grid.size - self.order
         windows = jnp.stack([grid[k : k + rows] for k in range(self.order + 1)], axis=1)
         # A divided difference weighs entry j by 1 / ∏(t_j − t_k), over k ≠ j.
         widths = windows[:, -1] - windows[:, 0]
         gaps = (windows[:, :, None] - windows[:, None, :]) / widths[:, None, None]
         gaps = gaps + jnp.eye(self.order + 1, dtype=gaps.dtype)[None]
-        stencils = unit_rows(1 / jnp.prod(gaps, axis=2))
-        return _non_negative(stencils, ordering=int(self.order == 1))
+        stencils = 1 / jnp.prod(gaps, axis=2)
+        return (
+            stencils / widths[:, None] ** self.order
+            if keeps_units
+            else unit_rows(stencils)
+        )
+
+    def _lower(self, space: Space) -> list[Block]:
+        blocks = []
+        for layout in _layouts(self.axis, space, "NConvex"):
+            grid = self._grid(space, layout[1])
+            if grid.size > self.order:
+                stencils = self._stencils(grid, space.keeps_units)
+                blocks.append(_non_negative(stencils, layout, int(self.order == 1)))
+        return blocks

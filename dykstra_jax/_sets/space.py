@@ -39,6 +39,7 @@ class Space:
     unread: tuple[int, ...] = ()  # the leaves that flat vectors leave out
     axes: tuple[Axes, ...] = ()  # each leaf's labels, if any leaf has some
     matcher: Matcher = dataclasses.field(default_factory=Matcher)
+    keeps_units: bool = False  # whether rows must not be rescaled, as under `Soft`
 
     def holding(
         self, point: PyTree, unread: tuple[int, ...] = (), axes: tuple[Axes, ...] = ()
@@ -137,6 +138,17 @@ class Space:
             jax.tree.structure(self.template), [x for own in fitted for x in own]
         )
 
+    def square(self, matrix: Array, labels: Labels | None, name: str) -> Array:
+        """A matrix with a row and a column for each entry, in the point's order."""
+        if matrix.shape != (self.size, self.size):
+            raise ValueError(
+                f"`{name}` must have a row and a column for each of the {self.size} "
+                f"entries of `x0`, but got shape {matrix.shape}."
+            )
+        for axis, own in enumerate(labels.leaves[0] if labels else ()):
+            matrix = self.matcher.along(matrix, axis, own, self.entry_labels, name)
+        return matrix
+
     def describe(self) -> str:
         return str(jax.tree.map(lambda leaf: leaf.shape, self.template))
 
@@ -148,19 +160,22 @@ class Space:
             )
         return self.shapes[0]
 
-    def matrix_shape(self, owner: str, square: bool = True) -> tuple[int, int]:
+    def matrix_shape(
+        self, owner: str, square: bool = True, stacks: bool = False
+    ) -> tuple[int, int]:
         shape = self.array_shape(owner)
-        if len(shape) != 2 or (square and shape[0] != shape[1]):
+        is_matrix = len(shape) >= 2 if stacks else len(shape) == 2
+        if not is_matrix or (square and shape[-2] != shape[-1]):
             raise ValueError(
                 f"{owner} needs `x0` to be a {'square ' * square}matrix, but got shape "
                 f"{shape}. {BATCH_HINT}"
             )
-        return shape[0], shape[1]
+        return shape[-2], shape[-1]
 
-    def symmetric_order(self, owner: str) -> int:
+    def symmetric_order(self, owner: str, stacks: bool = False) -> int:
         """The order of a matrix whose row i and column i stand for the same thing."""
-        order, _ = self.matrix_shape(owner)
-        rows, columns = self.axes_of(0)
+        order, _ = self.matrix_shape(owner, stacks=stacks)
+        rows, columns = self.axes_of(0)[-2:]
         Matcher([("x0.index", rows)] if rows else []).by_position(columns, "x0.columns")
         return order
 

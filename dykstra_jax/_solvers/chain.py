@@ -6,7 +6,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 
-from .._atoms.interval import Interval
+from .._atoms.base import AbstractRowwise
 from .._linalg.factor import Bands, banded_cholesky
 from .._linalg.krylov import LinearMap
 from .._problem.blocks import Stack
@@ -21,7 +21,7 @@ def _bands(face: Linearised, penalty: Scalar) -> Bands:
     terms = [jnp.ones((face.size, 1), penalty.dtype)] + [
         penalty * block.operator.gram_bands(block.atom.active(sides))
         for block, sides in zip(face.stack.blocks, face.faces, strict=True)
-        if isinstance(block.atom, Interval)
+        if isinstance(block.atom, AbstractRowwise)
     ]
     width = max(term.shape[1] for term in terms)
     padded = [jnp.pad(term, ((0, 0), (0, width - term.shape[1]))) for term in terms]

@@ -6,8 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._atoms.base import Face
-from .._atoms.interval import Interval
+from .._atoms.base import AbstractRowwise, Face
 from .._linalg.factor import cholesky, materialise
 from .._linalg.krylov import LinearMap
 from .._problem.blocks import Block
@@ -41,7 +40,7 @@ def _gathered_gram(matrix: Matrix, weights: Vector) -> Matrix:
 def _term(block: Block, z: Vector, face: Face, gathers: bool) -> Matrix:
     """One block's share of Lᵀ E L."""
     operator = block.operator
-    if isinstance(block.atom, Interval):
+    if isinstance(block.atom, AbstractRowwise):
         active = block.atom.active(face)
         return (
             _gathered_gram(operator.dense(z), active)

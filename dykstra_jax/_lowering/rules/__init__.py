@@ -3,11 +3,12 @@
 from .boxes import cut_box, entries_to_box, merge_boxes
 from .equalities import merge_equalities, orthonormalise_each
 from .monotone import clip_monotone, pool_monotone
-from .stacking import join_copies, stack_copies, stack_rows
+from .stacking import copies_to_unit_norm, join_copies, stack_copies, stack_rows
 from .sums import merge_disjoint_sums, sums_to_marginals, unfold_simplex
 
 __all__ = [
     "clip_monotone",
+    "copies_to_unit_norm",
     "cut_box",
     "entries_to_box",
     "join_copies",

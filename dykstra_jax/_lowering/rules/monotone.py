@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 
 from ..._atoms.isotonic import ClippedIsotonic, Isotonic
+from ..._linalg.metric import Weights
 from ..._linalg.operators import Banded, Identity
+from ..._linalg.table import Table
 from ..._problem.blocks import Block
 from ..._runtime.arrays import Vector
 from ..rewriting import Rewrite, Rule, Setting
@@ -14,16 +16,26 @@ from .boxes import box_and_other
 
 def _pooled(index: int, block: Block, setting: Setting) -> Rewrite:
     """Isotonic regression, in place of rows that are ill-conditioned when many."""
-    root = setting.root_weights
-    if root is None:
-        root = jnp.ones(setting.x0.shape, setting.x0.dtype)
-    assert isinstance(block.operator, Banded)
-    rising = block.operator.stencils[:, 1] * root[1:]
+    operator, metric = block.operator, setting.metric
+    assert isinstance(operator, Banded)
+    root = (
+        metric.root
+        if isinstance(metric, Weights)
+        else jnp.ones(setting.x0.shape, setting.x0.dtype)
+    )
+    shape = operator.layout
+    rising = operator.stencils[:, 1] * operator.windows(root)[1]
+
+    def backward(parts: list[Vector]) -> list[Vector]:
+        sums = jnp.cumsum((root * parts[0]).reshape(shape), axis=1)
+        return [-sums[:, :-1].ravel() / rising]
+
+    atom = Isotonic(root, block.ordering, Table.along(shape, (1,)))
     return Rewrite(
         [index],
-        [Block(Identity(root.size), Isotonic(root, block.ordering))],
-        lambda parts: [block.operator.adjoint(parts[0])],
-        lambda parts: [-jnp.cumsum(root * parts[0])[:-1] / rising],
+        [Block(Identity(root.size), atom)],
+        lambda parts: [operator.adjoint(parts[0])],
+        backward,
     )
 
 
@@ -31,8 +43,8 @@ def pool_monotone(long: int) -> Rule:
     """Beside other sets, a chain that is not `long`, or shares a band, stays rows."""
 
     def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
-        bands = sum(bool(block.operator.bandwidth) for block in blocks)
-        if len(blocks) == 1 or (setting.x0.size > long and bands == 1):
+        bands = [b.operator for b in blocks if isinstance(b.operator, Banded)]
+        if len(blocks) == 1 or (len(bands) == 1 and bands[0].layout[1] > long):
             yield from (
                 _pooled(i, b, setting) for i, b in enumerate(blocks) if b.ordering
             )

@@ -2,17 +2,29 @@
 
 from collections.abc import Hashable, Iterator
 
+import jax
 import jax.numpy as jnp
 
-from ..._atoms.interval import Interval, joined
+from ..._atoms.base import AbstractRowwise
+from ..._atoms.interval import Interval
 from ..._atoms.repeated import Repeated
+from ..._atoms.soft import SoftInterval, joined_rows
 from ..._atoms.thresholded import Simplices
 from ..._linalg.operators import AbstractOperator, Dense
 from ..._linalg.structured import Disjoint, RepeatedOperator, densify_if_small, is_small
 from ..._linalg.table import Table
 from ..._problem.blocks import Block
-from ..._runtime.arrays import Vector, indices_by_key, signature, split, stacked
+from ..._runtime.arrays import (
+    Vector,
+    constant,
+    indices_by_key,
+    nonzero_or_one,
+    signature,
+    split,
+    stacked,
+)
 from ..rewriting import Rewrite, Rule, Setting
+from ..scaling import rescaled
 
 
 def as_one(blocks: tuple[Block, ...], indices: list[int], block: Block) -> Rewrite:
@@ -45,13 +57,20 @@ def disjoint_union(operators: list[Disjoint], table: Table, like: Vector) -> Dis
 def join_copies(copies: Block, count: int, shape: tuple[int, int]) -> Block:
     """One block, from `count` of this `shape` whose arrays share a leading axis."""
     operator, atom = copies.operator, copies.atom
+    if isinstance(atom, Interval):
+        atom = Interval(atom.lower.ravel(), atom.upper.ravel(), atom.equalities)
+    elif isinstance(atom, AbstractRowwise):
+        atom = jax.tree.map(jnp.ravel, atom)
+    elif isinstance(atom, Repeated):
+        inner = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), atom.copies)
+        atom = Repeated(inner, count * atom.count)
+    else:
+        atom = Repeated(atom, count)
     return Block(
         Dense(operator.matrix.reshape(count * shape[0], shape[1]))
         if isinstance(operator, Dense)
         else RepeatedOperator(operator, count, shape),
-        Interval(atom.lower.ravel(), atom.upper.ravel(), atom.equalities)
-        if isinstance(atom, Interval)
-        else Repeated(atom, count),
+        atom,
     )
 
 
@@ -75,18 +94,19 @@ def stack_rows(few: int, least: int) -> Rule:
         operator = block.operator
         is_structured = block.is_entrywise or operator.bandwidth is not None
         is_structured |= operator.has_unit_rows or block.orthonormal
-        if not block.is_linear or is_structured or not is_small(operator):
+        if not block.is_rowwise or is_structured or not is_small(operator):
             return None
         if isinstance(operator, Disjoint) and block.rows > 1:
             return None
-        return block.atom.is_affine, max(block.rows, few)
+        power = block.atom.power if isinstance(block.atom, SoftInterval) else None
+        return power, block.atom.is_affine, max(block.rows, few)
 
     def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
         for indices in indices_by_key(map(key, blocks)):
             operators = [blocks[i].operator for i in indices]
             needed = 2 if blocks[indices[0]].rows <= few else least
             if len(indices) >= needed and not _are_disjoint(operators):
-                bounds = joined([blocks[i].bounds for i in indices])
+                bounds = joined_rows([blocks[i].atom for i in indices])
                 block = Block(_dense(operators, setting.x0), bounds)
                 yield as_one(blocks, indices, block)
 
@@ -112,7 +132,7 @@ def stack_copies(least: int) -> Rule:
     """At `least` so many curved blocks of one kind and size are one repeated atom."""
 
     def key(block: Block) -> Hashable | None:
-        has_own_rules = isinstance(block.atom, Interval | Simplices | Repeated)
+        has_own_rules = isinstance(block.atom, AbstractRowwise | Simplices | Repeated)
         return None if has_own_rules else (signature(block.atom), block.rows)
 
     def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
@@ -127,3 +147,15 @@ def stack_copies(least: int) -> Rule:
                 yield as_one(blocks, indices, Block(operator, atom))
 
     return rule
+
+
+def copies_to_unit_norm(
+    blocks: tuple[Block, ...], setting: Setting
+) -> Iterator[Rewrite]:
+    """A sweep visits all copies at once, with a step that needs a norm of one."""
+    for i, block in enumerate(blocks):
+        if isinstance(block.atom, Repeated) and not block.is_direct:
+            size = nonzero_or_one(constant(block.operator).spectral_norm(setting.x0))
+            factors = jnp.full(block.rows, 1 / size)
+            atom = block.atom.transformed(size, jnp.zeros_like(factors))
+            yield rescaled(i, Block(block.operator.scale_rows(factors), atom), factors)

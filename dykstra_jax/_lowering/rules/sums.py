@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._atoms.interval import joined, pinned
 from ..._atoms.thresholded import Simplices
+from ..._linalg.metric import Euclidean
 from ..._linalg.structured import Disjoint, Marginals, is_selection, table_of
 from ..._linalg.table import Table
 from ..._problem.blocks import Block
@@ -37,7 +38,7 @@ def _unfolded(index: int, block: Block, atom: Simplices, like: Vector) -> Rewrit
 
 def unfold_simplex(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
     """A simplex among other sets, or under weights, is a box and sums."""
-    if len(blocks) > 1 or setting.root_weights is not None:
+    if len(blocks) > 1 or not isinstance(setting.metric, Euclidean):
         for i, block in enumerate(blocks):
             if isinstance(block.atom, Simplices) and is_selection(block.operator):
                 yield _unfolded(i, block, block.atom, setting.x0)

@@ -1,0 +1,163 @@
+"""The inner product M = Rᵀ R. In the coordinates y = R x, distances are Euclidean."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._runtime.arrays import (
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    constant,
+    epsilon,
+    matmul,
+    norm,
+)
+from .._runtime.precision import precision_of
+
+
+def _saturated(x: Array) -> Array:
+    """Short of overflow: a masked score may be the lowest float."""
+    largest = float(jnp.finfo(x.dtype).max)
+    return jnp.where(jnp.isinf(x), jnp.sign(constant(x)) * largest, x)
+
+
+class AbstractMetric(eqx.Module):
+    @abc.abstractmethod
+    def whiten(self, x: Array) -> Array:
+        """R x."""
+
+    @abc.abstractmethod
+    def restore(self, y: Vector) -> Vector:
+        """R⁻¹ y. From the first entries of y, it gives the first of x."""
+
+    @abc.abstractmethod
+    def force(self, displacement: Vector) -> Vector:
+        """The product with M."""
+
+    @abc.abstractmethod
+    def displacement(self, force: Vector) -> Vector:
+        """The product with M⁻¹."""
+
+    @property
+    @abc.abstractmethod
+    def shrinkage(self) -> Scalar | float:
+        """A length of this much in y changes no entry of x by more than one."""
+
+    @property
+    def coupled(self) -> Mask | None:
+        """The entries that it ties to others, if it can tie any."""
+        return None
+
+    @property
+    def is_unreliable(self) -> Flag | bool:
+        """Whether rounding in R alone could break the promised accuracy."""
+        return False
+
+    def felt_only_by(self, tied: Mask) -> "AbstractMetric":
+        """A weight that changes nothing must get no gradient from rounding errors."""
+        return self
+
+
+class Euclidean(AbstractMetric):
+    def whiten(self, x: Array) -> Array:
+        return x
+
+    restore = force = displacement = whiten  # pyright: ignore[reportAssignmentType]
+
+    @property
+    def shrinkage(self) -> float:
+        return 1.0
+
+
+class Weights(AbstractMetric):
+    root: Array
+
+    def whiten(self, x: Array) -> Array:
+        return _saturated(self.root * x)
+
+    def restore(self, y: Vector) -> Vector:
+        return y / self.root[: y.size]
+
+    def force(self, displacement: Vector) -> Vector:
+        return self.whiten(self.whiten(displacement))
+
+    def displacement(self, force: Vector) -> Vector:
+        return self.restore(self.restore(force))
+
+    @property
+    def shrinkage(self) -> Scalar:
+        return jnp.min(self.root)
+
+    def felt_only_by(self, tied: Mask) -> AbstractMetric:
+        return Weights(jnp.where(tied, self.root, constant(self.root)))
+
+
+class FullMetric(AbstractMetric):
+    """`root` is R, which is lower triangular, and `inverse_root` is R⁻¹."""
+
+    matrix: Matrix
+    root: Matrix
+    inverse_root: Matrix
+
+    @staticmethod
+    def of(matrix: Matrix) -> tuple["FullMetric", Flag]:
+        """That of the symmetric part, or the identity if that is not definite."""
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        matrix = matrix / 2 + matrix.T / 2
+        still = constant(matrix)
+        root = jax.lax.linalg.cholesky(still[::-1, ::-1], symmetrize_input=False)
+        root = root[::-1, ::-1].T
+        # A pivot within the rounding of its diagonal entry may as well be negative.
+        is_definite = jnp.all(
+            jnp.diagonal(root) ** 2 > epsilon(still) * jnp.diagonal(still)
+        )
+        matrix, root = (jnp.where(is_definite, m, identity) for m in (matrix, root))
+        inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
+        return FullMetric(matrix, *_roots_of(matrix, root, inverse)), is_definite
+
+    def whiten(self, x: Array) -> Array:
+        return _saturated(matmul(x, self.root.T))
+
+    def restore(self, y: Vector) -> Vector:
+        return matmul(y, self.inverse_root[: y.size, : y.size].T)
+
+    def force(self, displacement: Vector) -> Vector:
+        return _saturated(matmul(displacement, self.matrix))
+
+    def displacement(self, force: Vector) -> Vector:
+        return self.restore(matmul(force, self.inverse_root))
+
+    @property
+    def shrinkage(self) -> Scalar:
+        return 1 / jnp.max(norm(self.inverse_root))
+
+    @property
+    def coupled(self) -> Mask:
+        return jnp.sum(self.matrix != 0, axis=0) > 1
+
+    @property
+    def is_unreliable(self) -> Flag:
+        # The condition number once the diagonal is scaled to one, which is harmless.
+        condition = jnp.diagonal(self.matrix) * jnp.sum(self.inverse_root**2, axis=1)
+        return jnp.max(condition) > precision_of(condition).max_condition
+
+
+@jax.custom_jvp
+def _roots_of(matrix: Matrix, root: Matrix, inverse: Matrix) -> tuple[Matrix, Matrix]:
+    """Gives constant factors their derivatives, by products alone."""
+    return root, inverse
+
+
+@_roots_of.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[tuple[Matrix, Matrix], ...]:
+    root, inverse = _roots_of(*primals)
+    change = matmul(matmul(inverse.T, tangents[0]), inverse)
+    ones = jnp.ones(root.shape, root.dtype)
+    change = change * (jnp.tril(ones) + jnp.tril(ones, -1)) / 2
+    return (root, inverse), (matmul(change, root), -matmul(inverse, change))

@@ -1,0 +1,84 @@
+"""Products and choices, lane by lane."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._runtime.arrays import matmul
+
+Scalars = Float[Array, " #lanes"]
+Flags = Bool[Array, " #lanes"]
+Indices = Int[Array, " #lanes"]
+Vectors = Float[Array, "_ #lanes"]
+Masks = Bool[Array, "_ #lanes"]
+Codes = Int[Array, "_ #lanes"]
+Matrices = Float[Array, "_ _ #lanes"]
+
+
+def times(matrix: Matrices, x: Vectors) -> Vectors:
+    if matrix.shape[-1] == 1 and x.shape[-1] != 1:
+        return matmul(matrix[..., 0], x)
+    return jnp.sum(matrix * x[None], axis=1)
+
+
+def combined(matrix: Matrices, weights: Vectors) -> Vectors:
+    """The weighted sum of the rows."""
+    return jnp.sum(matrix * weights[:, None], axis=0)
+
+
+def largest(x: Vectors) -> Scalars:
+    return jnp.max(jnp.abs(x), axis=0)
+
+
+def positions(length: int) -> Codes:
+    return jax.lax.broadcasted_iota(jnp.int32, (length, 1), 0)
+
+
+def entry(array: Array, index: Indices) -> Array:
+    """Each lane's own entry along the first axis."""
+    index = jnp.expand_dims(index, range(array.ndim - 1))
+    return jnp.take_along_axis(array, index, 0, mode="promise_in_bounds")[0]
+
+
+def _bits(x: Array) -> Array:
+    return jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
+
+
+def about_largest(values: Array) -> tuple[Array, Array]:
+    """Along the first axis, where a value is about largest, and whether it is positive.
+
+    The index rides in the last bits of the value, since `argmax` is several times
+    slower than `max`.
+    """
+    bits, mask = _bits(values), 2 ** len(values).bit_length() - 1
+    index = jax.lax.broadcasted_iota(bits.dtype, bits.shape, 0)
+    key = jnp.max((bits & ~mask) | index, axis=0)
+    return (key & mask).astype(jnp.int32), key > mask
+
+
+def _upper_half(x: Array) -> Array:
+    """So few bits that the product of two is exact."""
+    mask = -(2 ** (jnp.finfo(x.dtype).nmant // 2 + 1))
+    return jax.lax.bitcast_convert_type(_bits(x) & mask, x.dtype)
+
+
+def _add(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Knuth's sum, which keeps its rounding error."""
+    total = a[0] + b[0]
+    share = total - a[0]
+    return total, (a[0] - (total - share)) + (b[0] - share) + a[1] + b[1]
+
+
+def precisely_combined(*terms: tuple[Matrices, Vectors]) -> Vectors:
+    """The sum of their `combined`, to half as many digits again. Huge forces cancel."""
+
+    def exact_and_rest(matrix: Matrices, weights: Vectors) -> tuple[Vectors, Vectors]:
+        high, weights = _upper_half(matrix), weights[:, None]
+        heavy, zero = _upper_half(weights), jnp.zeros((), matrix.dtype)
+        parts = high * heavy, high * (weights - heavy) + (matrix - high) * weights
+        return jax.lax.reduce(parts, (zero, zero), _add, (0,))
+
+    total = exact_and_rest(*terms[0])
+    for term in terms[1:]:
+        total = _add(total, exact_and_rest(*term))
+    return total[0] + total[1]

@@ -1,0 +1,193 @@
+"""One matrix W that stands for the active rows, and its update.
+
+W has n slots. Those of the active rows hold their pseudo-inverse, and the others an
+orthonormal basis of their null space. So for any row a, the active part of W a
+expresses it by the active rows, and the free part is what they leave.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._runtime.arrays import nonzero_or_one
+from .algebra import (
+    Codes,
+    Flags,
+    Indices,
+    Masks,
+    Matrices,
+    Scalars,
+    Vectors,
+    combined,
+    entry,
+    positions,
+    times,
+)
+from .problem import Geometry, Polytope
+
+
+class Held(NamedTuple):
+    """A row that holds with equality, or is about to. Each field may have many slots.
+
+    Attributes:
+        row: Its index as a float, or −1 in a free slot.
+        least, most: The range of its multiplier.
+        length: Its norm under the inverse metric.
+    """
+
+    row: Array
+    multiplier: Array
+    least: Array
+    most: Array
+    bound: Array
+    length: Array
+
+    @property
+    def index(self) -> Array:
+        return jnp.maximum(self.row, 0).astype(jnp.int32)
+
+
+def held_row(
+    polytope: Polytope, index: Indices, normal: Vectors, on_upper: Flags
+) -> Held:
+    rows = polytope.rows
+    lower, upper = entry(rows.lower, index), entry(rows.upper, index)
+    cap = (
+        jnp.inf + jnp.zeros_like(normal[0])
+        if rows.caps is None
+        else entry(rows.caps, index)
+    )
+    return Held(
+        index.astype(normal.dtype),
+        jnp.zeros_like(cap),
+        jnp.where(on_upper & (lower < upper), 0, -cap),
+        jnp.where(on_upper | (lower == upper), cap, 0),
+        jnp.where(on_upper, upper, lower),
+        jnp.sqrt(jnp.sum(normal**2 * polytope.softness, axis=0)),
+    )
+
+
+class Parts(NamedTuple):
+    """A row, split by a basis.
+
+    Attributes:
+        shares: W a.
+        along: How x moves as the row's multiplier falls by one.
+        squared: The squared length of that move.
+        bulk: The summed length of the terms that cancel to leave it.
+    """
+
+    shares: Vectors
+    along: Vectors
+    squared: Scalars
+    bulk: Scalars
+
+
+class Basis(NamedTuple):
+    inverse: Matrices  # W
+    slots: Float[Array, "6 n lanes"]  # a `Held`, in one array to update in one pass
+
+    @property
+    def held(self) -> Held:
+        return Held(*self.slots)
+
+    @property
+    def is_active(self) -> Masks:
+        return self.slots[0] >= 0
+
+    def split(self, normal: Vectors, length: Scalars) -> Parts:
+        shares = times(self.inverse, normal)
+        free = jnp.where(self.is_active, 0, shares)
+        terms = jnp.where(self.is_active, jnp.abs(shares) * self.held.length, 0)
+        return Parts(
+            shares,
+            combined(self.inverse, free),
+            jnp.sum(free**2, axis=0),
+            length + jnp.sum(terms, axis=0),
+        )
+
+    def can_take(self, parts: Parts) -> Masks:
+        """A slot with no share must stay as it is, so that bystanders stay exact."""
+        return ~self.is_active & (parts.shares != 0)
+
+    def changed(
+        self,
+        slot: Indices,
+        new: Held,
+        parts: Parts,
+        adds: Flags,
+        drops: tuple[Flags, Geometry] | None = None,
+    ) -> "Basis":
+        """With `new` added in `slot`, by a reflection, or with that slot's row dropped.
+
+        Both subtract a multiple of one of two vectors from each slot.
+        """
+        pivot, share = entry(self.inverse, slot), entry(parts.shares, slot)
+        squared = nonzero_or_one(parts.squared)
+        length = jnp.sqrt(squared)
+        own = for_active = parts.along * (1 / squared)[None]
+        mirror = parts.along + jnp.where(share < 0, -length, length)[None] * pivot
+        for_free = mirror * (1 / (squared + length * jnp.abs(share)))[None]
+        factors, changes = jnp.where(adds[None], parts.shares, 0), adds
+        if drops is not None:
+            is_drop, geometry = drops
+            overlaps = times(self.inverse, geometry.force(pivot))
+            energy = jnp.where(is_drop, entry(overlaps, slot), 1)
+            own = jnp.where(is_drop[None], pivot * (1 / jnp.sqrt(energy))[None], own)
+            for_active = jnp.where(
+                is_drop[None], pivot * (1 / energy)[None], for_active
+            )
+            factors = jnp.where(is_drop[None] & self.is_active, overlaps, factors)
+            changes |= is_drop
+            new = new._replace(row=jnp.where(is_drop, -1, new.row))
+        is_slot = (positions(len(factors)) == slot[None]) & changes[None]
+        vectors = jnp.where(self.is_active[:, None], for_active[None], for_free[None])
+        inverse = jnp.where(
+            is_slot[:, None], own[None], self.inverse - factors[:, None] * vectors
+        )
+        return Basis(
+            inverse, jnp.where(is_slot[None], jnp.stack(new)[:, None], self.slots)
+        )
+
+    def with_multipliers(self, multipliers: Vectors) -> "Basis":
+        is_theirs = positions(len(self.slots))[:, None] == 1
+        return Basis(self.inverse, jnp.where(is_theirs, multipliers[None], self.slots))
+
+    def by_row(self, values: Array, rows: int) -> Array:
+        """From one value for each slot, one for each row: zero unless it is active."""
+        is_own = self.held.row[:, None] == positions(rows)[None].astype(
+            self.slots.dtype
+        )
+        return jnp.sum(
+            jnp.where(is_own, values[:, None], 0), axis=0, dtype=values.dtype
+        )
+
+
+def first(mask: Masks) -> Indices:
+    last = len(mask) - 1
+    return jnp.min(jnp.where(mask, positions(len(mask)), last), axis=0)
+
+
+class State(NamedTuple):
+    """Attributes:
+    codes: What is known of each row.
+    met: The entries that a row has reached. The others do not count towards the scale.
+    dependence: The share of its `bulk` below which what is left of a row is noise.
+    """
+
+    x: Vectors
+    basis: Basis
+    codes: Codes
+    met: Masks
+    dependence: Scalars
+    steps: Indices
+
+    def size(self, polytope: Polytope, share: float = 1.0) -> Scalars:
+        """The largest entry of x, or of this share of the point."""
+        sizes = jnp.maximum(jnp.abs(self.x), share * jnp.abs(polytope.edge))
+        return jnp.max(jnp.where(self.met, sizes, 0), axis=0)
+
+    def rounding(self, polytope: Polytope) -> Scalars:
+        """The violation that rounding explains."""
+        return 16 * float(jnp.finfo(self.x.dtype).eps) * self.size(polytope)

@@ -1,0 +1,81 @@
+"""The problem as the active set sees it: dense rows, and a metric."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .algebra import Codes, Matrices, Scalars, Vectors, positions, times
+
+# What is known of a row. A multiplier at its cap has its sign, 1 or −1, for a code.
+FREE, ACTIVE, EXCUSED = 0, 2, 3
+
+
+class Rows(NamedTuple):
+    """lower ≤ matrix x ≤ upper, with multipliers of at most `caps`, if there are any."""
+
+    matrix: Matrices
+    lower: Vectors
+    upper: Vectors
+    caps: Vectors | None
+
+    def capped(self, codes: Codes) -> Vectors:
+        """The multipliers that are at their caps, and zero for the others."""
+        assert self.caps is not None
+        return jnp.where(codes == 1, self.caps, jnp.where(codes == -1, -self.caps, 0))
+
+    def violations(self, image: Vectors, codes: Codes) -> Vectors:
+        """A capped row is violated if it holds, since its multiplier must then fall."""
+        above, below = image - self.upper, self.lower - image
+        others = -1
+        if self.caps is not None:
+            others = jnp.where(codes == 1, -above, jnp.where(codes == -1, -below, -1))
+        return jnp.where(codes == FREE, jnp.maximum(above, below), others)
+
+
+class Geometry(NamedTuple):
+    """The metric M: the identity, `weights`, or a `matrix`.
+
+    Attributes:
+        frame: With a matrix, rows that are orthonormal under it.
+    """
+
+    weights: Vectors | None = None
+    matrix: Matrices | None = None
+    frame: Matrices | None = None
+
+    def force(self, displacement: Vectors) -> Vectors:
+        if self.matrix is not None:
+            return times(self.matrix, displacement)
+        return displacement if self.weights is None else self.weights * displacement
+
+    def axes(self, like: Vectors) -> Matrices:
+        """An orthonormal basis."""
+        if self.frame is not None:
+            return self.frame
+        index = positions(len(like))
+        identity = (index[:, None] == index[None]).astype(like.dtype)
+        return (
+            identity
+            if self.weights is None
+            else identity / jnp.sqrt(self.weights)[None]
+        )
+
+    def softness(self, like: Vectors) -> Vectors:
+        """The diagonal of M⁻¹."""
+        if self.frame is not None:
+            return jnp.sum(self.frame**2, axis=0)
+        return jnp.ones_like(like[:, :1]) if self.weights is None else 1 / self.weights
+
+
+class Polytope(NamedTuple):
+    """Attributes:
+    edge: `x0`, clipped to the rows that bound a single entry. It sets the scale.
+    softness: That of the geometry.
+    """
+
+    x0: Vectors
+    edge: Vectors
+    rows: Rows
+    geometry: Geometry
+    softness: Vectors
+    tol: Scalars

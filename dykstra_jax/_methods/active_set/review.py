@@ -1,0 +1,115 @@
+"""Checking the end of a search against the rows themselves, since W drifts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..._runtime.arrays import epsilon
+from ..._runtime.precision import precision_of
+from .algebra import (
+    Flags,
+    Masks,
+    Matrices,
+    Scalars,
+    Vectors,
+    combined,
+    largest,
+    precisely_combined,
+    times,
+)
+from .basis import State
+from .problem import Polytope
+from .search import Entering, significant
+
+
+class Review(NamedTuple):
+    """Attributes:
+    is_settled: Whether x was the projection onto the face already, near enough.
+    beyond: For each slot, 1 or −1 if its multiplier has left its range at that end.
+    """
+
+    state: State
+    is_settled: Flags
+    beyond: Vectors
+
+
+def _active_rows(polytope: Polytope, state: State) -> Matrices:
+    """A free slot gets any row."""
+    index = state.basis.held.index[:, None]
+    return jnp.take_along_axis(polytope.rows.matrix, index, 0, mode="promise_in_bounds")
+
+
+def _imbalance(polytope: Polytope, state: State, normals: Matrices) -> Vectors:
+    """M (x0 − x) − Aᵀλ."""
+    basis, geometry, rows = state.basis, polytope.geometry, polytope.rows
+    terms = [(normals, jnp.where(basis.is_active, basis.held.multiplier, 0))]
+    if rows.caps is not None:
+        terms.append((rows.matrix, rows.capped(state.codes)))
+    if geometry.matrix is None:
+        return geometry.force(polytope.x0 - state.x) - precisely_combined(*terms)
+    return -precisely_combined(*terms, (geometry.matrix, state.x - polytope.x0))
+
+
+def review(polytope: Polytope, state: State) -> Review:
+    """One step of iterative refinement."""
+    basis, held, precision = state.basis, state.basis.held, precision_of(state.x)
+    normals = _active_rows(polytope, state)
+    gap = jnp.where(basis.is_active, held.bound - times(normals, state.x), 0)
+    onto = combined(basis.inverse, gap)
+    imbalance = _imbalance(polytope, state, normals) - polytope.geometry.force(onto)
+    shares = times(basis.inverse, imbalance)
+    along = combined(basis.inverse, jnp.where(basis.is_active, 0, shares))
+    multipliers = jnp.clip(held.multiplier + shares, held.least, held.most)
+    state = state._replace(
+        x=state.x + onto + along,
+        basis=basis.with_multipliers(jnp.where(basis.is_active, multipliers, 0)),
+        met=state.met | (along != 0),
+    )
+
+    scale = state.size(polytope, 0.01)
+    allowed = jnp.maximum(polytope.tol, precision.promise / 10) * scale
+    # Dropping a row would move x by its multiplier, over the length of its slot.
+    lengths = jnp.sqrt(jnp.sum(basis.inverse**2 / polytope.softness[None], axis=1))
+    reach = jnp.sqrt(jnp.max(polytope.softness, axis=0))
+    slack = (precision.rounding_cap / 10 * scale / reach)[None] * lengths
+    is_above = (held.multiplier - held.most) + shares > slack
+    is_below = (held.least - held.multiplier) - shares > slack
+    beyond = jnp.where(is_above, 1, jnp.where(is_below, -1, 0)).astype(gap.dtype)
+
+    condition = largest(jnp.where(basis.is_active, lengths * held.length, 0))
+    is_on_face = largest(gap) <= jnp.where(
+        largest(onto) <= allowed, allowed, state.rounding(polytope)
+    )
+    is_settled = is_on_face & (largest(jnp.where(state.met, along, 0)) <= allowed)
+    is_settled &= condition <= precision.max_condition / 10
+    return Review(state, is_settled, jnp.where(basis.is_active, beyond, 0))
+
+
+def proves_empty(polytope: Polytope, state: State, entering: Entering) -> Flags:
+    """Whether the stuck row and the active ones are a Farkas certificate."""
+    basis, own, precision = state.basis, entering.held, precision_of(state.x)
+    normals, parts = (
+        _active_rows(polytope, state),
+        basis.split(entering.normal, own.length),
+    )
+    used: Masks = significant(state, parts)
+
+    def left_by(weights: Vectors) -> Vectors:
+        return entering.normal - combined(normals, weights)
+
+    def length_of(vectors: Vectors) -> Scalars:
+        return jnp.sqrt(jnp.sum(vectors**2, axis=0))
+
+    weights = jnp.where(used, parts.shares, 0)
+    weights += jnp.where(used, times(basis.inverse, left_by(weights)), 0)
+    weights = jnp.where(weights * parts.shares > 0, weights, 0)
+    imbalance, length = length_of(left_by(weights)), jnp.hypot(1, length_of(weights))
+    bounds = jnp.where(used, basis.held.bound, 0)
+    terms = jnp.concatenate([weights * bounds, -own.bound[None]])
+    gap = jnp.sum(
+        entering.direction[None] * terms - 16 * epsilon(terms) * jnp.abs(terms), 0
+    )
+    size = jnp.maximum(largest(jnp.where(state.met, polytope.edge, 0)), largest(bounds))
+    return (imbalance <= precision.farkas * length) & (
+        gap > precision.empty_radius * jnp.maximum(size, jnp.abs(own.bound)) * imbalance
+    )

@@ -1,0 +1,207 @@
+"""The steps: raise the multiplier of the most violated row until that row holds.
+
+A step ends early if another multiplier reaches the end of its range, and drops that row,
+or if the row's own reaches its cap.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._runtime.arrays import epsilon, nonzero_or_one
+from ..._runtime.loops import while_loop
+from ..._runtime.precision import precision_of
+from .algebra import (
+    Flags,
+    Masks,
+    Scalars,
+    Vectors,
+    about_largest,
+    entry,
+    positions,
+    times,
+)
+from .basis import Held, Parts, State, first, held_row
+from .problem import ACTIVE, EXCUSED, FREE, Polytope
+
+
+class Entering(NamedTuple):
+    """The row being worked on. `direction` is that of its multiplier, or zero if none."""
+
+    record: Float[Array, "6 lanes"]  # a `Held`
+    normal: Vectors
+    direction: Scalars
+    is_stuck: Flags  # no step can make it hold
+
+    @property
+    def held(self) -> Held:
+        return Held(*self.record)
+
+    @property
+    def moves(self) -> Flags:
+        return (self.direction != 0) & ~self.is_stuck
+
+
+def _most_violated(
+    polytope: Polytope, state: State, may_pick: Flags, old: Entering | None = None
+) -> Entering:
+    """A new row in the lanes that `may_pick`. The others keep the `old` one."""
+    rows = polytope.rows
+    index, is_found = about_largest(
+        rows.violations(times(rows.matrix, state.x), state.codes)
+    )
+    if old is not None:
+        index = jnp.where(may_pick, index, old.held.index)
+    normal = entry(rows.matrix, index)
+    value = jnp.sum(normal * state.x, axis=0)
+    on_upper = rises = value > entry(rows.upper, index)
+    if rows.caps is not None:
+        code = entry(state.codes, index)
+        on_upper = jnp.where(code == FREE, on_upper, code == 1)
+        rises = jnp.where(code == FREE, rises, code == -1)
+    held = held_row(polytope, index, normal, on_upper)
+    if rows.caps is not None:
+        held = held._replace(
+            multiplier=jnp.where(
+                code == 1, held.most, jnp.where(code == -1, held.least, 0)
+            )
+        )
+    direction = jnp.where(rises, 1, -1).astype(value.dtype)
+    is_violated = is_found & (
+        direction * (value - held.bound) > state.rounding(polytope)
+    )
+    direction = jnp.where(may_pick & is_violated, direction, 0)
+    if old is None:
+        return Entering(jnp.stack(held), normal, direction, jnp.zeros_like(may_pick))
+    return Entering(
+        jnp.where(may_pick[None], jnp.stack(held), old.record),
+        normal,
+        jnp.where(may_pick, direction, old.direction),
+        old.is_stuck,
+    )
+
+
+def significant(state: State, parts: Parts) -> Masks:
+    """The active rows whose share in another is more than noise."""
+    sizes = jnp.abs(parts.shares) * state.basis.held.length
+    return state.basis.is_active & (sizes > (state.dependence * parts.bulk / 16)[None])
+
+
+def _room(held: Held, rate: Array) -> Array:
+    return jnp.where(
+        rate > 0, held.most - held.multiplier, held.multiplier - held.least
+    )
+
+
+class _Move(NamedTuple):
+    length: Scalars  # the change in the entering multiplier, without its sign
+    rates: Vectors  # of the active multipliers
+    slot: Array
+    adds: Flags
+    drops: Flags
+    is_capped: Flags
+    is_excused: Flags  # it is violated only as far as the active rows' rounding goes
+    is_stuck: Flags
+
+
+def _move(polytope: Polytope, state: State, entering: Entering, parts: Parts) -> _Move:
+    own, direction, x = entering.held, entering.direction, state.x
+    violation = jnp.maximum(
+        direction * (jnp.sum(entering.normal * x, 0) - own.bound), 0
+    )
+    is_dependent = parts.squared <= (state.dependence * parts.bulk) ** 2
+    to_hold = jnp.where(
+        is_dependent, jnp.inf, violation / nonzero_or_one(parts.squared)
+    )
+    rates = jnp.where(significant(state, parts), -direction[None] * parts.shares, 0)
+    rooms = jnp.maximum(_room(state.basis.held, rates), 0) / nonzero_or_one(
+        jnp.abs(rates)
+    )
+    rooms = jnp.where(rates == 0, jnp.inf, rooms)
+    to_drop, to_cap = jnp.min(rooms, axis=0), _room(own, direction)
+    length = jnp.minimum(to_hold, jnp.minimum(to_drop, to_cap))
+
+    is_endless = ~(length < jnp.inf)
+    excusable = precision_of(x).rounding_cap / 2 * state.size(polytope, 0.01)
+    noise = (
+        16 * epsilon(x) * state.size(polytope) * parts.bulk / nonzero_or_one(own.length)
+    )
+    is_untouched = (own.multiplier == 0) & is_dependent & (violation <= excusable)
+    is_excused = entering.moves & is_untouched & (is_endless | (violation <= noise))
+    acts = entering.moves & ~is_excused & ~is_endless
+    adds = acts & (to_hold <= length)
+    is_capped = acts & ~adds & (to_cap <= length)
+    candidates = jnp.where(
+        adds[None], state.basis.can_take(parts), rooms == to_drop[None]
+    )
+    return _Move(
+        jnp.where(acts, length, 0),
+        rates,
+        first(candidates),
+        adds,
+        acts & ~adds & ~is_capped,
+        is_capped,
+        is_excused,
+        entering.moves & is_endless & ~is_excused,
+    )
+
+
+def _codes(state: State, entering: Entering, move: _Move, has_caps: bool) -> Array:
+    codes, own, held = state.codes, entering.held, state.basis.held
+    own_code, dropped_code = jnp.where(move.adds, ACTIVE, EXCUSED), FREE
+    if has_caps:
+        end = jnp.where(entering.direction > 0, own.most, own.least)
+        own_code = jnp.where(move.is_capped, jnp.sign(end).astype(int), own_code)
+        ends = jnp.sign(jnp.where(move.rates > 0, held.most, held.least))
+        dropped_code = entry(ends, move.slot).astype(codes.dtype)[None]
+    rows = positions(len(codes))
+    is_own = (rows == own.index[None]) & (move.adds | move.is_capped | move.is_excused)[
+        None
+    ]
+    is_dropped = (rows == entry(held.index, move.slot)[None]) & move.drops[None]
+    # An excuse lapses with any of the rows that it rested on.
+    codes = jnp.where(move.drops[None] & (codes == EXCUSED), FREE, codes)
+    codes = jnp.where(is_dropped, dropped_code, codes)
+    return jnp.where(is_own, own_code.astype(codes.dtype)[None], codes)
+
+
+def _step(
+    polytope: Polytope, max_steps: int, state: State, entering: Entering
+) -> tuple[State, Entering]:
+    own, moves = entering.held, entering.moves
+    parts = state.basis.split(entering.normal, own.length)
+    move = _move(polytope, state, entering, parts)
+    change = entering.direction * move.length
+    is_dependent = parts.squared <= (state.dependence * parts.bulk) ** 2
+    shift = jnp.where(is_dependent, 0, change)[None] * parts.along
+    own = own._replace(multiplier=own.multiplier + change)
+    basis = state.basis.with_multipliers(
+        state.basis.held.multiplier + move.length[None] * move.rates
+    ).changed(move.slot, own, parts, move.adds, (move.drops, polytope.geometry))
+    state = State(
+        state.x - shift,
+        basis,
+        _codes(state, entering, move, polytope.rows.caps is not None),
+        state.met | (shift != 0) | (moves[None] & (entering.normal != 0)),
+        state.dependence,
+        state.steps + moves.astype(jnp.int32),
+    )
+    entering = entering._replace(
+        record=jnp.stack(own), is_stuck=entering.is_stuck | move.is_stuck
+    )
+    is_done = move.adds | move.is_capped | move.is_excused
+    entering = _most_violated(polytope, state, is_done, entering)
+    direction = jnp.where(state.steps < max_steps, entering.direction, 0)
+    return state, entering._replace(direction=direction)
+
+
+def search(
+    polytope: Polytope, state: State, lanes: Flags, max_steps: int
+) -> tuple[State, Entering]:
+    """Steps in those `lanes` until no row is violated, or one is stuck."""
+    return while_loop(
+        lambda carry: jnp.any(carry[1].moves),
+        lambda carry: _step(polytope, max_steps, *carry),
+        (state, _most_violated(polytope, state, lanes & (state.steps < max_steps))),
+    )

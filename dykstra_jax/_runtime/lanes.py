@@ -1,0 +1,111 @@
+"""Functions that are written for several examples at once, and how `vmap` feeds them.
+
+Their arrays have a last axis of lanes, one for each example, or of length one if all
+share the array. So a processor's vector units run across examples, however few
+variables each has. `vmap` alone would leave them idle.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
+from jaxtyping import Array
+
+from .loops import while_loop
+from .queue import Grouping
+
+A = TypeVar("A")
+T = TypeVar("T")
+Arrays = list[Array]
+_Kernel = Callable[[Arrays], Any]
+
+
+def over_lanes(function: Callable[[A], T], arguments: A, grouping: Grouping) -> T:
+    """Calls `function` on one example. It must close over no array."""
+    leaves, structure = jax.tree.flatten(arguments)
+    kernel = jax.jit(lambda leaves: function(jax.tree.unflatten(structure, leaves)))
+    batch = _batched(kernel, grouping, [True] * len(leaves), 1)
+    return jax.tree.map(lambda result: result[0], batch([x[None] for x in leaves]))
+
+
+def _batched(
+    kernel: _Kernel, grouping: Grouping, shared: list[bool], size: int
+) -> _Kernel:
+    """For arrays with a first axis of `size` examples, or of one if they are shared."""
+
+    @custom_vmap
+    def run(leaves: Arrays) -> Any:
+        on_cpu, elsewhere = (
+            partial(_in_groups, kernel, shared, size, limit) for limit in grouping
+        )
+        if grouping.cpu == grouping.accelerator or not any(
+            _is_above(size, limit) for limit in grouping
+        ):
+            return on_cpu(leaves)
+        return jax.lax.platform_dependent(leaves, cpu=on_cpu, default=elsewhere)
+
+    @run.def_vmap
+    def _(outer: int, in_batched: list[list[bool]], leaves: Arrays):
+        still_shared = [s and not b for s, b in zip(shared, in_batched[0], strict=True)]
+
+        def merged(leaf: Array, is_batched: bool, is_shared: bool) -> Array:
+            if is_shared:
+                return jnp.asarray(leaf)
+            leaf = leaf if is_batched else jnp.asarray(leaf)[None]
+            leaf = jnp.broadcast_to(leaf, (outer, size, *leaf.shape[2:]))
+            return leaf.reshape(outer * size, *leaf.shape[2:])
+
+        leaves = list(map(merged, leaves, in_batched[0], still_shared))
+        results = _batched(kernel, grouping, still_shared, outer * size)(leaves)
+        results = jax.tree.map(lambda r: r.reshape(outer, size, *r.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def _is_above(size: int, limit: int | None) -> bool:
+    return limit is not None and (is_symbolic_dim(size) or size > limit)
+
+
+def _in_groups(
+    kernel: _Kernel, shared: list[bool], size: int, limit: int | None, leaves: Arrays
+) -> Any:
+    def serve(leaves: Arrays) -> Any:
+        results = kernel([jnp.moveaxis(leaf, 0, -1) for leaf in leaves])
+        return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), results)
+
+    if limit is None or not _is_above(size, limit):
+        return serve(leaves)
+    if is_symbolic_dim(size):
+        group = jax.core.min_dim(size, limit)
+    else:
+        group = math.ceil(size / math.ceil(size / limit))  # equal sizes
+
+    def serve_from(start: Array) -> Any:
+        return serve(
+            [
+                leaf if is_shared else jax.lax.dynamic_slice_in_dim(leaf, start, group)
+                for leaf, is_shared in zip(leaves, shared, strict=True)
+            ]
+        )
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        # Slices are clamped, so the last group overlaps the one before it.
+        start, results = carry
+        return start + group, jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, start, 0),
+            results,
+            serve_from(start),
+        )
+
+    empty = jax.tree.map(
+        lambda like: jnp.zeros((size, *like.shape[1:]), like.dtype),
+        jax.eval_shape(serve_from, jnp.int32(0)),
+    )
+    return while_loop(lambda carry: carry[0] < size, advance, (jnp.int32(0), empty))[1]
