@@ -20,18 +20,19 @@ import dykstra_jax as dj
 
 
 def problems(path: Path):
-    """Yields (name, x0, constraint, answer); the answer of an empty set is None."""
+    """Yields (name, x0, constraint, metric, answer). An empty set's answer is None."""
     data = np.load(path)
     if "shape" not in data:
-        yield path.stem, data["x0"], dj.Correlation(), data["x"]
+        yield path.stem, data["x0"], dj.Correlation(), None, data["x"]
         if "fixed" in data:
             fixed = dj.Correlation() & dj.FixedEntries(data["fixed"], data["x0"])
-            yield f"{path.stem}, fixed", data["x0"], fixed, data["x_fixed"]
+            yield f"{path.stem}, fixed", data["x0"], fixed, None, data["x_fixed"]
         return
     entries = (data["val"], (data["row"], data["col"]))
     matrix = scipy.sparse.coo_array(entries, shape=tuple(data["shape"]))
     rows = dj.Polyhedron(matrix, data["l"], data["u"])
-    yield path.stem, data["x0"], rows & dj.Box(data["lb"], data["ub"]), data.get("x")
+    constraint = rows & dj.Box(data["lb"], data["ub"])
+    yield path.stem, data["x0"], constraint, data.get("metric"), data.get("x")
 
 
 def judge(solution: dj.Solution, x0, answer, float32: bool) -> tuple[str, float, float]:
@@ -65,9 +66,9 @@ def main() -> int:
     print("| Problem | Status | Verdict | Steps | Error | Violation | Seconds |")
     print("|---|---|---|---|---|---|---|")
     for path in paths:
-        for name, x0, constraint, answer in problems(path):
+        for name, x0, constraint, metric, answer in problems(path):
             start = time.perf_counter()
-            solution = jax.block_until_ready(dj.solve(x0, constraint))
+            solution = jax.block_until_ready(dj.solve(x0, constraint, metric=metric))
             seconds = time.perf_counter() - start
             verdict, error, violation = judge(solution, x0, answer, arguments.float32)
             tally[path.parent.name][verdict] += 1

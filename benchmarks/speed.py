@@ -14,7 +14,13 @@ import jax
 import jax.numpy as jnp
 import peers
 from reference import accuracy, is_accurate, reference
-from timing import describe_device, median_seconds, our_layer, seconds_to_compile, value_and_gradient
+from timing import (
+    describe_device,
+    median_seconds,
+    our_layer,
+    seconds_to_compile,
+    value_and_gradient,
+)
 from workloads import WORKLOADS, draw
 
 jax.config.update("jax_enable_x64", True)

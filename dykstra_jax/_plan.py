@@ -18,6 +18,7 @@ from ._lowering.rewriting import Rule
 from ._lowering.slack import count_slacks
 from ._problem.blocks import Stack
 from ._runtime.arrays import batches_of, signature
+from ._runtime.lanes import Lanes, can_make_one_kernel
 from ._runtime.queue import Grouping
 from ._runtime.sharding import is_in_shard_map
 from ._solvers.base import AbstractSolver
@@ -35,6 +36,7 @@ _LONG_MONOTONE = 256  # beyond this length, differences are too ill-conditioned
 _FEW_ROWS = 16  # conjugate gradients need a step for each that a preconditioner lacks
 _WIDE = 512  # beyond this many variables, those few steps beat a factorisation
 _MIN_COPIES = 3  # of two like sets, one is better kept and projected onto exactly
+_MAX_KERNEL_SUM = 4096  # XLA gives longer sums to a library, which no kernel can hold
 _CACHE = 2**21  # the floats that a group should hold, to stay in a CPU's cache
 _MEMORY = 2**25  # the floats that a group may hold, on any device
 
@@ -51,7 +53,7 @@ class Needs(NamedTuple):
 
 class ActiveSetPlan(NamedTuple):
     max_steps: int
-    grouping: Grouping
+    lanes: Lanes
 
 
 class Solving(eqx.Module):
@@ -153,15 +155,23 @@ def plan_active_set(stack: Stack, size: int, needs: Needs) -> ActiveSetPlan | No
         return None
     if not _active_set_pays(stack, size):
         return None
-    workspace = size * (4 * size + 2 * stack.rows)
-    lanes = int(os.environ.get("LANES", 32))
-    return ActiveSetPlan(
-        needs.max_steps or max(10 * usual_steps, 2000), _grouping(lanes, workspace)
-    )
+    max_steps = needs.max_steps or max(10 * usual_steps, 2000)
+    return ActiveSetPlan(max_steps, _active_set_lanes(stack.rows, size))
 
 
 def _active_set_pays(stack: Stack, size: int) -> bool:
-    return size <= int(os.environ.get("ASMAX", 70))
+    return size <= 70
+
+
+def _active_set_lanes(rows: int, size: int) -> Lanes:
+    """A CPU is fastest on one example at a time, if all its steps are one kernel."""
+    workspace = size * (4 * size + rows)
+    fits = max(_MEMORY // workspace, 1)
+    if _is_spread_over_cpus():
+        return Lanes(Grouping(fits, fits))
+    is_one_kernel = rows < _MAX_KERNEL_SUM and can_make_one_kernel()
+    lanes = 1 if is_one_kernel or workspace > _MAX_KERNEL_SUM else 32
+    return Lanes(Grouping(lanes, fits), is_one_kernel)
 
 
 def plan_iteration(stack: Stack, size: int) -> Plan:
@@ -313,6 +323,12 @@ def _usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def _is_spread_over_cpus() -> bool:
+    """Whether gathering a group could move data between devices."""
+    is_cpu = jax.default_backend() == "cpu"
+    return is_cpu and jax.device_count() > 1 and not is_in_shard_map()
+
+
 def _grouping(lanes: int, workspace: int | None = None) -> Grouping:
     """A CPU serves `lanes` examples at a time, and an accelerator all that fit.
 
@@ -324,6 +340,6 @@ def _grouping(lanes: int, workspace: int | None = None) -> Grouping:
     if workspace and len(devices) >= max(_usable_cores(), 2):
         # Batched LAPACK calls deadlock if every core is busy running a device.
         return Grouping(1, fits)
-    if devices and jax.device_count() > 1 and not is_in_shard_map():
-        return Grouping(fits, fits)  # gathering a group could move data between devices
+    if _is_spread_over_cpus():
+        return Grouping(fits, fits)
     return Grouping(max(lanes, 1), fits)

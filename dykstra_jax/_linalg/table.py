@@ -112,7 +112,9 @@ class Table:
         rows = jnp.broadcast_to(rows, self.indices.shape)
         others = jnp.broadcast_to(jnp.asarray(rest, rows.dtype), (self.size,))
         if not (self._is_run or self._stride):
-            return others.at[self._in_range()].set(rows, mode="drop", unique_indices=True)
+            return others.at[self._in_range()].set(
+                rows, mode="drop", unique_indices=True
+            )
         run = (rows if self._is_run else rows.reshape(self._stride, -1).T).ravel()
         pieces = others[: self._start], run, others[self._start + run.size :]
         return jnp.concatenate([piece for piece in pieces if piece.size] or [run])

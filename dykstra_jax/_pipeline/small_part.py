@@ -57,9 +57,7 @@ def solve_small(
     is_open = has_status(status, Status.MAX_STEPS)
     blocks = [_rows(block, stack.is_soft, x0) for block in stack.blocks]
     inputs = Inputs(x0, blocks, _geometry(metric), constant(warm), tol, is_open)
-    face = over_lanes(
-        partial(find_face, max_steps=plan.max_steps), inputs, plan.grouping
-    )
+    face = over_lanes(partial(find_face, max_steps=plan.max_steps), inputs, plan.lanes)
     face = _harmless(face._replace(status=jnp.where(is_open, face.status, status)), x0)
     multipliers = constant(program).multipliers(face, face.multipliers)
     return Iterate(on_face(program, face)[:size], multipliers, face.status, face.steps)

@@ -8,17 +8,19 @@ variables each has. `vmap` alone would leave them idle.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.export import is_symbolic_dim
 from jaxtyping import Array
 
 from .loops import while_loop
 from .queue import Grouping
+from .sharding import is_in_shard_map
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -26,26 +28,45 @@ Arrays = list[Array]
 _Kernel = Callable[[Arrays], Any]
 
 
-def over_lanes(function: Callable[[A], T], arguments: A, grouping: Grouping) -> T:
+class Lanes(NamedTuple):
+    """`is_one_kernel` tells whether a CPU runs the whole batch as one compiled loop."""
+
+    grouping: Grouping
+    is_one_kernel: bool = False
+
+
+def over_lanes(function: Callable[[A], T], arguments: A, lanes: Lanes) -> T:
     """Calls `function` on one example. It must close over no array."""
     leaves, structure = jax.tree.flatten(arguments)
     kernel = jax.jit(lambda leaves: function(jax.tree.unflatten(structure, leaves)))
-    batch = _batched(kernel, grouping, [True] * len(leaves), 1)
+    batch = _batched(kernel, lanes, [True] * len(leaves), 1)
     return jax.tree.map(lambda result: result[0], batch([x[None] for x in leaves]))
 
 
-def _batched(
-    kernel: _Kernel, grouping: Grouping, shared: list[bool], size: int
-) -> _Kernel:
+def can_make_one_kernel() -> bool:
+    """The mark is a hint that XLA may redefine, so only tested versions get it."""
+    return jax.__version_info__ < (0, 13) and not is_in_shard_map()
+
+
+def _as_one_kernel(function: _Kernel) -> _Kernel:
+    """XLA's CPU backend launches each operation apart, unless a call is marked so."""
+    return lambda leaves: set_xla_metadata(
+        jax.jit(function)(leaves), xla_cpu_small_call="true", inlineable="false"
+    )
+
+
+def _batched(kernel: _Kernel, lanes: Lanes, shared: list[bool], size: int) -> _Kernel:
     """For arrays with a first axis of `size` examples, or of one if they are shared."""
 
     @custom_vmap
     def run(leaves: Arrays) -> Any:
         on_cpu, elsewhere = (
-            partial(_in_groups, kernel, shared, size, limit) for limit in grouping
+            partial(_in_groups, kernel, shared, size, limit) for limit in lanes.grouping
         )
-        if grouping.cpu == grouping.accelerator or not any(
-            _is_above(size, limit) for limit in grouping
+        if lanes.is_one_kernel:
+            on_cpu = _as_one_kernel(on_cpu)
+        elif len(set(lanes.grouping)) == 1 or not any(
+            _is_above(size, limit) for limit in lanes.grouping
         ):
             return on_cpu(leaves)
         return jax.lax.platform_dependent(leaves, cpu=on_cpu, default=elsewhere)
@@ -62,7 +83,7 @@ def _batched(
             return leaf.reshape(outer * size, *leaf.shape[2:])
 
         leaves = list(map(merged, leaves, in_batched[0], still_shared))
-        results = _batched(kernel, grouping, still_shared, outer * size)(leaves)
+        results = _batched(kernel, lanes, still_shared, outer * size)(leaves)
         results = jax.tree.map(lambda r: r.reshape(outer, size, *r.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)
 

@@ -15,14 +15,28 @@ Codes = Int[Array, "_ #lanes"]
 Matrices = Float[Array, "_ _ #lanes"]
 
 
+_LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled sum
+
+
+def _is_plain(matrix: Matrices, vectors: Vectors) -> bool:
+    """Whether to multiply as usual. In one kernel, a long sum must not be a reduction."""
+    return matrix.shape[-1] == 1 and (
+        vectors.shape[-1] != 1 or matrix.size >= _LONG_PRODUCT
+    )
+
+
 def times(matrix: Matrices, x: Vectors) -> Vectors:
-    if matrix.shape[-1] == 1 and x.shape[-1] != 1:
-        return matmul(matrix[..., 0], x)
-    return jnp.sum(matrix * x[None], axis=1)
+    if not _is_plain(matrix, x):
+        return jnp.sum(matrix * x[None], axis=1)
+    if x.shape[-1] == 1:
+        return matmul(matrix[..., 0], x[:, 0])[:, None]
+    return matmul(matrix[..., 0], x)
 
 
 def combined(matrix: Matrices, weights: Vectors) -> Vectors:
     """The weighted sum of the rows."""
+    if _is_plain(matrix, weights) and weights.shape[-1] == 1:
+        return matmul(weights[:, 0], matrix[..., 0])[:, None]
     return jnp.sum(matrix * weights[:, None], axis=0)
 
 
@@ -36,6 +50,10 @@ def positions(length: int) -> Codes:
 
 def entry(array: Array, index: Indices) -> Array:
     """Each lane's own entry along the first axis."""
+    if index.shape == (1,):
+        return jax.lax.dynamic_index_in_dim(
+            array, index[0], 0, False, allow_negative_indices=False
+        )
     index = jnp.expand_dims(index, range(array.ndim - 1))
     return jnp.take_along_axis(array, index, 0, mode="promise_in_bounds")[0]
 

@@ -126,15 +126,15 @@ class Basis(NamedTuple):
         pivot, share = entry(self.inverse, slot), entry(parts.shares, slot)
         squared = nonzero_or_one(parts.squared)
         length = jnp.sqrt(squared)
-        own = for_active = parts.along * (1 / squared)[None]
+        for_active = parts.along * (1 / squared)[None]
         mirror = parts.along + jnp.where(share < 0, -length, length)[None] * pivot
         for_free = mirror * (1 / (squared + length * jnp.abs(share)))[None]
-        factors, changes = jnp.where(adds[None], parts.shares, 0), adds
+        factors, changes, own = jnp.where(adds[None], parts.shares, 0), adds, -1
         if drops is not None:
             is_drop, geometry = drops
             overlaps = times(self.inverse, geometry.force(pivot))
             energy = jnp.where(is_drop, entry(overlaps, slot), 1)
-            own = jnp.where(is_drop[None], pivot * (1 / jnp.sqrt(energy))[None], own)
+            own = -jnp.sqrt(energy)[None]
             for_active = jnp.where(
                 is_drop[None], pivot * (1 / energy)[None], for_active
             )
@@ -142,9 +142,18 @@ class Basis(NamedTuple):
             changes |= is_drop
             new = new._replace(row=jnp.where(is_drop, -1, new.row))
         is_slot = (positions(len(factors)) == slot[None]) & changes[None]
-        vectors = jnp.where(self.is_active[:, None], for_active[None], for_free[None])
-        inverse = jnp.where(
-            is_slot[:, None], own[None], self.inverse - factors[:, None] * vectors
+        # Products vectorise, where choices among whole slots do not.
+        kept, of_active, of_free = jnp.stack(
+            [
+                (~is_slot).astype(factors.dtype),
+                jnp.where(is_slot, own, jnp.where(self.is_active, factors, 0)),
+                jnp.where(is_slot | self.is_active, 0, factors),
+            ]
+        )[:, :, None]
+        inverse = (
+            kept * self.inverse
+            - of_active * for_active[None]
+            - of_free * for_free[None]
         )
         return Basis(
             inverse, jnp.where(is_slot[None], jnp.stack(new)[:, None], self.slots)

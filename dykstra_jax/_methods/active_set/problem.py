@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .algebra import Codes, Matrices, Scalars, Vectors, positions, times
+from .algebra import Codes, Matrices, Scalars, Vectors, combined, positions, times
 
 # What is known of a row. A multiplier at its cap has its sign, 1 or −1, for a code.
 FREE, ACTIVE, EXCUSED = 0, 2, 3
@@ -63,7 +63,7 @@ class Geometry(NamedTuple):
     def softness(self, like: Vectors) -> Vectors:
         """The diagonal of M⁻¹."""
         if self.frame is not None:
-            return jnp.sum(self.frame**2, axis=0)
+            return combined(self.frame**2, jnp.ones_like(like[:, :1]))
         return jnp.ones_like(like[:, :1]) if self.weights is None else 1 / self.weights
 
 

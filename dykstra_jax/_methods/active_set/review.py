@@ -69,7 +69,7 @@ def review(polytope: Polytope, state: State) -> Review:
     scale = state.size(polytope, 0.01)
     allowed = jnp.maximum(polytope.tol, precision.promise / 10) * scale
     # Dropping a row would move x by its multiplier, over the length of its slot.
-    lengths = jnp.sqrt(jnp.sum(basis.inverse**2 / polytope.softness[None], axis=1))
+    lengths = jnp.sqrt(times(basis.inverse**2, 1 / polytope.softness))
     reach = jnp.sqrt(jnp.max(polytope.softness, axis=0))
     slack = (precision.rounding_cap / 10 * scale / reach)[None] * lengths
     is_above = (held.multiplier - held.most) + shares > slack
