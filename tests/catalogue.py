@@ -14,13 +14,17 @@ import dykstra_jax as dj
 
 rng = np.random.default_rng(1)
 normal = lambda *shape: rng.normal(size=shape)  # noqa: E731
+later = np.random.default_rng(2)
+more = lambda *shape: later.normal(size=shape)  # noqa: E731
 VECTOR, MATRIX = (6,), (4, 4)
 
 
 class Case(NamedTuple):
     shape: tuple[int, ...]
     build: Callable  # from the parameters to our set
-    describe: Callable  # from a variable and the parameters to CVXPY's constraints
+    describe: (
+        Callable  # from a variable and the parameters to CVXPY's constraints and costs
+    )
     parameters: tuple = ()
 
 
@@ -44,6 +48,12 @@ def cuts(n):
 def distance_matrix(x):
     basis = scipy.linalg.null_space(np.ones((1, x.shape[0])))
     return [x == x.T, cp.diag(x) == 0, basis.T @ x @ basis << 0]
+
+
+def matrices(stack):
+    rows = cp.reshape(stack, (-1, stack.shape[-1]), "C")
+    order = stack.shape[-1]
+    return [rows[i : i + order] for i in range(0, rows.shape[0], order)]
 
 
 class Slab(dj.AbstractSet):
@@ -135,6 +145,60 @@ CATALOGUE = {
         lambda x: [x == x.T, 2 * cp.diag(x) >= cp.sum(cp.abs(x), axis=1)],
     ),
     "DistanceMatrices": Case(MATRIX, dj.DistanceMatrices, distance_matrix),
+    "Ball with axis": Case(
+        (3, 2),
+        lambda r, c: dj.Ball(r, c, axis=0),
+        lambda x, r, c: [cp.norm(x - c, axis=0) <= r],
+        (np.array([1.0, 1.5]), 0.3 * more(3, 2)),
+    ),
+    "L1Ball with axis": Case(
+        (2, 3),
+        lambda r: dj.L1Ball(r, axis=-1),
+        lambda x, r: [cp.sum(cp.abs(x), axis=1) <= r],
+        (np.array([1.0, 2.5]),),
+    ),
+    "SecondOrderCone with axis": Case(
+        (3, 2),
+        lambda: dj.SecondOrderCone(axis=0),
+        lambda x: [cp.norm(x[:-1], axis=0) <= x[-1]],
+    ),
+    "Monotone with axis": Case(
+        (3, 2), lambda: dj.Monotone(False, axis=0), lambda x: [cp.diff(x, axis=0) <= 0]
+    ),
+    "NConvex with axis": Case(
+        (2, 4),
+        lambda t: dj.NConvex(2, t, axis=1),
+        lambda x, t: [divided_differences(t, 2) @ x.T >= 0],
+        (np.array([0, 0.5, 2, 3]),),
+    ),
+    "Correlation of a stack": Case(
+        (2, 3, 3),
+        dj.Correlation,
+        lambda x, e: [
+            own
+            for m, floor in zip(matrices(x), e, strict=True)
+            for own in (m == m.T, m >> floor * np.eye(3), cp.diag(m) == 1)
+        ],
+        (np.array([0.1, 0.3]),),
+    ),
+    "Soft": Case(
+        VECTOR,
+        lambda A, b, p: dj.Soft(dj.Polyhedron(A, b - 1, b), p),
+        lambda x, A, b, p: [p @ (cp.pos(A @ x - b) + cp.pos(b - 1 - A @ x))],
+        (more(5, 6), more(5), np.array([0.1, 0.3, 5, 0.2, 3])),
+    ),
+    "Soft, squared": Case(
+        VECTOR,
+        lambda t, p: dj.Soft(dj.NConvex(2, t), p, power=2),
+        lambda x, t, p: [p * cp.sum_squares(cp.neg(divided_differences(t, 2) @ x)) / 2],
+        (np.array([0, 0.5, 2, 3, 5, 5.7]), 3.0),
+    ),
+    "Soft balls": Case(
+        (2, 3),
+        lambda r, p: dj.Soft(dj.Ball(r, axis=1), p),
+        lambda x, r, p: [p @ cp.pos(cp.norm(x, axis=1) - r)],
+        (0.3, np.array([0.4, 9])),
+    ),
     "Preimage": Case(
         VECTOR,
         lambda M, c: dj.Preimage(lambda x: full(M, x) + c.astype(x.dtype), dj.Ball()),

@@ -1,7 +1,9 @@
 """Independent references, and checks that several test files share."""
 
+import contextlib
 import re
 import warnings
+from unittest import mock
 
 import cvxpy as cp
 import equinox as eqx
@@ -41,15 +43,35 @@ def status(solution):
     return [dj.Status(int(code)).name for code in np.ravel(solution.status)]
 
 
-def cvxpy_projection(x0, constraints, weights=1.0):
+def cvxpy_projection(x0, constraints, weights=1.0, metric=None):
+    """An expression among the `constraints` is a cost."""
     x = cp.Variable(np.shape(x0))
     distance = cp.sum_squares(cp.multiply(np.sqrt(weights), x - x0))
-    problem = cp.Problem(cp.Minimize(distance), constraints(x))
+    if metric is not None:
+        distance = cp.sum_squares(np.linalg.cholesky(metric).T @ cp.vec(x - x0, "C"))
+    demands = constraints(x)
+    costs = [own for own in demands if isinstance(own, cp.Expression)]
+    hard = [own for own in demands if not isinstance(own, cp.Expression)]
+    problem = cp.Problem(cp.Minimize(distance + 2 * sum(costs)), hard)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem.solve(solver=cp.SCS, eps=1e-11, max_iters=500_000)
     assert problem.status == cp.OPTIMAL
     return x.value
+
+
+def random_metric(rng, n):
+    root = rng.normal(size=(n, n))
+    return root @ root.T / n + 0.2 * np.eye(n)
+
+
+@contextlib.contextmanager
+def iterating():
+    """The default method without its active set, as it runs on large problems."""
+    eqx.clear_caches()
+    with mock.patch("dykstra_jax._plan._active_set_pays", lambda *_: False):
+        yield
+    eqx.clear_caches()
 
 
 def random_like(rng, tree):

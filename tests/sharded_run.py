@@ -43,6 +43,15 @@ def shaped(x, A, total):
     return curve + dj.project(x, dj.Cone(A), method=dj.Paired())
 
 
+def filtered(x, A, total):
+    metric = jnp.eye(6) + total * jnp.outer(x, x)
+    rows = dj.Soft(dj.Polyhedron(A, upper=-total), 1 + total) & dj.Box(-1, 1)
+    balls = dj.Soft(dj.Ball(total, axis=1), 0.3)
+    return (
+        dj.project(x, rows, metric=metric) + dj.project(x.reshape(2, 3), balls).ravel()
+    )
+
+
 def cyclic(x, A, total):
     return dj.project(x, dj.Polyhedron(A, upper=total), method=dj.Cyclic("certified"))
 

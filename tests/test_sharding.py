@@ -34,6 +34,8 @@ def run_all(*argument_lists):
         ("shard_map", "mixed"),
         ("shard_map", "shaped"),
         ("shard_map", "cyclic"),
+        ("explicit", "filtered"),
+        ("shard_map", "filtered"),
         ("parameters", "Auto"),
         ("parameters", "Explicit"),
     ],
