@@ -1,5 +1,6 @@
 """The one place where input, as people pass it, becomes clean arrays."""
 
+import math
 import numbers
 from typing import Any
 
@@ -10,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from ._linalg.pattern import Pattern
+from ._linalg.structured import SMALL_SPARSE
+
 # Bounds at least this large mean "no bound", as in most solvers' file formats.
 NO_BOUND = 1e20
 
@@ -19,6 +23,31 @@ class SparseMatrix(eqx.Module):
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
     shape: tuple[int, int] = eqx.field(static=True)
+
+
+class PatternedMatrix(eqx.Module):
+    """A sparse matrix during one call, whose pattern the plan may look at."""
+
+    matrix: SparseMatrix
+    pattern: Pattern = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+
+def with_patterns(sets: PyTree) -> PyTree:
+    """Shows the pattern of each large sparse matrix whose indices are concrete."""
+
+    def shown(node: Any) -> Any:
+        if not isinstance(node, SparseMatrix) or math.prod(node.shape) <= SMALL_SPARSE:
+            return node
+        rows, columns = concrete(node.rows), concrete(node.columns)
+        if rows is None or columns is None:
+            return node
+        return PatternedMatrix(node, Pattern(rows, columns, node.shape))
+
+    return jax.tree.map(shown, sets, is_leaf=lambda x: isinstance(x, SparseMatrix))
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -150,6 +179,7 @@ def as_argument(value: Any) -> PyTree:
     )
 
 
+@jax.ensure_compile_time_eval()  # concrete indices stay so, and show their pattern
 def _coordinates(matrix: Any) -> tuple[Array, Array, Array] | None:
     """The values, rows and columns of a JAX sparse matrix, unless it is batched."""
     if matrix.ndim != 2 or getattr(matrix, "n_batch", 0) + getattr(

@@ -3,6 +3,7 @@
 Methods, the derivative and the loops obey the plan, and hold no size thresholds.
 """
 
+import math
 import os
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -10,7 +11,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 
+from ._linalg.chain import TINY_BLOCK
 from ._linalg.operators import Dense
+from ._linalg.pattern import Analysis, Pattern, analyse
 from ._linalg.roots import USUAL_PASSES
 from ._lowering import rules
 from ._lowering.lower import BoxPart, FlatPart, Lowering
@@ -22,7 +25,7 @@ from ._runtime.lanes import Lanes, can_make_one_kernel
 from ._runtime.queue import Grouping
 from ._runtime.sharding import is_in_shard_map
 from ._solvers.base import AbstractSolver
-from ._solvers.chain import ChainSolver
+from ._solvers.chain import Chain, ChainSolver
 from ._solvers.dense import DenseSolver
 from ._solvers.matrix_free import MatrixFreeSolver
 
@@ -32,6 +35,11 @@ _MAX_HELD = 2**26  # the most entries of a matrix that a method holds as a whole
 _MAX_UNASKED_BOUND = 2**18  # the same for Perkins's bound, where nobody asked for it
 _TALL = 8  # with this many rows for each column, few of the rows can be active
 _SHORT_CHAIN = 32  # up to this length, a dense factorisation beats a scan
+_LEAST_BLOCK = 8  # a library's call on a narrower block costs as much
+_MAX_PAIRS = 2**23  # the most products that a sparse Gram matrix is summed from
+_IDLE_ARITHMETIC = 1e11  # multiply-adds; seconds on a CPU
+_IDLE_PASSES = 30_000
+_SHORT_CONVEX = 12  # beyond this length, float32 cannot trust second differences
 _LONG_MONOTONE = 256  # beyond this length, differences are too ill-conditioned
 _FEW_ROWS = 16  # conjugate gradients need a step for each that a preconditioner lacks
 _WIDE = 512  # beyond this many variables, those few steps beat a factorisation
@@ -56,6 +64,13 @@ class ActiveSetPlan(NamedTuple):
     lanes: Lanes
 
 
+class Patience(NamedTuple):
+    """The work that the finish may do without halving its error."""
+
+    steps: float
+    passes: float  # of conjugate gradients
+
+
 class Solving(eqx.Module):
     solver: AbstractSolver
     grouping: Grouping = eqx.field(static=True)
@@ -74,6 +89,7 @@ class Plan(eqx.Module):
         bounds_error: Whether Perkins's bound is cheap enough to report unasked.
         steps: The grouping of first-order and conjugate-gradient steps.
         sweeps: The grouping of the papers' methods.
+        interior: The solver for interior-point steps before the finish, if any.
     """
 
     kept: int | None = eqx.field(static=True)
@@ -84,6 +100,8 @@ class Plan(eqx.Module):
     bounds_error: bool = eqx.field(static=True)
     steps: Grouping = eqx.field(static=True)
     sweeps: Grouping = eqx.field(static=True)
+    interior: ChainSolver | None
+    patience: Patience = eqx.field(static=True)
     finish: Solving
     derivative: Solving
 
@@ -120,6 +138,7 @@ def plan_lowering(needs: Needs) -> Lowering:
             rules.merge_equalities,
             *closed_forms,
             rules.pool_monotone(_LONG_MONOTONE),
+            rules.fit_convex(_SHORT_CONVEX),
         ),
     )
 
@@ -177,11 +196,12 @@ def _active_set_lanes(rows: int, size: int) -> Lanes:
 def plan_iteration(stack: Stack, size: int) -> Plan:
     kept = _kept_block(stack)
     rest = stack.without(kept)
-    finish, derivative = (
-        _finish_solver(stack, size),
-        _derivative_solver(stack, rest, size),
-    )
-    factorises_at_once = isinstance(derivative, ChainSolver) or (
+    finish = _finish_solver(stack, size, _chain_solver(stack))
+    derivative = _derivative_solver(stack, kept, size)
+    is_chain = isinstance(derivative, ChainSolver)
+    factorises_at_once = (
+        is_chain and _cost_in_steps(derivative, rest, size) < 100
+    ) or (
         isinstance(derivative, DenseSolver)
         and not derivative.factorises_rows
         and rest.rows >= _TALL * size
@@ -198,6 +218,10 @@ def plan_iteration(stack: Stack, size: int) -> Plan:
         bounds_error=stack.rows * size <= _MAX_UNASKED_BOUND,
         steps=_grouping(_step_lanes(stack, rest)),
         sweeps=_grouping(64),
+        interior=finish
+        if isinstance(finish, ChainSolver) and stack.is_linear
+        else None,
+        patience=_patience(finish),
         finish=_solving(finish, _finish_workspace(finish, stack.rows, size)),
         derivative=_solving(
             derivative, _derivative_workspace(derivative, rest.rows, size)
@@ -236,14 +260,49 @@ def _gram_pays(stack: Stack, kept: int | None, size: int) -> bool:
     )
 
 
-def _is_chain(stack: Stack, size: int) -> bool:
-    return stack.is_banded and size > _SHORT_CHAIN
+def _chain_of(analysis: Analysis, by_rows: bool) -> Chain | None:
+    ordered = analysis.by_rows if by_rows else analysis.by_columns
+    if ordered is None:
+        return None
+    size, width = ordered.members.size, max(ordered.bandwidth, 1)
+    width = width if width <= TINY_BLOCK else max(width, _LEAST_BLOCK)
+    width = size if size <= 2 * width else width
+    length = math.ceil(size / width)
+    if width > _MAX_DENSE or size * width > _MAX_HELD // 4:
+        return None
+    # Pieces triple the arithmetic, which pays only where the chain is long.
+    pieces = math.isqrt(length) if length > max(_SHORT_CHAIN, 2 * width) else 1
+    length = pieces * math.ceil(length / pieces)
+    lone = tuple(analysis.lone.tolist())
+    return Chain(analysis.pattern, lone, ordered, by_rows, width, length, pieces)
 
 
-def _is_nearly_banded(stack: Stack) -> bool:
-    return (
-        sum(b.rows for b in stack.blocks if b.operator.bandwidth is None) <= _FEW_ROWS
-    )
+def _arithmetic(chain: Chain) -> float:
+    """Of one factorisation. The rows' side needs more products, and is less exact."""
+    share = 1 if chain.length == 1 else 7 if chain.pieces == 1 else 20
+    cubes = share * chain.length * max(chain.width, _LEAST_BLOCK) ** 2 * chain.width / 6
+    return cubes * (2 if chain.by_rows else 1)
+
+
+def _chain_solver(stack: Stack) -> ChainSolver:
+    """The cheapest factorisation of the blocks whose patterns are known."""
+    patterns = [
+        b.operator.pattern if b.is_rowwise and not b.is_diagonal else None
+        for b in stack.blocks
+    ]
+    chain, is_whole = None, False
+    if known := [pattern for pattern in patterns if pattern is not None]:
+        analysis = analyse(Pattern.on_top(known), _MAX_PAIRS, _FEW_ROWS)
+        chains = [own for side in (False, True) if (own := _chain_of(analysis, side))]
+        chain, is_whole = min(chains, key=_arithmetic, default=None), analysis.is_whole
+    members = tuple(chain is not None and p is not None for p in patterns)
+    is_exact = chain is not None and is_whole and not _rows_outside(stack, members)
+    return ChainSolver(members, chain, is_exact)
+
+
+def _rows_outside(stack: Stack, members: tuple[bool, ...]) -> int:
+    pairs = zip(stack.blocks, members, strict=True)
+    return sum(b.rows for b, m in pairs if not (m or (b.is_rowwise and b.is_diagonal)))
 
 
 def _can_form_densely(stack: Stack, size: int) -> bool:
@@ -259,50 +318,73 @@ def _dense_solver(
     return DenseSolver(tuple(gathers), factorises_rows)
 
 
-def _finish_solver(stack: Stack, size: int) -> AbstractSolver:
-    if _is_chain(stack, size):
-        return ChainSolver()
-    if size > _WIDE and _is_nearly_banded(stack) and not stack.is_costly:
-        return MatrixFreeSolver()
+def _finish_solver(stack: Stack, size: int, chain: ChainSolver) -> AbstractSolver:
+    if chain.is_exact and size > _SHORT_CHAIN:
+        return chain
+    is_nearly_chain = _rows_outside(stack, chain.members) <= _FEW_ROWS
+    if size > _WIDE and is_nearly_chain and not stack.is_costly:
+        return MatrixFreeSolver(chain)
     curved_rows = max((b.rows for b in stack.blocks if not b.is_rowwise), default=0)
     if _can_form_densely(stack, size) and max(size, 2 * curved_rows) <= _MAX_DENSE:
         return _dense_solver(stack, size)
-    return MatrixFreeSolver()
+    return MatrixFreeSolver(chain)
 
 
-def _derivative_solver(stack: Stack, rest: Stack, size: int) -> AbstractSolver:
-    if _is_chain(stack, size):
-        return ChainSolver()
+def _derivative_solver(stack: Stack, kept: int | None, size: int) -> AbstractSolver:
+    rest = stack.without(kept)
+    chain = _chain_solver(rest)
+    is_kept_box = kept is None or stack.blocks[kept].is_box
+    if chain.is_exact and is_kept_box and size > _SHORT_CHAIN:
+        return chain
     if _can_form_densely(rest, size):
         if stack.is_polyhedral and size < rest.rows and size <= _MAX_DENSE:
             return _dense_solver(rest, size)
         if rest.rows <= _MAX_DENSE and (size <= _MAX_DENSE or not stack.is_costly):
             return _dense_solver(rest, size, factorises_rows=True)
-    has_band = any(block.operator.bandwidth for block in rest.blocks)
-    if has_band and rest.is_rowwise and _is_nearly_banded(rest):
-        return ChainSolver()
+    if (
+        chain.chain
+        and rest.is_rowwise
+        and _rows_outside(rest, chain.members) <= _FEW_ROWS
+    ):
+        return chain
     return MatrixFreeSolver()
 
 
 def _cost_in_steps(solver: AbstractSolver, stack: Stack, size: int) -> float:
     """Roughly how many of Dykstra's steps one Newton step costs."""
+    step = 2 * stack.cost + 30 * stack.rows + 1000
+    if isinstance(solver, ChainSolver) and solver.chain:
+        return 10 + _arithmetic(solver.chain) / step
     if not isinstance(solver, DenseSolver):
-        return 10 if isinstance(solver, ChainSolver) else 60
+        return 60
     rows = 2 * size if stack.rows >= _TALL * size else stack.rows
-    newton = size**2 * (size + rows) + 25_000 + 30 * stack.rows
-    return newton / (2 * stack.cost + 30 * stack.rows + 1000)
+    return (size**2 * (size + rows) + 25_000 + 30 * stack.rows) / step
+
+
+def _patience(solver: AbstractSolver) -> Patience:
+    chain = solver.chain if isinstance(solver, ChainSolver) else None
+    steps = _IDLE_ARITHMETIC / _arithmetic(chain) if chain else math.inf
+    return Patience(min(max(steps, 15), 500), _IDLE_PASSES)
+
+
+def _chain_workspace(solver: AbstractSolver) -> int:
+    own = solver.preconditioner if isinstance(solver, MatrixFreeSolver) else solver
+    if not isinstance(own, ChainSolver) or (chain := own.chain) is None:
+        return 0
+    return 6 * chain.length * chain.width**2 + 3 * chain.ordered.pairs[0].size
 
 
 def _finish_workspace(solver: AbstractSolver, rows: int, size: int) -> int:
     """The floats that one example holds during a Newton step."""
     if isinstance(solver, DenseSolver):
         return size * (3 * size + min(rows, _TALL * size)) + 24 * rows
-    return 24 * (size + rows)
+    return 24 * (size + rows) + _chain_workspace(solver)
 
 
 def _derivative_workspace(solver: AbstractSolver, rows: int, size: int) -> int:
     matrices = 3 * min(rows, size) * min(rows + size, _TALL * size)
-    return 24 * (rows + size) + matrices * isinstance(solver, DenseSolver)
+    own = matrices if isinstance(solver, DenseSolver) else _chain_workspace(solver)
+    return 24 * (rows + size) + own
 
 
 def _solving(solver: AbstractSolver, workspace: int) -> Solving:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
-from ._inputs import as_array, as_count, as_metric, as_tree, require
+from ._inputs import as_array, as_count, as_metric, as_tree, require, with_patterns
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod
@@ -78,7 +78,7 @@ def with_metric(options: dict[str, Any], metric: Any) -> dict[str, Any]:
 
 
 def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
-    point, sets = _as_point(x0), members(constraint)
+    point, sets = _as_point(x0), with_patterns(members(constraint))
     if len(jax.tree.leaves(point)) > 1:
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
     return Call(point, sets, labels=Labels.of(x0), **options)

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._linalg.scans import sums_within
 from .._linalg.table import Table
 from .._runtime.arrays import (
-    Count,
     Flag,
     Scalar,
     Vector,
@@ -54,7 +54,7 @@ def _find_pools(values: Vector, weights: Vector, width: int) -> Pools:
 
         excess = weights * (values - _pool_means(values, weights, pools))
         terms = jnp.stack([excess, epsilon(values) * weights * jnp.abs(values)])
-        before, rounding = jax.vmap(_sums_within, (0, None))(terms, starts)
+        before, rounding = jax.vmap(sums_within, (0, None))(terms, starts)
         depth = jnp.where(before < -2 * rounding, before, 0)
         deepest = (depth < 0) & (depth == pool_min(depth))
         cuts = positions == pool_min(jnp.where(deepest, positions, n))
@@ -62,23 +62,6 @@ def _find_pools(values: Vector, weights: Vector, width: int) -> Pools:
 
     start = (positions % width == 0, jnp.all(jnp.isfinite(values * weights)))
     return pools_from(while_loop(lambda carry: carry[1], split, start)[0])
-
-
-def _sums_within(terms: Vector, starts: Bool[Array, " n"]) -> Vector:
-    """For each entry, the sum of the earlier terms of its pool.
-
-    A scan that restarts at each pool keeps a small pool exact beside a huge one.
-    """
-    n = terms.size
-    positions = jnp.arange(n, dtype=jnp.int32)
-    earlier = positions - jax.lax.cummax(jnp.where(starts, positions, 0))
-
-    def double(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
-        reach, sums = carry
-        return 2 * reach, sums + jnp.where(earlier >= reach, jnp.roll(sums, reach), 0)
-
-    start = (jnp.int32(1), jnp.where(starts, 0, jnp.roll(terms, 1)))
-    return while_loop(lambda carry: carry[0] < jnp.max(earlier), double, start)[1]
 
 
 class Isotonic(AbstractAtom):

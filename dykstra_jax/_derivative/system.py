@@ -106,7 +106,7 @@ class FaceSystem(NamedTuple):
             return face.completed(u, matmul(normal, gram))
 
         is_hopeless = self.found.is_ill_conditioned
-        u, error = conjugate_gradients(
+        u, error, _ = conjugate_gradients(
             matvec,
             jnp.where(is_hopeless, 0, rhs),
             tol=precision.derivative_tol,

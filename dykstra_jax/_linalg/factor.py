@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._runtime.arrays import (
     Matrix,
     Scalar,
-    Vector,
     epsilon,
     matmul,
     nonzero_or_one,
@@ -17,8 +16,6 @@ from .._runtime.loops import when
 from .._runtime.precision import precision_of
 from .._runtime.sharding import vary_together
 from .krylov import LinearMap
-
-Bands = Float[Array, "n width"]  # entry (i, k) is the matrix's entry (i, i + k)
 
 
 def materialise(matvec: LinearMap, size: int, like: Array) -> Matrix:
@@ -31,48 +28,6 @@ def cholesky(matrix: Matrix) -> LinearMap:
     """Solves with a positive definite matrix; NaN if rounding made it indefinite."""
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
-
-
-def banded_cholesky(bands: Bands) -> LinearMap:
-    """Solves with a banded matrix that is at least the identity, in linear time."""
-    width = bands.shape[1] - 1
-    if width == 0:
-        return lambda rhs: rhs / bands[:, 0]
-    zero = vary_together(jnp.zeros((), bands.dtype), bands)
-
-    # The carries are lists of scalars, so that a step fuses into few kernels.
-    def eliminate(pending: list[list[Scalar]], row: tuple[Scalar, ...]):
-        pending = [[*line, zero] for line in pending] + [[zero] * (width + 1)]
-        entries = [a - b for a, b in zip(row, pending[0], strict=True)]
-        pivot = jnp.maximum(entries[0], 1)  # smaller only through rounding
-        ratios = [entry / pivot for entry in entries[1:]]
-        updated = [
-            [
-                pending[i + 1][k] + ratios[i] * entries[i + 1 + k]
-                for k in range(width - i)
-            ]
-            for i in range(width)
-        ]
-        return updated, (pivot, ratios)
-
-    nothing = [[zero] * (width - i) for i in range(width)]
-    _, (pivots, ratios) = jax.lax.scan(eliminate, nothing, tuple(bands.T))
-
-    def forward(pending: list[Scalar], row: tuple[Scalar, list[Scalar]]):
-        value = row[0] - pending[0]
-        later = zip([*pending[1:], zero], row[1], strict=True)
-        return [total + ratio * value for total, ratio in later], value
-
-    def backward(later: list[Scalar], row: tuple[Scalar, list[Scalar]]):
-        value = row[0] - sum(a * b for a, b in zip(row[1], later, strict=True))
-        return [value, *later[:-1]], value
-
-    def solve(rhs: Vector) -> Vector:
-        start = vary_together([zero] * width, rhs)
-        _, half = jax.lax.scan(forward, start, (rhs, ratios))
-        return jax.lax.scan(backward, start, (half / pivots, ratios), reverse=True)[1]
-
-    return solve
 
 
 def row_basis(matrix: Matrix) -> tuple[Matrix, Bool[Array, " k"], Scalar]:

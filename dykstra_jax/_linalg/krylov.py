@@ -58,7 +58,7 @@ def conjugate_gradients(
     flat: float = 0.0,
     stride: int = 1,
     grouping: Grouping | None = None,
-) -> tuple[Vector, Scalar]:
+) -> tuple[Vector, Scalar, Count]:
     """Solves `matvec(u) = rhs`, and stays finite if there is no solution.
 
     Args:
@@ -68,7 +68,7 @@ def conjugate_gradients(
         grouping: Serve a batch in groups; see `queued_loop`.
 
     Returns:
-        The best iterate, and its residual relative to `rhs`.
+        The best iterate, its residual relative to `rhs`, and the steps taken.
     """
     size = nonzero_or_one(max_abs(rhs))
     rhs = rhs / size
@@ -105,7 +105,7 @@ def conjugate_gradients(
     start = _State(zero, rhs, zero, first_error, first_error, first_error > 0)
     carry = (start, (zero, first_error), jnp.int32(0))
     if grouping is None:
-        _, (solution, error), _ = while_loop(is_open, advance, carry)
+        _, (solution, error), steps = while_loop(is_open, advance, carry)
     else:
-        _, (solution, error), _ = queued_loop(is_open, advance, carry, grouping)
-    return solution * size, jnp.sqrt(error / nonzero_or_one(first_error))
+        _, (solution, error), steps = queued_loop(is_open, advance, carry, grouping)
+    return solution * size, jnp.sqrt(error / nonzero_or_one(first_error)), steps

@@ -3,10 +3,12 @@
 import abc
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from .._runtime.arrays import (
@@ -22,9 +24,11 @@ from .._runtime.arrays import (
     norm,
 )
 from .._runtime.sharding import vary_together
-from .factor import Bands, materialise
+from .factor import materialise
 from .krylov import largest_eigenvalue
+from .pattern import Pattern
 
+Line = TypeVar("Line", Array, np.ndarray)
 # For each row with one entry, its column and value. Other rows have the value zero.
 LoneEntries = tuple[Int[Array, " rows"], Vector]
 
@@ -49,9 +53,13 @@ class AbstractOperator(eqx.Module):
         return 8 * sum(self.shape)
 
     @property
-    def bandwidth(self) -> int | None:
-        """The number of bands above the diagonal of LᵀL, if it is banded."""
+    def pattern(self) -> Pattern | None:
+        """Where its entries are, if that is known before any value."""
         return None
+
+    def pattern_values(self, like: Array) -> Vector:
+        """The entries that `pattern` lists."""
+        raise NotImplementedError
 
     @property
     def cancellation(self) -> float:
@@ -97,9 +105,9 @@ class AbstractOperator(eqx.Module):
         matrix = self.dense(weights)
         return matmul(matrix.T * weights[None, :], matrix)
 
-    def gram_bands(self, weights: Vector) -> Bands:
-        """The bands of `gram`. If it is not banded, a preconditioner in its place."""
-        return jnp.zeros((self.shape[1], 1), weights.dtype)
+    def gram_diagonal(self, weights: Vector) -> Vector:
+        """That of `gram`, if it helps as a preconditioner, and otherwise zero."""
+        return jnp.zeros(self.shape[1], weights.dtype)
 
     def scale_rows(self, factors: Vector) -> "AbstractOperator":
         return Composed(Diagonal(factors), self)
@@ -114,10 +122,6 @@ class Identity(AbstractOperator):
     @property
     def shape(self) -> tuple[int, int]:
         return self.size, self.size
-
-    @property
-    def bandwidth(self) -> int:
-        return 0
 
     def apply(self, x: Vector) -> Vector:
         return x
@@ -134,8 +138,8 @@ class Identity(AbstractOperator):
     def gram(self, weights: Vector) -> Matrix:
         return jnp.diag(weights)
 
-    def gram_bands(self, weights: Vector) -> Bands:
-        return weights[:, None]
+    def gram_diagonal(self, weights: Vector) -> Vector:
+        return weights
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return Diagonal(factors)
@@ -214,10 +218,18 @@ class Sparse(AbstractOperator):
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
     size: tuple[int, int] = eqx.field(static=True)
+    known: Pattern | None = eqx.field(static=True, default=None)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.size
+
+    @property
+    def pattern(self) -> Pattern | None:
+        return self.known
+
+    def pattern_values(self, like: Array) -> Vector:
+        return self.values
 
     @property
     def cost(self) -> int:
@@ -257,11 +269,11 @@ class Sparse(AbstractOperator):
         is_lone = self._sum_by(0, is_set) == 1
         return columns, jnp.where(is_lone, self._sum_by(0, self.values), 0)
 
-    def gram_bands(self, weights: Vector) -> Bands:
-        return self._sum_by(1, self.values**2 * self._spread(0, weights))[:, None]
+    def gram_diagonal(self, weights: Vector) -> Vector:
+        return self._sum_by(1, self.values**2 * self._spread(0, weights))
 
     def _with_values(self, values: Vector) -> AbstractOperator:
-        return Sparse(values, self.rows, self.columns, self.size)
+        return Sparse(values, self.rows, self.columns, self.size, self.known)
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return self._with_values(self.values * self._spread(0, factors))
@@ -288,14 +300,18 @@ class Banded(AbstractOperator):
         return self.stencils.shape[1] - 1
 
     @property
-    def bandwidth(self) -> int | None:
-        return self.order if self.layout[2] == 1 else None
+    def pattern(self) -> Pattern:
+        columns = np.stack(self.windows(np.arange(self.shape[1])), axis=1).ravel()
+        return Pattern(np.arange(columns.size) // (self.order + 1), columns, self.shape)
+
+    def pattern_values(self, like: Array) -> Vector:
+        return self.stencils.ravel()
 
     @property
     def cancellation(self) -> float:
         return float(self.layout[1]) ** -self.order
 
-    def windows(self, x: Vector) -> list[Vector]:
+    def windows(self, x: Line) -> list[Line]:
         """For each place in a stencil, the entry of `x` that each row has there."""
         x, count = x.reshape(self.layout), self.layout[1] - self.order
         return [x[:, k : k + count].ravel() for k in range(self.order + 1)]
@@ -321,15 +337,8 @@ class Banded(AbstractOperator):
     def row_norms(self, like: Array) -> Vector:
         return norm(self.stencils)
 
-    def gram_bands(self, weights: Vector) -> Bands:
-        columns = list(self.stencils.T)
-        bands = [
-            self._scatter(
-                [weights * a * b for a, b in zip(columns, columns[k:], strict=False)]
-            )
-            for k in range((self.bandwidth or 0) + 1)
-        ]
-        return jnp.stack(bands, axis=1)
+    def gram_diagonal(self, weights: Vector) -> Vector:
+        return self._scatter([weights * column**2 for column in self.stencils.T])
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return Banded(self.stencils * factors[:, None], self.layout)

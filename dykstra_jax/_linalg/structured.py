@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.arrays import Mask, Matrix, Scalar, Vector, norm
-from .factor import Bands
 from .operators import (
     AbstractOperator,
     Composed,
@@ -20,10 +19,11 @@ from .operators import (
     LinearPart,
     Sparse,
 )
+from .pattern import Pattern
 from .table import Table
 
 # Below these numbers of entries a dense matrix is faster, and small enough to hold.
-_SMALL_SPARSE = 2**20
+SMALL_SPARSE = 2**20
 _SMALL_IMPLICIT = 2**16
 
 
@@ -63,10 +63,19 @@ class Disjoint(AbstractOperator):
     def spectral_norm(self, like: Array) -> Scalar:
         return jnp.max(self.row_norms(like))
 
-    def gram_bands(self, weights: Vector) -> Bands:
+    def gram_diagonal(self, weights: Vector) -> Vector:
         if self.table.width > 1:
-            return super().gram_bands(weights)
-        return self.table.put(self.entries(weights) ** 2 * weights[:, None])[:, None]
+            return super().gram_diagonal(weights)
+        return self.table.put(self.entries(weights) ** 2 * weights[:, None])
+
+    @property
+    def pattern(self) -> Pattern:
+        columns = self.table.indices.ravel()
+        columns = np.where(columns < 0, self.table.size, columns)
+        return Pattern(np.arange(columns.size) // self.table.width, columns, self.shape)
+
+    def pattern_values(self, like: Array) -> Vector:
+        return self.entries(like).ravel()
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return Disjoint(self.table, self._scaled(factors[:, None]))
@@ -186,9 +195,13 @@ def compose(outer: AbstractOperator, inner: AbstractOperator) -> AbstractOperato
         if isinstance(outer, Sparse):
             columns = jnp.asarray(table.indices[:, 0]).at[outer.columns]
             columns = columns.get(mode="fill", fill_value=table.size)
-            return Sparse(
-                outer.values, outer.rows, columns, (outer.size[0], table.size)
-            )
+            size, known = (outer.size[0], table.size), outer.known
+            if known is not None:
+                picked = np.append(table.indices, table.size).take(
+                    known.columns, mode="clip"
+                )
+                known = Pattern(known.rows, picked, size)
+            return Sparse(outer.values, outer.rows, columns, size, known)
         if isinstance(outer, Dense) and table.size <= 4 * table.rows:
             return Dense(jax.vmap(inner.adjoint)(outer.matrix))
     return Composed(outer, inner)
@@ -196,7 +209,7 @@ def compose(outer: AbstractOperator, inner: AbstractOperator) -> AbstractOperato
 
 def is_small(operator: AbstractOperator) -> bool:
     """Whether its dense matrix is at hand, or cheap."""
-    limit = _SMALL_SPARSE if isinstance(operator, Sparse) else _SMALL_IMPLICIT
+    limit = SMALL_SPARSE if isinstance(operator, Sparse) else _SMALL_IMPLICIT
     return isinstance(operator, Dense) or operator.shape[0] * operator.shape[1] <= limit
 
 

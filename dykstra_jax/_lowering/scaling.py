@@ -60,7 +60,7 @@ def normalise(block: Block, like: Vector) -> tuple[Block, Vector | None]:
     lengths = lengths if is_orthogonal else constant(lengths)
     factors = jnp.where(lengths == 0, int(atom.is_soft), 1 / nonzero_or_one(lengths))
     operator, atom = operator.scale_rows(factors), atom.mapped(factors)
-    return Block(operator, atom, is_orthogonal, block.ordering), factors
+    return Block(operator, atom, is_orthogonal, block.ordering, block.grid), factors
 
 
 def with_unit_rows(stack: Stack, like: Vector) -> tuple[Stack, Flag]:
@@ -100,7 +100,10 @@ def whitened(block: Block, metric: AbstractMetric) -> tuple[Block, Vector]:
         if isinstance(atom, AbstractRowwise) and isinstance(block.operator, Identity):
             return Block(block.operator, atom.mapped(like)), like
         block = Block(
-            block.operator.scale_columns(1 / like), atom, ordering=block.ordering
+            block.operator.scale_columns(1 / like),
+            atom,
+            ordering=block.ordering,
+            grid=block.grid,
         )
     block, factors = normalise(block, like)
     assert factors is not None

@@ -3,7 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._runtime.arrays import inner
+from .._runtime.arrays import Count, Flag, inner
+from .._runtime.loops import while_loop
 from .._solution import History
 from .base import (
     AbstractMethod,
@@ -16,9 +17,11 @@ from .base import (
     run_loop,
 )
 from .first_order import FirstOrder
+from .interior import interior_steps
 from .newton import newton_finish
 
 _PACE_WITHOUT_FINISH = 20
+_WARM_STEPS = 15
 _MAX_STEPS_WITH_FINISH = 2_000
 _MAX_STEPS_WITHOUT = 20_000
 
@@ -67,7 +70,7 @@ class Accelerated(AbstractMethod):
         state = first_order.finish(state)
         is_slow = state.is_open
         if self.finish:
-            state = newton_finish(task, state, max_steps)
+            state = _finish(task, state, jnp.any(start.multipliers != 0), max_steps)
         return outcome_near(task.problem, state, is_slow)
 
     def _record(self, task: Task, start: Iterate, steps: int) -> History:
@@ -86,6 +89,27 @@ class Accelerated(AbstractMethod):
         return record_loop(
             first_order.advance, first_order.start(start), steps, describe
         )
+
+
+def _finish(task: Task, start: Iterate, is_warm: Flag, max_steps: int) -> Iterate:
+    if (solver := task.plan.interior) is None:
+        return newton_finish(task, start, max_steps)
+
+    def attempt(carry: tuple[Iterate, Count]) -> tuple[Iterate, Count]:
+        # Interior steps forget a warm start, so it first gets a few Newton steps.
+        state, left = carry
+        state = interior_steps(
+            task, solver, state, state.is_open & (left == 1), max_steps
+        )
+        limit = jnp.minimum(
+            jnp.where(left == 1, max_steps, state.steps + _WARM_STEPS), max_steps
+        )
+        return newton_finish(task, state, limit), left - 1
+
+    attempts = 1 + is_warm.astype(jnp.int32)
+    return while_loop(lambda c: c[0].is_open & (c[1] > 0), attempt, (start, attempts))[
+        0
+    ]
 
 
 def _stride(planned: int, max_steps: int, divides: bool) -> int:

@@ -85,7 +85,7 @@ class AbstractMethod(eqx.Module):
 def run_loop(
     advance: Callable[[Iterate], Iterate],
     start: Iterate,
-    max_steps: int,
+    max_steps: Count | int,
     grouping: Grouping,
     goes_on: Callable[[Iterate], Flag | bool] = lambda _: True,
 ) -> Iterate:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._plan import Patience
 from .._problem.blocks import Problem, Stack
 from .._problem.verdict import Tolerance, proves_empty, status_of
 from .._runtime.arrays import (
@@ -37,6 +38,8 @@ class _Memory(NamedTuple):
     best_error: Scalar
     stalls: Count  # updates since the residual last halved
     has_searched: Flag  # whether the face has had to change since the last update
+    least_error: Scalar  # at the end of any step, to within a factor of two
+    idle: Scalar  # the share of the plan's patience that has been spent since then
 
 
 class _Errors(NamedTuple):
@@ -94,11 +97,11 @@ def _adapt(memory: _Memory, x: Vector, errors: _Errors, needs_more: Flag) -> _Me
     penalty = jnp.clip(penalty, 1, precision_of(x).max_penalty)
     has_halved = errors.dual < memory.best_error / 2
     stalls = memory.stalls + (penalty <= memory.penalty).astype(jnp.int32)
-    return _Memory(
-        penalty,
-        x,
-        jnp.where(has_halved, errors.dual, memory.best_error),
-        jnp.where(has_halved, 0, stalls),
+    return memory._replace(
+        penalty=penalty,
+        settled_x=x,
+        best_error=jnp.where(has_halved, errors.dual, memory.best_error),
+        stalls=jnp.where(has_halved, 0, stalls),
         has_searched=jnp.array(False),
     )
 
@@ -112,6 +115,7 @@ class _Step(NamedTuple):
     excess: Vector  # how far z lies outside K at the end
     is_broken: Flag  # rounding defeated the factorisation
     solve_error: Scalar | float
+    passes: Scalar | float  # of conjugate gradients
 
 
 def _newton_step(task: Task, state: Iterate) -> _Step:
@@ -125,7 +129,8 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
         parts = stack.each(excess, stack.split(face.normal(excess)))
         excess = jnp.concatenate([a if b.atom.is_soft else n for b, a, n in parts])
     gradient = state.x - task.problem.point(penalty * excess)
-    move, solve_error = task.plan.finish.solver.solve(face, penalty, -gradient)
+    pulls = state.multipliers - penalty * excess
+    move, *effort = task.plan.finish.solver.solve(face, penalty, -gradient, pulls)
     is_broken = ~jnp.all(jnp.isfinite(move))
     move = jnp.where(is_broken, 0, move)
     along = stack.apply(move)
@@ -133,7 +138,7 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
     # keeps its rounding error from being multiplied by the penalty.
     predicted = excess + face.normal(along)
     line = Line(z, excess, along, gradient, penalty)
-    return _Step(line, move, image + along, predicted, is_broken, solve_error)
+    return _Step(line, move, image + along, predicted, is_broken, *effort)
 
 
 def _measure(problem: Problem, state: Iterate, step: _Step, end: Iterate) -> _Errors:
@@ -213,6 +218,18 @@ def _search(
     return state._replace(x=state.x + length * step.move, memory=memory)
 
 
+def _account(
+    patience: Patience, memory: _Memory, error: Scalar, passes: Scalar | float
+) -> _Memory:
+    """Adds up the work that has gone by without progress."""
+    has_halved = error < memory.least_error / 2
+    idle = memory.idle + 1 / patience.steps + passes / patience.passes
+    return memory._replace(
+        least_error=jnp.where(has_halved, error, memory.least_error),
+        idle=jnp.where(has_halved, 0, idle),
+    )
+
+
 def _advance(task: Task, state: Iterate) -> Iterate:
     step = _newton_step(task, state)
     end = state._replace(
@@ -231,20 +248,31 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     searched = _search(
         task.problem.stack, state, step, end, errors.step_size, ~is_taken
     )
-    return select(is_taken, updated, searched)._replace(
-        status=status_of(converged, empty), steps=state.steps + 1
+    new = select(is_taken, updated, searched)
+    return new._replace(
+        status=status_of(converged, empty),
+        steps=state.steps + 1,
+        memory=_account(task.plan.patience, new.memory, errors.dual, step.passes),
     )
 
 
-def newton_finish(task: Task, start: Iterate, max_steps: int) -> Iterate:
+def newton_finish(task: Task, start: Iterate, max_steps: Count | int) -> Iterate:
     zero = jnp.zeros((), start.x.dtype)
     memory = _Memory(
-        zero + _FIRST_PENALTY, start.x, zero + jnp.inf, jnp.int32(0), jnp.array(False)
+        zero + _FIRST_PENALTY,
+        start.x,
+        zero + jnp.inf,
+        jnp.int32(0),
+        jnp.array(False),
+        zero + jnp.inf,
+        zero,
     )
     return run_loop(
         lambda state: _advance(task, state),
         start._replace(memory=memory),
         max_steps,
         task.plan.finish.grouping,
-        goes_on=lambda state: state.memory.stalls < _MAX_STALLS,
-    )
+        goes_on=lambda state: (
+            (state.memory.stalls < _MAX_STALLS) & (state.memory.idle < 1)
+        ),
+    )._replace(memory=None)

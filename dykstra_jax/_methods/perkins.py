@@ -163,7 +163,7 @@ class PerkinsBound:
     def feasible_point(self, x: Vector, certificate: Certificate) -> Vector:
         """His conjugate-gradient step, onto the chosen boundaries."""
         matrix = jnp.where(certificate.chosen[:, None], self.matrix, 0)
-        step, _ = conjugate_gradients(
+        step, *_ = conjugate_gradients(
             lambda v: matmul(matmul(matrix, v), matrix),
             matmul(certificate.residual, matrix),
             tol=100 * epsilon(x),

@@ -20,12 +20,14 @@ class Block(eqx.Module):
 
     `orthonormal` vouches that the operator's rows are orthonormal or zero. `ordering`
     is ±1 if the block says only that the user's point never decreases or increases.
+    If it says only that the point is convex, `grid` is where that is sampled.
     """
 
     operator: AbstractOperator
     atom: AbstractAtom
     orthonormal: bool = eqx.field(static=True, default=False)
     ordering: int = eqx.field(static=True, default=0)
+    grid: Vector | None = None
 
     @property
     def rows(self) -> int:
@@ -50,11 +52,15 @@ class Block(eqx.Module):
         return self.is_linear and isinstance(self.operator, Identity)
 
     @property
-    def is_entrywise(self) -> bool:
-        """Whether its structure shows that each row bounds a single entry."""
+    def is_diagonal(self) -> bool:
+        """Whether its structure shows that each row has a single entry."""
         operator = self.operator
         is_column = isinstance(operator, Disjoint) and operator.table.width == 1
-        return self.is_box or (self.is_linear and is_column)
+        return is_column or isinstance(operator, Identity)
+
+    @property
+    def is_entrywise(self) -> bool:
+        return self.is_linear and self.is_diagonal
 
     @property
     def bounds(self) -> Interval:
@@ -126,12 +132,6 @@ class Stack(eqx.Module):
     @property
     def is_affine(self) -> bool:
         return all(block.atom.is_affine for block in self.blocks)
-
-    @property
-    def is_banded(self) -> bool:
-        return self.is_rowwise and all(
-            block.operator.bandwidth is not None for block in self.blocks
-        )
 
     def split(self, stacked: Vector) -> list[Vector]:
         return split(stacked, (block.rows for block in self.blocks))

@@ -76,6 +76,7 @@ def pull_back(
         atom,
         block.orthonormal and is_selection(linear),
         block.ordering * is_intact,
+        block.grid if is_intact else None,
     )
 
 

@@ -39,12 +39,16 @@ def _layouts(axis: Axis, space: Space, owner: str) -> list[Layout]:
     return [(math.prod(shape[:i]), shape[i], math.prod(shape[i + 1 :])) for i in axes]
 
 
-def _non_negative(stencils: Matrix, layout: Layout, ordering: int) -> Block:
+def _non_negative(
+    stencils: Matrix, layout: Layout, ordering: int, grid: Vector | None = None
+) -> Block:
     """The same `stencils` on every line."""
     shape = layout[0], len(stencils), layout[2], stencils.shape[1]
     stencils = jnp.broadcast_to(stencils[None, :, None], shape).reshape(-1, shape[-1])
     zeros = jnp.zeros(len(stencils), stencils.dtype)
-    return Block(Banded(stencils, layout), at_least(zeros), ordering=ordering)
+    return Block(
+        Banded(stencils, layout), at_least(zeros), ordering=ordering, grid=grid
+    )
 
 
 class Monotone(AbstractBuiltInSet):
@@ -161,5 +165,12 @@ class NConvex(AbstractLabelledSet):
             grid = self._grid(space, layout[1])
             if grid.size > self.order:
                 stencils = self._stencils(grid, space.keeps_units)
-                blocks.append(_non_negative(stencils, layout, int(self.order == 1)))
+                blocks.append(
+                    _non_negative(
+                        stencils,
+                        layout,
+                        int(self.order == 1),
+                        grid if self.order == 2 else None,
+                    )
+                )
         return blocks

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._atoms.generated import PolarSolver
 from .._atoms.interval import Interval
-from .._inputs import NO_BOUND, SparseMatrix
+from .._inputs import NO_BOUND, PatternedMatrix, SparseMatrix
 from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split
 from .._runtime.sharding import closure_convert
@@ -266,7 +266,9 @@ class Space:
     ) -> Vector:
         return self.spread(self.like_leaves(tree, name, broadcast))
 
-    def operator(self, matrix: Array | SparseMatrix, name: str) -> AbstractOperator:
+    def operator(
+        self, matrix: Array | SparseMatrix | PatternedMatrix, name: str
+    ) -> AbstractOperator:
         if matrix.shape == (0, 0):
             return Dense(jnp.zeros((0, self.size), self.dtype))
         if len(matrix.shape) != 2 or matrix.shape[1] != self.size:
@@ -275,9 +277,12 @@ class Space:
                 f"{self.size} entries of `x0`, which has shape {self.describe()}, but "
                 f"got shape {matrix.shape}. {BATCH_HINT}"
             )
+        pattern = None
+        if isinstance(matrix, PatternedMatrix):
+            matrix, pattern = matrix.matrix, matrix.pattern
         if isinstance(matrix, SparseMatrix):
             values = self.finite(matrix.values)
-            return Sparse(values, matrix.rows, matrix.columns, matrix.shape)
+            return Sparse(values, matrix.rows, matrix.columns, matrix.shape, pattern)
         return Dense(self.finite(matrix))
 
     def row_values(self, values: Array, name: str, rows: int) -> Vector:

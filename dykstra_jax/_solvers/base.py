@@ -1,6 +1,7 @@
 """The interface of a linear solver. `Linearised` defines the matrices H and K."""
 
 import abc
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,18 +12,34 @@ from .._runtime.precision import precision_of
 from .face import Linearised
 
 
+class Inverse(Protocol):
+    def __call__(self, rhs: Vector, /, pulls: Vector | None = None) -> Vector:
+        """`pulls` tells of a large part of `rhs`, Lᵀ pulls, that is best kept apart."""
+        ...
+
+
+class Solved(NamedTuple):
+    """Attributes:
+    error: The relative residual, if the solution was found by iterating.
+    passes: The products with H that this took.
+    """
+
+    solution: Vector
+    error: Scalar | float = 0.0
+    passes: Scalar | float = 0.0
+
+
 class AbstractSolver(eqx.Module):
     """A way to invert H. The inverse of K follows, unless a solver has a better one."""
 
     @abc.abstractmethod
-    def inverse(self, face: Linearised, penalty: Scalar) -> LinearMap:
+    def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
         """H⁻¹, or a preconditioner for H."""
 
     def solve(
-        self, face: Linearised, penalty: Scalar, rhs: Vector
-    ) -> tuple[Vector, Scalar | float]:
-        """H⁻¹ rhs, and its relative residual if it was found by iterating."""
-        return self.inverse(face, penalty)(rhs), 0.0
+        self, face: Linearised, penalty: Scalar, rhs: Vector, pulls: Vector
+    ) -> Solved:
+        return Solved(self.inverse(face, penalty)(rhs, pulls))
 
     def shifted_inverse(self, face: Linearised) -> LinearMap | None:
         """(K + δ I)⁻¹ for a tiny δ, or `None` if no factorisation is affordable.

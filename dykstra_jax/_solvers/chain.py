@@ -1,61 +1,187 @@
-"""The factorisation of a band, in time linear in its length."""
+"""Factorising a sparse system as a chain of blocks, on the side that is cheaper.
 
-import functools
+With weights Θ on the rows, H = Δ + Aᵀ Θ A, where bounds on single entries make up the
+diagonal Δ. Scaled by it, H is I + BᵀB, with B = Θ^½ A Δ^−½. Woodbury's identity gives
+its inverse from that of I + B Bᵀ, on the side of the rows. A dense system there is a
+chain of one block.
+"""
+
 import itertools
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._atoms.base import AbstractRowwise
-from .._linalg.factor import Bands, banded_cholesky
+from .._linalg.chain import chain_cholesky
 from .._linalg.krylov import LinearMap
+from .._linalg.pattern import Indices, Ordered, Pattern
 from .._problem.blocks import Stack
-from .._runtime.arrays import Scalar
+from .._runtime.arrays import Scalar, Vector
 from .._runtime.precision import precision_of
-from .base import AbstractSolver
+from .base import AbstractSolver, Inverse
 from .face import Linearised
 
 
-def _bands(face: Linearised, penalty: Scalar) -> Bands:
-    """The part of H that linear blocks with a band, or a known diagonal, contribute."""
-    terms = [jnp.ones((face.size, 1), penalty.dtype)] + [
-        penalty * block.operator.gram_bands(block.atom.active(sides))
-        for block, sides in zip(face.stack.blocks, face.faces, strict=True)
-        if isinstance(block.atom, AbstractRowwise)
+def _on_device(indices: Indices) -> Array:
+    """The compiler would otherwise work through the constant itself, very slowly."""
+    return jax.lax.optimization_barrier(jnp.asarray(indices.astype(np.int32)))
+
+
+def _take(vector: Vector, indices: Indices) -> Vector:
+    return vector.at[_on_device(indices)].get(mode="promise_in_bounds")
+
+
+def _summed(terms: Vector, indices: Indices, size: int) -> Vector:
+    return jax.ops.segment_sum(terms, _on_device(indices), size)
+
+
+def row_weights(face: Linearised) -> Vector:
+    """The diagonal of E in rowwise blocks, and zero in the others."""
+    parts = [
+        b.atom.active(own) if isinstance(b.atom, AbstractRowwise) else 0 * z
+        for b, z, own in face.stack.each(face.z, face.faces)
     ]
-    width = max(term.shape[1] for term in terms)
-    padded = [jnp.pad(term, ((0, 0), (0, width - term.shape[1]))) for term in terms]
-    return functools.reduce(jnp.add, padded)
+    return jnp.concatenate(parts)
+
+
+class Chain(eqx.Module):
+    """The layout that the plan chose.
+
+    Attributes:
+        pattern: That of the blocks in the chain, on top of each other.
+        lone: Those of its entries that add to the diagonal only.
+        width, length: Of a block, and of the chain in blocks.
+    """
+
+    pattern: Pattern = eqx.field(static=True)
+    lone: tuple[int, ...] = eqx.field(static=True, repr=False)
+    ordered: Ordered = eqx.field(static=True)
+    by_rows: bool = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    length: int = eqx.field(static=True)
+    pieces: int = eqx.field(static=True)
+
+    def _gram_inverse(self, entries: Vector) -> LinearMap:
+        """That of the identity plus the Gram matrix, which is the identity elsewhere."""
+        ordered, width, size = self.ordered, self.width, self.length * self.width
+        first, second = (ordered.places[own] for own in ordered.pairs)
+        is_above = second // width - first // width
+        is_needed = is_above >= 0
+        places = ((is_above * size + first) * width + second % width)[is_needed]
+        left, right = (_take(entries, own[is_needed]) for own in ordered.pairs)
+        sides = min(self.length, 2)
+        blocks = _summed(left * right, places, sides * size * width)
+        blocks = blocks.reshape(sides, self.length, width, width)
+        diagonal = blocks[0] + jnp.eye(width, dtype=entries.dtype)[None]
+        solve = chain_cholesky(diagonal, blocks[-1], self.pieces)
+
+        def inverse(rhs: Vector) -> Vector:
+            count = ordered.members.size
+            if np.array_equal(ordered.members, np.arange(rhs.size)):
+                return solve(jnp.pad(rhs, (0, size - count)))[:count]
+            found = solve(jnp.pad(_take(rhs, ordered.members), (0, size - count)))
+            return rhs.at[_on_device(ordered.members)].set(found[:count])
+
+        return inverse
+
+    def inverse(
+        self, values: Vector, weights: Vector, diagonal: Vector, free: Vector | float
+    ) -> Inverse:
+        """For the pattern's `values`. Entries that are not `free` stay at zero."""
+        pattern, lone, chosen = (
+            self.pattern,
+            np.array(self.lone, int),
+            self.ordered.entries,
+        )
+        (height, size), rows, columns = (
+            pattern.shape,
+            pattern.rows[chosen],
+            pattern.columns[chosen],
+        )
+        if lone.size:
+            terms = _take(values, lone) ** 2 * _take(weights, pattern.rows[lone])
+            diagonal += _summed(terms, pattern.columns[lone], size)
+        narrow, root = free / jnp.sqrt(diagonal), jnp.sqrt(weights)
+        entries = _take(values, chosen) * _take(root, rows) * _take(narrow, columns)
+        solve = self._gram_inverse(entries)
+        if not self.by_rows:
+            return lambda rhs, pulls=None: narrow * solve(narrow * rhs)
+
+        def adjoint(y: Vector) -> Vector:
+            return _summed(entries * _take(y, rows), columns, size)
+
+        def inverse(rhs: Vector, pulls: Vector | None = None) -> Vector:
+            rest, apart = narrow * rhs, 0
+            if pulls is not None:
+                apart = jnp.where(root > 0, pulls / jnp.where(root > 0, root, 1), 0)
+                rest -= adjoint(apart)
+            image = _summed(entries * _take(rest, columns), rows, height)
+            return narrow * (rest - adjoint(solve(image - apart)))
+
+        return inverse
 
 
 class ChainSolver(AbstractSolver):
-    """Exact if all blocks are banded. Otherwise it leaves the others out."""
+    """Blocks outside the chain add their diagonal, so it may be only a preconditioner.
 
-    def inverse(self, face: Linearised, penalty: Scalar) -> LinearMap:
-        bands = _bands(face, penalty)
-        if face.kept is not None:
-            free = face.kept(jnp.ones_like(bands[:, 0]))
-            shifts = range(bands.shape[1])
-            bands = bands * jnp.stack([free * jnp.roll(free, -k) for k in shifts], 1)
-        return banded_cholesky(bands)
+    Attributes:
+        members: For each block, whether it is in the chain.
+        is_exact: Whether all others are bounds on single entries.
+    """
+
+    members: tuple[bool, ...] = eqx.field(static=True)
+    chain: Chain | None
+    is_exact: bool = eqx.field(static=True)
+
+    def _in_chain(self, stack: Stack, stacked: Vector) -> Vector:
+        return jnp.concatenate(
+            [*itertools.compress(stack.split(stacked), self.members)]
+        )
+
+    def weighted_inverse(
+        self, stack: Stack, weights: Vector, free: Vector | float = 1.0
+    ) -> Inverse:
+        """That of I + Lᵀ diag(weights) L."""
+        diagonal = jnp.ones(stack.blocks[0].operator.shape[1], weights.dtype)
+        for block, own, is_member in stack.each(weights, self.members):
+            if block.is_rowwise and not is_member:
+                diagonal += block.operator.gram_diagonal(own)
+        if self.chain is None:
+            return lambda rhs, pulls=None: free * rhs / diagonal
+        blocks = itertools.compress(stack.blocks, self.members)
+        values = jnp.concatenate([b.operator.pattern_values(weights) for b in blocks])
+        solve = self.chain.inverse(
+            values, self._in_chain(stack, weights), diagonal, free
+        )
+        return lambda rhs, pulls=None: solve(
+            rhs, None if pulls is None else self._in_chain(stack, pulls)
+        )
+
+    def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
+        return self.weighted_inverse(face.stack, penalty * row_weights(face))
 
     def shifted_inverse(self, face: Linearised) -> LinearMap | None:
-        blocks = face.stack.blocks
-        in_band = [block.operator.bandwidth is not None for block in blocks]
-        rows = np.repeat(in_band, [block.rows for block in blocks])
-        stack = Stack(tuple(itertools.compress(blocks, in_band)))
-        band = Linearised.at(
-            stack,
-            jnp.concatenate([*itertools.compress(face.stack.split(face.z), in_band)]),
-            list(itertools.compress(face.faces, in_band)),
+        """By Woodbury's identity, with E D + δ as a diagonal. Other rows are left be."""
+        stack, dtype = face.stack, face.z.dtype
+        is_known = [
+            m or (b.is_rowwise and b.is_diagonal)
+            for b, m in zip(stack.blocks, self.members, strict=True)
+        ]
+        known = jnp.concatenate(
+            [jnp.full(b.rows, k) for b, k in zip(stack.blocks, is_known, strict=True)]
         )
-        inverse = super().shifted_inverse(
-            band._replace(kept=face.kept if face.kept_is_box else None)
-        )
-        if inverse is None or rows.all():
-            return inverse
-        chosen = np.flatnonzero(rows)
-        return lambda r: r.at[chosen].set(inverse(r[chosen]))
+        active = jnp.where(known, row_weights(face), 0)
+        # ‖K‖ does not grow with a chain's length, so neither need δ.
+        diagonal = precision_of(face.z).shift + active * (1 - active)
+        free = face.on_kept(jnp.ones(face.size, dtype)) if face.kept_is_box else 1.0
+        solve = self.weighted_inverse(stack, active**2 / diagonal, free)
 
-    def shift(self, face: Linearised) -> float:
-        return precision_of(face.z).shift  # ‖K‖ does not grow with a band's length
+        def inverse(r: Vector) -> Vector:
+            pulls = active * r / diagonal
+            inside = stack.apply(solve(stack.adjoint(pulls), pulls))
+            return jnp.where(known, (r - active * inside) / diagonal, r)
+
+        return inverse

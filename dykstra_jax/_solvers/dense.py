@@ -13,7 +13,7 @@ from .._problem.blocks import Block
 from .._runtime.arrays import Count, Matrix, Scalar, Vector, matmul
 from .._runtime.loops import while_loop
 from .._runtime.sharding import vary_together
-from .base import AbstractSolver
+from .base import AbstractSolver, Inverse
 from .face import Linearised
 
 
@@ -68,7 +68,7 @@ class DenseSolver(AbstractSolver):
     gathers: tuple[bool, ...] = eqx.field(static=True)
     factorises_rows: bool = eqx.field(static=True, default=False)
 
-    def inverse(self, face: Linearised, penalty: Scalar) -> LinearMap:
+    def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
         parts = face.stack.each(face.z, face.faces, self.gathers)
         total = functools.reduce(jnp.add, [_term(*part) for part in parts])
         identity = jnp.eye(face.size, dtype=face.z.dtype)
@@ -76,7 +76,8 @@ class DenseSolver(AbstractSolver):
         if face.kept is not None:
             kept = materialise(face.kept, face.size, face.z)
             hessian = matmul(matmul(kept, hessian), kept) + (identity - kept)
-        return cholesky(hessian)
+        solve = cholesky(hessian)
+        return lambda rhs, pulls=None: solve(rhs)
 
     def shifted_inverse(self, face: Linearised) -> LinearMap | None:
         if not self.factorises_rows:

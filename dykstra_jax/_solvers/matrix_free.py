@@ -1,9 +1,9 @@
-"""Conjugate gradients, for problems with no affordable factorisation."""
+"""Conjugate gradients, for problems with no affordable factorisation of the whole."""
 
-from .._linalg.krylov import LinearMap, conjugate_gradients
+from .._linalg.krylov import conjugate_gradients
 from .._runtime.arrays import Scalar, Vector
 from .._runtime.precision import precision_of
-from .base import AbstractSolver
+from .base import AbstractSolver, Inverse, Solved
 from .chain import ChainSolver
 from .face import Linearised
 
@@ -11,21 +11,25 @@ _MAX_STEPS = 3000
 
 
 class MatrixFreeSolver(AbstractSolver):
-    """Iterates on H, preconditioned by whatever band or diagonal the blocks show."""
+    """Iterates on H, preconditioned by whatever chain or diagonal the blocks show."""
 
-    def inverse(self, face: Linearised, penalty: Scalar) -> LinearMap:
-        return ChainSolver().inverse(face, penalty)
+    preconditioner: ChainSolver | None = None
+
+    def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
+        assert self.preconditioner is not None
+        return self.preconditioner.inverse(face, penalty)
 
     def solve(
-        self, face: Linearised, penalty: Scalar, rhs: Vector
-    ) -> tuple[Vector, Scalar | float]:
-        return conjugate_gradients(
+        self, face: Linearised, penalty: Scalar, rhs: Vector, pulls: Vector
+    ) -> Solved:
+        solution, error, steps = conjugate_gradients(
             lambda v: v + penalty * face.push(face.stack.apply(face.on_kept(v))),
             rhs,
             precondition=self.inverse(face, penalty),
             tol=precision_of(rhs).tol ** 0.5,
             max_steps=_MAX_STEPS,
         )
+        return Solved(solution, error, steps.astype(rhs.dtype))
 
     def shifted_inverse(self, face: Linearised) -> None:
         return None

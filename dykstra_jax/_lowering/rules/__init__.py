@@ -1,6 +1,7 @@
 """Rules that rewrite blocks towards one normal form. Each stands alone."""
 
 from .boxes import cut_box, entries_to_box, merge_boxes
+from .convex import fit_convex
 from .equalities import merge_equalities, orthonormalise_each
 from .monotone import clip_monotone, pool_monotone
 from .stacking import copies_to_unit_norm, join_copies, stack_copies, stack_rows
@@ -11,6 +12,7 @@ __all__ = [
     "copies_to_unit_norm",
     "cut_box",
     "entries_to_box",
+    "fit_convex",
     "join_copies",
     "merge_boxes",
     "merge_disjoint_sums",

@@ -10,7 +10,7 @@ from ..._atoms.interval import Interval
 from ..._atoms.repeated import Repeated
 from ..._atoms.soft import SoftInterval, joined_rows
 from ..._atoms.thresholded import Simplices
-from ..._linalg.operators import AbstractOperator, Dense
+from ..._linalg.operators import AbstractOperator, Banded, Dense
 from ..._linalg.structured import Disjoint, RepeatedOperator, densify_if_small, is_small
 from ..._linalg.table import Table
 from ..._problem.blocks import Block
@@ -92,7 +92,7 @@ def stack_rows(few: int, least: int) -> Rule:
 
     def key(block: Block) -> Hashable | None:
         operator = block.operator
-        is_structured = block.is_entrywise or operator.bandwidth is not None
+        is_structured = block.is_entrywise or isinstance(operator, Banded)
         is_structured |= operator.has_unit_rows or block.orthonormal
         if not block.is_rowwise or is_structured or not is_small(operator):
             return None

@@ -1,0 +1,168 @@
+"""Cholesky's factorisation of a block-tridiagonal matrix, in few sequential steps.
+
+The chain is cut into pieces, each ending in a separator. All pieces are eliminated at
+once, which leaves a short chain of separators. With √N pieces, that takes 2√N steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._runtime.arrays import Vector, matmul
+from .._runtime.sharding import vary_together
+from .krylov import LinearMap
+
+Blocks = Float[Array, "*batch width _"]
+TINY_BLOCK = 3  # up to this width, formulas fuse and beat a call to a library
+
+
+def _product(a: Blocks, b: Blocks) -> Blocks:
+    """aᵀ b."""
+    if a.shape[-2] > TINY_BLOCK:
+        return matmul(a.mT, b)
+    terms = [a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2])]
+    return sum(terms[1:], terms[0])
+
+
+def _root(matrix: Blocks) -> Blocks:
+    """The lower triangular factor. Every pivot is at least one, but for rounding."""
+    width = matrix.shape[-1]
+    if width > TINY_BLOCK:
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    columns = []
+    for k in range(width):
+        column = matrix[..., k] - sum(c * c[..., k, None] for c in columns)
+        pivot = jnp.maximum(column[..., k, None], 1)
+        rows = jax.lax.broadcasted_iota(jnp.int32, column.shape, column.ndim - 1)
+        columns.append(jnp.where(rows == k, pivot, column) / jnp.sqrt(pivot))
+    return jnp.stack(columns, axis=-1)
+
+
+def _divided(rhs: Blocks, root: Blocks, transposed: bool = False) -> Blocks:
+    """Solves with the lower triangle of `root`, or with its transpose."""
+    width = root.shape[-1]
+    if width > TINY_BLOCK:
+        return jax.lax.linalg.triangular_solve(
+            root, rhs, left_side=True, lower=True, transpose_a=transposed
+        )
+    matrix, found = root.mT if transposed else root, {}
+    for k in reversed(range(width)) if transposed else range(width):
+        known = sum(matrix[..., k, j, None] * row for j, row in found.items())
+        found[k] = (rhs[..., k, :] - known) / matrix[..., k, k, None]
+    return jnp.stack([found[k] for k in range(width)], axis=-2)
+
+
+def _scan(step, start, inputs, reverse: bool = False):
+    return jax.lax.scan(step, vary_together(start, inputs), inputs, reverse=reverse)
+
+
+class _Run(NamedTuple):
+    """The elimination of a run of blocks, along the first axis.
+
+    Attributes:
+        links: How each block acts on those that are left: the next, and any separator
+            before the run, side by side.
+    """
+
+    roots: Blocks
+    links: Blocks
+
+    @staticmethod
+    def of(diagonal: Blocks, above: Blocks, before: Blocks) -> tuple["_Run", Blocks]:
+        """`before` ties the first block to a separator, and may have no columns.
+
+        Returns:
+            It, and what it takes from the matrix of the next block and that separator.
+        """
+        width = diagonal.shape[-1]
+
+        def step(taken: Blocks, row: tuple[Blocks, Blocks]):
+            root = _root(row[0] - taken[..., :width, :width])
+            ties = jnp.concatenate([row[1], -taken[..., :width, width:]], axis=-1)
+            link = _divided(ties, root)
+            earlier = _in_corner(taken[..., width:, width:], width, width)
+            return _product(link, link) + earlier, _Run(root, link)
+
+        padding = [(0, 0)] * (before.ndim - 2) + [(0, before.shape[-1]), (width, 0)]
+        taken, run = _scan(step, jnp.pad(-before, padding), (diagonal, above))
+        return run, taken
+
+    def forward(self, rhs: Blocks) -> tuple[Blocks, Blocks]:
+        """What it takes from the next block's and the separator's sides, and its own."""
+        width = rhs.shape[-2]
+
+        def step(taken: Blocks, row: tuple[_Run, Blocks]):
+            own = _divided(row[1] - taken[..., :width, :], row[0].roots)
+            earlier = _in_corner(taken[..., width:, :], width, 0)
+            return _product(row[0].links, own) + earlier, own
+
+        shape = *rhs.shape[1:-2], self.links.shape[-1], 1
+        return _scan(step, jnp.zeros(shape, rhs.dtype), (self, rhs))
+
+    def backward(self, halfway: Blocks, known: Blocks) -> Blocks:
+        """`known` is the solution at the next block, above that at the separator."""
+        width = halfway.shape[-2]
+
+        def step(known: Blocks, row: tuple[_Run, Blocks]):
+            own = _divided(
+                row[1] - _product(row[0].links.mT, known), row[0].roots, True
+            )
+            return jnp.concatenate([own, known[..., width:, :]], axis=-2), own
+
+        return _scan(step, known, (self, halfway), reverse=True)[1]
+
+
+def _in_corner(blocks: Blocks, rows: int, columns: int) -> Blocks:
+    return jnp.pad(blocks, [(0, 0)] * (blocks.ndim - 2) + [(rows, 0), (columns, 0)])
+
+
+def _shifted(blocks: Blocks, places: int) -> Blocks:
+    """Along the first axis, with a zero moving in."""
+    zero = jnp.zeros_like(blocks[:1])
+    return jnp.concatenate([zero, blocks[:-1]] if places > 0 else [blocks[1:], zero])
+
+
+def _in_one_piece(diagonal: Blocks, above: Blocks) -> LinearMap:
+    if len(diagonal) == 1:
+        root = _root(diagonal)
+        return lambda rhs: _divided(_divided(rhs, root), root, True)
+    run, _ = _Run.of(diagonal, above, above[0, :, :0])
+    return lambda rhs: run.backward(run.forward(rhs)[1], jnp.zeros_like(rhs[0]))
+
+
+def chain_cholesky(diagonal: Blocks, above: Blocks, pieces: int) -> LinearMap:
+    """Solves with a symmetric matrix that is at least the identity.
+
+    Args:
+        diagonal: Its diagonal blocks, whose number `pieces` divides.
+        above: The block to the right of each. The last is zero.
+    """
+    width = diagonal.shape[-1]
+    if pieces == 1:
+        whole = _in_one_piece(diagonal, above)
+        return lambda rhs: whole(rhs.reshape(-1, width, 1)).ravel()
+
+    def by_place(blocks: Blocks) -> Blocks:
+        return blocks.reshape(pieces, -1, *blocks.shape[1:]).swapaxes(0, 1)
+
+    diagonal, above = by_place(diagonal), by_place(above)
+    run, taken = _Run.of(diagonal[:-1], above[:-1], _shifted(above[-1], 1).mT)
+    separators = _in_one_piece(
+        diagonal[-1]
+        - taken[:, :width, :width]
+        - _shifted(taken[:, width:, width:], -1),
+        -_shifted(taken[:, :width, width:].mT, -1),
+    )
+
+    def solve(vector: Vector) -> Vector:
+        rhs = by_place(vector.reshape(-1, width, 1))
+        taken, halfway = run.forward(rhs[:-1])
+        ends = separators(rhs[-1] - taken[:, :width] - _shifted(taken[:, width:], -1))
+        inner = run.backward(
+            halfway, jnp.concatenate([ends, _shifted(ends, 1)], axis=1)
+        )
+        return jnp.concatenate([inner, ends[None]]).swapaxes(0, 1).ravel()
+
+    return solve

@@ -1,0 +1,126 @@
+"""Where a matrix has entries, and an order that makes its Gram matrix a narrow band.
+
+All of it runs on the host, once for each pattern.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+Indices = Int[np.ndarray, " _"]
+
+
+class Pattern:
+    """The row and the column of each entry. It hashes by value, so it can be static."""
+
+    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]):
+        self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
+        self.shape = shape
+        self._hash = hash((shape, self.rows.tobytes(), self.columns.tobytes()))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Pattern)
+            and self.shape == other.shape
+            and np.array_equal(self.rows, other.rows)
+            and np.array_equal(self.columns, other.columns)
+        )
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.rows.size} entries in {self.shape})"
+
+    @staticmethod
+    def on_top(patterns: list["Pattern"]) -> "Pattern":
+        """Entries out of range stay so."""
+        starts = np.cumsum([0, *(pattern.shape[0] for pattern in patterns)])
+        rows = [
+            np.where(p.is_in_range, p.rows + start, starts[-1])
+            for p, start in zip(patterns, starts, strict=False)
+        ]
+        columns = np.concatenate([pattern.columns for pattern in patterns])
+        return Pattern(
+            np.concatenate(rows), columns, (int(starts[-1]), patterns[0].shape[1])
+        )
+
+    @property
+    def is_in_range(self) -> np.ndarray:
+        return (self.rows < self.shape[0]) & (self.columns < self.shape[1])
+
+
+class Ordered:
+    """For some entries, which meet in groups, the band that their products fall into.
+
+    Attributes:
+        entries: Their positions in the pattern.
+        members: The rows or columns that they lie in, in the order of the band.
+        places: For each entry, where its own is among those.
+    """
+
+    def __init__(self, entries: Indices, groups: Indices, members: Indices):
+        from scipy.sparse import csgraph, csr_array  # which takes a while to import
+
+        names, places = np.unique(members, return_inverse=True)
+        incidence = csr_array((np.ones(len(entries), np.float32), (groups, places)))
+        graph = csr_array(incidence.T @ incidence)
+        first, second = graph.nonzero()
+        orders = np.arange(len(names)), csgraph.reverse_cuthill_mckee(graph, True)
+        ranks = [np.argsort(order) for order in orders]
+        widths = [int(np.max(rank[first] - rank[second])) for rank in ranks]
+        best = int(np.argmin(widths))
+        self.entries, self.groups, self.bandwidth = entries, groups, widths[best]
+        self.members, self.places = names[orders[best]], ranks[best][places]
+
+    @functools.cached_property
+    def pairs(self) -> tuple[Indices, Indices]:
+        """Every two of the entries that share a group, either way round."""
+        order = np.argsort(self.groups, kind="stable")
+        counts = np.bincount(self.groups)
+        sizes, starts = (
+            a[self.groups[order]] for a in (counts, np.cumsum(counts) - counts)
+        )
+        offsets = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        return np.repeat(order, sizes), order[np.repeat(starts, sizes) + offsets]
+
+
+class Analysis(NamedTuple):
+    """The ways to factorise with a pattern.
+
+    Attributes:
+        lone: The entries that are alone in their row, and add only to the diagonal.
+        is_whole: Whether no row was left out for its length.
+        by_columns, by_rows: The other entries, for LᵀL and for L Lᵀ, if affordable.
+    """
+
+    pattern: Pattern
+    lone: Indices
+    is_whole: bool
+    by_columns: Ordered | None
+    by_rows: Ordered | None
+
+
+@functools.lru_cache(maxsize=32)
+def analyse(pattern: Pattern, max_pairs: int, few_rows: int) -> Analysis:
+    """Up to a `few_rows` that would ruin any band are left out."""
+    entries = np.flatnonzero(pattern.is_in_range)
+    counts = np.bincount(pattern.rows[entries], minlength=pattern.shape[0])
+    is_long = (counts > pattern.shape[1] / 4) & (counts > 16 * counts.mean())
+    is_long &= np.count_nonzero(is_long) <= few_rows
+    own = pattern.rows[entries]
+    lone, entries = (
+        entries[counts[own] == 1],
+        entries[(counts[own] > 1) & ~is_long[own]],
+    )
+    rows, columns = pattern.rows[entries], pattern.columns[entries]
+
+    def ordered(groups: Indices, members: Indices) -> Ordered | None:
+        pairs = np.sum(np.bincount(groups).astype(float) ** 2)
+        return Ordered(entries, groups, members) if 0 < pairs <= max_pairs else None
+
+    return Analysis(
+        pattern, lone, not is_long.any(), ordered(rows, columns), ordered(columns, rows)
+    )

@@ -1,0 +1,51 @@
+"""The rule about convex sequences."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+
+from ..._atoms.convex import ConvexSequences
+from ..._linalg.metric import Weights
+from ..._linalg.operators import Banded, Identity
+from ..._linalg.table import Table
+from ..._problem.blocks import Block
+from ..._runtime.arrays import Vector
+from ..rewriting import Rewrite, Rule, Setting
+
+
+def _fitted(index: int, block: Block, grid: Vector, setting: Setting) -> Rewrite:
+    operator, metric, x0 = block.operator, setting.metric, setting.x0
+    assert isinstance(operator, Banded)
+    root = metric.root if isinstance(metric, Weights) else jnp.ones(x0.shape, x0.dtype)
+
+    def backward(parts: list[Vector]) -> list[Vector]:
+        # A hinge at a row's middle entry is felt by that row alone.
+        gaps = jnp.diff(grid)[None, :-1, None]
+        forces = jnp.cumsum((root * parts[0]).reshape(operator.layout), axis=1)
+        moments = jnp.cumsum(forces[:, :-2] * gaps, axis=1)
+        return [
+            (moments / gaps).ravel()
+            / (operator.stencils[:, 0] * operator.windows(root)[0])
+        ]
+
+    atom = ConvexSequences(root, grid, Table.along(operator.layout, (1,)))
+    return Rewrite(
+        [index],
+        [Block(Identity(root.size), atom)],
+        lambda parts: [operator.adjoint(parts[0])],
+        backward,
+    )
+
+
+def fit_convex(short: int) -> Rule:
+    """Beside other sets, differences stay rows if they are `short`, or in float64."""
+
+    def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+        is_single = setting.x0.dtype == jnp.float32
+        for i, block in enumerate(blocks):
+            if (grid := block.grid) is not None and (
+                len(blocks) == 1 or (is_single and grid.size > short)
+            ):
+                yield _fitted(i, block, grid, setting)
+
+    return rule
