@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from timing import timed
-from workloads import WORKLOADS
+from workloads import SHARED
 
 import dykstra_jax as dj
 
@@ -56,7 +56,7 @@ def _shared(points, sets):
 
 
 def workload(rng, name, **options):
-    w = WORKLOADS[name](rng, **options)
+    w = SHARED[name](rng, **options)
     return w.points, w.data, lambda data, _: w.constraint(data), None
 
 
@@ -80,7 +80,7 @@ PROBLEMS = {
     "monotone, n = 10⁵": functools.partial(increasing, n=10**5),
     **{
         f"`{name}` × 10": functools.partial(workload, name=name, size=10)
-        for name in WORKLOADS
+        for name in SHARED
     },
 }
 

@@ -1,6 +1,6 @@
 """Morillas's six experiments on the cut cone: the cycles that `Paired` saves.
 
-    python benchmarks/morillas.py [--largest 12] [--vectors 8]
+    python benchmarks/morillas.py [--largest 12] [--vectors 8] [--binary]
 
 She does not list her vectors, so these are seeded vectors of the kinds she names.
 """
@@ -69,8 +69,8 @@ def vectors(rng, n: int, count: int) -> np.ndarray:
     )
 
 
-def mean_cycles(points: np.ndarray, n: int, method) -> list[float]:
-    solve = jax.jit(lambda x: dj.solve(x, dj.CutCone(n), method=method, tol=1e-7))
+def mean_cycles(points: np.ndarray, cone: dj.AbstractSet, method) -> list[float]:
+    solve = jax.jit(lambda x: dj.solve(x, cone, method=method, tol=1e-7))
     solutions = [[solve(x) for x in kind] for kind in points]
     assert all(solution.converged for kind in solutions for solution in kind)
     return [np.mean([solution.num_steps for solution in kind]) for kind in solutions]
@@ -84,12 +84,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--largest", type=int, default=12, choices=range(3, 13))
     parser.add_argument("--vectors", type=int, default=8)
+    parser.add_argument("--binary", action="store_true", help="the order of the cuts")
     arguments = parser.parse_args()
     print("Cycles saved in per cent: ours (hers)\n")
     print("| n | " + " | ".join(KINDS) + " |\n" + "|---" * 7 + "|")
     for n in range(3, arguments.largest + 1):
         points = vectors(np.random.default_rng(n), n, arguments.vectors)
-        plain, paired = (mean_cycles(points, n, m) for m in (dj.Cyclic(), dj.Paired()))
+        cone = dj.Cone(cuts(n)) if arguments.binary else dj.CutCone(n)
+        plain, paired = (
+            mean_cycles(points, cone, m) for m in (dj.Cyclic(), dj.Paired())
+        )
         cells = [
             f"{saved(a, b)} ({saved(hers[0][n - 3], hers[1][n - 3])})"
             for a, b, hers in zip(plain, paired, HERS, strict=True)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from timing import describe_device, median_seconds, our_layer, value_and_gradient
-from workloads import WORKLOADS, draw
+from workloads import SHARED, draw
 
 import dykstra_jax as dj
 
@@ -84,7 +84,7 @@ def import_seconds() -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(WORKLOADS))
+    parser.add_argument("names", nargs="*", default=list(SHARED))
     names = parser.parse_args().names
     print(describe_device())
     print(

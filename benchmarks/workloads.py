@@ -172,11 +172,11 @@ def safety_filter(rng, batch=1024):
     return workload
 
 
+SHARED = {
+    f.__name__: f for f in (dense, tall, control, birkhoff, cut, convex, correlation)
+}
 WORKLOADS = {
-    **{
-        f.__name__: f
-        for f in (dense, tall, control, birkhoff, cut, convex, correlation)
-    },
+    **SHARED,
     "safety": partial(small, batch=4096, variables=4, rows=12),
     "arm": partial(small, batch=1024, variables=7, rows=100),
     "optnet": partial(small, batch=128, variables=50, rows=50),

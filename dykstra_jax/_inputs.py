@@ -1,6 +1,5 @@
 """The one place where input, as people pass it, becomes clean arrays."""
 
-import math
 import numbers
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ._linalg.pattern import Pattern
-from ._linalg.structured import SMALL_SPARSE
+from ._linalg.structured import is_small_when_sparse
 
 # Bounds at least this large mean "no bound", as in most solvers' file formats.
 NO_BOUND = 1e20
@@ -40,7 +39,7 @@ def with_patterns(sets: PyTree) -> PyTree:
     """Shows the pattern of each large sparse matrix whose indices are concrete."""
 
     def shown(node: Any) -> Any:
-        if not isinstance(node, SparseMatrix) or math.prod(node.shape) <= SMALL_SPARSE:
+        if not isinstance(node, SparseMatrix) or is_small_when_sparse(*node.shape):
             return node
         rows, columns = concrete(node.rows), concrete(node.columns)
         if rows is None or columns is None:

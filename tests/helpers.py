@@ -68,10 +68,10 @@ def random_metric(rng, n):
 @contextlib.contextmanager
 def iterating():
     """The default method without its active set, as it runs on large problems."""
-    eqx.clear_caches()
+    jax.clear_caches()
     with mock.patch("dykstra_jax._plan._active_set_pays", lambda *_: False):
         yield
-    eqx.clear_caches()
+    jax.clear_caches()
 
 
 def random_like(rng, tree):

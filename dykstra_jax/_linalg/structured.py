@@ -23,7 +23,7 @@ from .pattern import Pattern
 from .table import Table
 
 # Below these numbers of entries a dense matrix is faster, and small enough to hold.
-SMALL_SPARSE = 2**20
+_SMALL_SPARSE = 2**20
 _SMALL_IMPLICIT = 2**16
 
 
@@ -207,10 +207,18 @@ def compose(outer: AbstractOperator, inner: AbstractOperator) -> AbstractOperato
     return Composed(outer, inner)
 
 
+def is_small_when_sparse(rows: int, columns: int) -> bool:
+    """With many columns, dense factorisations are slow unless the rows are few."""
+    return rows * columns <= _SMALL_SPARSE and (columns <= 1024 or rows <= 64)
+
+
 def is_small(operator: AbstractOperator) -> bool:
     """Whether its dense matrix is at hand, or cheap."""
-    limit = SMALL_SPARSE if isinstance(operator, Sparse) else _SMALL_IMPLICIT
-    return isinstance(operator, Dense) or operator.shape[0] * operator.shape[1] <= limit
+    rows, columns = operator.shape
+    if isinstance(operator, Sparse):
+        is_plain = operator.pattern is None and rows * columns <= _SMALL_SPARSE
+        return is_plain or is_small_when_sparse(rows, columns)
+    return isinstance(operator, Dense) or rows * columns <= _SMALL_IMPLICIT
 
 
 def densify_if_small(operator: AbstractOperator, like: Array) -> AbstractOperator:

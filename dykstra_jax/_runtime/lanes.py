@@ -49,9 +49,14 @@ def can_make_one_kernel() -> bool:
 
 
 def _as_one_kernel(function: _Kernel) -> _Kernel:
-    """XLA's CPU backend launches each operation apart, unless a call is marked so."""
+    """XLA's CPU backend launches each operation apart, unless a call is marked so.
+
+    The function must use every argument, or XLA aborts. So none may be a known constant.
+    """
     return lambda leaves: set_xla_metadata(
-        jax.jit(function)(leaves), xla_cpu_small_call="true", inlineable="false"
+        jax.jit(function)(jax.lax.optimization_barrier(leaves)),
+        xla_cpu_small_call="true",
+        inlineable="false",
     )
 
 
@@ -63,7 +68,7 @@ def _batched(kernel: _Kernel, lanes: Lanes, shared: list[bool], size: int) -> _K
         on_cpu, elsewhere = (
             partial(_in_groups, kernel, shared, size, limit) for limit in lanes.grouping
         )
-        if lanes.is_one_kernel:
+        if lanes.is_one_kernel and size != 0:
             on_cpu = _as_one_kernel(on_cpu)
         elif len(set(lanes.grouping)) == 1 or not any(
             _is_above(size, limit) for limit in lanes.grouping
