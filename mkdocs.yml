@@ -7,10 +7,12 @@ nav:
   - sets.md
   - custom-sets.md
   - recipes.md
+  - problems.md
   - accuracy.md
   - methods.md
   - devices.md
   - speed.md
+  - sparse.md
   - comparison.md
   - limits.md
   - checkpoints.md

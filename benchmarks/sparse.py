@@ -2,8 +2,8 @@
 
     python benchmarks/sparse.py FOLDER [--only 'CONT*'] [--gradients]
 
-The files are those of `public_problems.py`. Each problem runs in a process of its own, so
-that its memory can be measured. The exit code is 1 if any verdict or gradient is false.
+The files are those of `public_problems.py`. Each runs in a process of its own, so that
+its memory can be measured. The exit code is 1 if any verdict or gradient is false.
 """
 
 import argparse
@@ -95,7 +95,8 @@ def main() -> int:
     parser.add_argument("--gradients", action="store_true")
     arguments = parser.parse_args()
     print(
-        "| Problem | Verdict | Steps | Error | Time | PIQP | Compile | Process | Gradient |"
+        "| Problem | Verdict | Steps | Error | Time | PIQP | Compile | Process "
+        "| Gradient |"
     )
     print("|---" * 9 + "|")
     rows = []
@@ -104,8 +105,8 @@ def main() -> int:
             rows.append(row := pool.submit(measure, path, arguments.gradients).result())
         gradient = "" if row["gradient"] is None else f"{row['gradient']:.0e}"
         print(
-            "| `{name}` | {verdict} | {steps} | {error:.0e} | {seconds:.2f} s | {piqp:.3f} s "
-            "| {compiling:.0f} s | {megabytes:.0f} MB |".format(**row),
+            "| `{name}` | {verdict} | {steps} | {error:.0e} | {seconds:.2f} s "
+            "| {piqp:.3f} s | {compiling:.0f} s | {megabytes:.0f} MB |".format(**row),
             f"{gradient} |",
             flush=True,
         )

@@ -55,7 +55,7 @@ class Row(NamedTuple):
         return self.seconds[label] / self.seconds[OURS]
 
     def rivals(self) -> list[str]:
-        """The fastest peer with right values, and the fastest with right gradients too."""
+        """The fastest peer with right values, and that with right gradients too."""
         checks = {label: check for label, check in self.checks.items() if label != OURS}
         right = [label for label, (error, _) in checks.items() if is_accurate(error, 1)]
         accurate = [label for label in right if is_accurate(*checks[label])]
@@ -119,7 +119,8 @@ def print_tables(rows: list[Row]) -> None:
         for label, (error, share) in row.checks.items():
             print(
                 f"| `{row.name}` | {label} | {ms(row.seconds[label])} "
-                f"| {row.compile_seconds.get(label, 0):.1f} s | {error:.0e} | {share:.0%} |"
+                f"| {row.compile_seconds.get(label, 0):.1f} s "
+                f"| {error:.0e} | {share:.0%} |"
             )
 
 

@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -11,10 +12,16 @@ USER_XLA_FLAGS = os.environ.setdefault(
     "USER_XLA_FLAGS", os.environ.get("XLA_FLAGS", "")
 )
 if not os.environ.get("OPTIMISE"):
-    os.environ["XLA_FLAGS"] = f"{USER_XLA_FLAGS} --xla_backend_optimization_level=0"
+    os.environ["XLA_FLAGS"] = (
+        f"{USER_XLA_FLAGS} --xla_backend_optimization_level=0"
+        " --xla_cpu_parallel_codegen_split_count=1"
+        " --xla_llvm_disable_expensive_passes=true"
+    )
     if importlib.metadata.version("jaxlib").startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few cycles
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -74,6 +74,9 @@ def iterating():
     jax.clear_caches()
 
 
+PATHS = {"active set": contextlib.nullcontext, "iterating": iterating}
+
+
 def random_like(rng, tree):
     return jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), tree)
 

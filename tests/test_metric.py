@@ -149,5 +149,5 @@ def test_a_warm_start_saves_steps(rng):
     cold = solve(np.zeros(13))
     warm = solve(cold.state)
     close(warm.value, cold.value)
-    assert warm.num_steps < cold.num_steps / 2
+    assert 2 * warm.num_steps < cold.num_steps
     close(cold.distance_bound, (cold.value - x0) @ metric @ (cold.value - x0), 1e-6)

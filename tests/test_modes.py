@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import PATHS, close, iterating
 
 import dykstra_jax as dj
 from dykstra_jax import _plan
@@ -67,11 +67,13 @@ def test_each_platform_gets_its_own_grouping(rng):
             map(int, re.findall(r"dot_general.*-> tensor<(\d+)x200xf32>", module))
         )
 
-    assert min(batches("cpu")) < 100
-    assert min(batches("cuda") - {1, 2, 5, 200}) == 4096
+    with iterating():
+        assert min(batches("cpu")) < 100
+        assert min(batches("cuda") - {1, 2, 5, 200}) == 4096
 
 
-def test_an_accelerators_grouping_gives_the_same_answers(rng, monkeypatch):
+@pytest.mark.parametrize("path", PATHS)
+def test_an_accelerators_grouping_gives_the_same_answers(path, rng, monkeypatch):
     """Little memory makes the finish queue here, as a large batch would there."""
     feasible = dj.NConvex(2) & polytope(rng, 3, 20)
     points = rng.normal(size=(300, 20))
@@ -82,7 +84,8 @@ def test_an_accelerators_grouping_gives_the_same_answers(rng, monkeypatch):
             return solution, pull_back(points)[0]
 
         jax.clear_caches()
-        return jax.jit(value_and_gradient)(points)
+        with PATHS[path]():
+            return jax.jit(value_and_gradient)(points)
 
     expected, planned = run(), _plan._grouping
     monkeypatch.setattr(_plan, "_MEMORY", 2**18)
@@ -91,6 +94,8 @@ def test_an_accelerators_grouping_gives_the_same_answers(rng, monkeypatch):
         "_grouping",
         lambda *sizes: _plan.Grouping(*[planned(*sizes).accelerator] * 2),
     )
+    lanes = _plan.Lanes(_plan.Grouping(128, 128))
+    monkeypatch.setattr(_plan, "_active_set_lanes", lambda *_: lanes)
     close(run(), expected, 1e-6)
     jax.clear_caches()
 

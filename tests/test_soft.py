@@ -1,7 +1,5 @@
 """Costs in place of constraints."""
 
-import contextlib
-
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -11,10 +9,10 @@ import pandas as pd
 import pytest
 from helpers import (
     METHODS,
+    PATHS,
     checked_value,
     close,
     cvxpy_projection,
-    iterating,
     normal_form,
     random_metric,
     simplified_parts,
@@ -24,7 +22,6 @@ from helpers import (
 import dykstra_jax as dj
 
 BELOW, ABOVE = dj.Box(upper=0), dj.Box(lower=1)
-PATHS = {"active set": contextlib.nullcontext, "iterating": iterating}
 
 
 def test_one_soft_bound():
@@ -47,6 +44,16 @@ def test_a_conflict_still_has_an_answer():
     solution = dj.solve([0.0], dj.Soft(BELOW, 1) & dj.Soft(ABOVE, 3))
     assert status(solution) == ["CONVERGED"]
     close([solution.value[0], solution.violation, solution.distance_bound], [1, 0, 3])
+
+
+def test_a_penalty_of_zero_turns_a_row_off():
+    def project(penalties):
+        return dj.project(
+            [3.0, 1], dj.Soft(dj.Polyhedron([[1, 1], [1, 0]], upper=0), penalties)
+        )
+
+    close(project(np.array([0, 1.0])), [2, 1])
+    close(jax.jacobian(project)(np.array([0, 1.0])), [[-1, -1], [-1, 0]])
 
 
 def test_total_variation_denoising(rng):

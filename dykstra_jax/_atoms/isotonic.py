@@ -65,7 +65,7 @@ def _find_pools(values: Vector, weights: Vector, width: int) -> Pools:
 
 
 class Isotonic(AbstractAtom):
-    """Vectors z for which `sign * z / root_weights` never falls along a row of `lines`."""
+    """Vectors z for which `sign * z / root_weights` never falls along `lines`."""
 
     root_weights: Vector
     sign: int = eqx.field(static=True)

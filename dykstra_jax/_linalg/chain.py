@@ -90,7 +90,7 @@ class _Run(NamedTuple):
         return run, taken
 
     def forward(self, rhs: Blocks) -> tuple[Blocks, Blocks]:
-        """What it takes from the next block's and the separator's sides, and its own."""
+        """What it takes from the next block and the separator, and what it keeps."""
         width = rhs.shape[-2]
 
         def step(taken: Blocks, row: tuple[_Run, Blocks]):

@@ -155,7 +155,7 @@ def _roots_of(matrix: Matrix, root: Matrix, inverse: Matrix) -> tuple[Matrix, Ma
 
 
 @_roots_of.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[tuple[Matrix, Matrix], ...]:
+def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     root, inverse = _roots_of(*primals)
     change = matmul(matmul(inverse.T, tangents[0]), inverse)
     ones = jnp.ones(root.shape, root.dtype)

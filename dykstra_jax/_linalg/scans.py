@@ -28,7 +28,7 @@ def sums_within(terms: Vector, starts: Mask) -> Vector:
 def solve_tridiagonal(
     diagonal: Vector, above: Vector, rhs: Vector, count: Count
 ) -> Vector:
-    """By cyclic reduction, for a definite matrix that is diagonal beyond `count` rows."""
+    """By cyclic reduction. The matrix is definite, and diagonal beyond `count` rows."""
 
     def matvec(x: Vector) -> Vector:
         return diagonal * x + above * jnp.roll(x, -1) + jnp.roll(above * x, 1)

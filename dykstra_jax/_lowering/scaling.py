@@ -45,8 +45,8 @@ def normalise(block: Block, like: Vector) -> tuple[Block, Vector | None]:
     """The same constraint with unit rows, or with unit norm if rows are coupled.
 
     Returns:
-        The block, and any factors that its rows were multiplied by. A hard zero row gets
-        a zero factor, and always holds afterwards.
+        The block, and any factors that its rows were multiplied by. A hard zero row
+        gets a zero factor, and always holds afterwards.
     """
     if block.is_direct or block.operator.has_unit_rows:
         return block, None

@@ -1,8 +1,8 @@
 """Interior-point steps, which bring a long polyhedral problem near its face.
 
-Newton steps may change that face one row at a time. These take a few dozen, whatever the
-length. They are those of Mehrotra ("On the implementation of a primal-dual interior point
-method"), with a proximal term on the multipliers, so that rows may be dependent.
+Newton steps may change that face one row at a time. These take a few dozen, whatever
+the length. They are those of Mehrotra ("On the implementation of a primal-dual interior
+point method"), with a proximal term on the multipliers, so that rows may be dependent.
 """
 
 from typing import NamedTuple
@@ -91,7 +91,7 @@ class _Barrier:
         return _Point(self.x0, pulls[1] - pulls[0], slacks, pulls)
 
     def _residuals(self, point: _Point) -> tuple[Vector, Vector]:
-        """Of stationarity, and of L x against the place that the nearer slack gives it."""
+        """Of stationarity, and of L x against where the nearer slack puts it."""
         places = self.limits - self.signs * point.slacks
         slacks = jnp.where(self.exists, point.slacks, jnp.inf)
         image = self.stack.apply(point.x)
@@ -158,7 +158,7 @@ class _Barrier:
 def interior_steps(
     task: Task, solver: ChainSolver, start: Iterate, is_due: Flag, max_steps: int
 ) -> Iterate:
-    """A start for the finish. It passes no verdict, and keeps `start` unless `is_due`."""
+    """A start for the finish, if one `is_due`. It passes no verdict."""
     barrier = _Barrier(task, solver, start)
     limit = jnp.minimum(_MAX_STEPS, (max_steps - start.steps) // 2)
 

@@ -9,7 +9,8 @@ from .._derivative.on_face import Program, on_face
 from .._linalg.metric import AbstractMetric, FullMetric, Weights
 from .._lowering.slack import with_slacks
 from .._methods.active_set.problem import Geometry, Rows
-from .._methods.active_set.rounds import Face, Inputs, find_face
+from .._methods.active_set.rounds import Face, find_face
+from .._methods.active_set.start import Inputs
 from .._methods.base import Iterate
 from .._plan import ActiveSetPlan
 from .._problem.blocks import Block
@@ -50,7 +51,7 @@ def solve_small(
     tol: Scalar,
     warm: Vector | None,
 ) -> Iterate:
-    """`status` is what is known before any step. Only the result's x has derivatives."""
+    """`status` is what is known before any step. Only the x has derivatives."""
     size = program.x0.size
     program = Program(*with_slacks(*program))
     x0, metric, stack = constant(program)

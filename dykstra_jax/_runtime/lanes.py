@@ -51,7 +51,7 @@ def can_make_one_kernel() -> bool:
 def _as_one_kernel(function: _Kernel) -> _Kernel:
     """XLA's CPU backend launches each operation apart, unless a call is marked so.
 
-    The function must use every argument, or XLA aborts. So none may be a known constant.
+    The function must use every argument, or XLA aborts. So none may be a constant.
     """
     return lambda leaves: set_xla_metadata(
         jax.jit(function)(jax.lax.optimization_barrier(leaves)),
@@ -134,4 +134,8 @@ def _in_groups(
         lambda like: jnp.zeros((size, *like.shape[1:]), like.dtype),
         jax.eval_shape(serve_from, jnp.int32(0)),
     )
-    return while_loop(lambda carry: carry[0] < size, advance, (jnp.int32(0), empty))[1]
+    return while_loop(
+        lambda carry: carry[0] < jnp.asarray(size, jnp.int32),
+        advance,
+        (jnp.int32(0), empty),
+    )[1]

@@ -114,6 +114,11 @@ class SecondOrderCone(AbstractBuiltInSet):
     axis: Axis = eqx.field(static=True, default=None)
     _has_excess: ClassVar = True
 
+    def __new__(cls, *_: Any, **__: Any):
+        cone = super().__new__(cls)  # pyright: ignore[reportArgumentType]
+        vars(cone)["axis"] = None  # a pickle of format version 1 has no state to set
+        return cone
+
     def __init__(self, axis: int | tuple[int, ...] | None = None):
         self.axis = as_axes(axis)
 

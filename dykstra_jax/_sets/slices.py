@@ -36,7 +36,7 @@ class Slices(NamedTuple):
         return tuple(n for axis, n in enumerate(self.shape) if axis not in self.axes)
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return math.prod(self.others)
 
     @property
@@ -44,7 +44,7 @@ class Slices(NamedTuple):
         return Table.along(self.shape, self.axes)
 
     def one_each(self, values: Array, name: str) -> Float[Array, " count"]:
-        if values.size != self.count:
+        if values.size != self.total:
             try:
                 values = jnp.broadcast_to(values, self.others)
             except ValueError:
@@ -55,8 +55,8 @@ class Slices(NamedTuple):
         return values.ravel()
 
     def blocks(self, copies: AbstractAtom) -> list[Block]:
-        """For an atom whose arrays have a leading axis, with an entry for each slice."""
-        return [Block(selection(self.table), Repeated(copies, self.count))]
+        """For an atom whose arrays have a leading axis, which runs over the slices."""
+        return [Block(selection(self.table), Repeated(copies, self.total))]
 
 
 def aligned_to_slices(

@@ -33,9 +33,9 @@ def _require_excess(constraint: AbstractSet) -> None:
             _require_excess(member.set)
         elif not member._has_excess:
             raise ValueError(
-                "`Soft` takes rows, bounds, shapes, balls and cones, whose excess has a "
-                f"meaning, but got {type(member).__name__}. Write it in those terms, or "
-                "leave it hard."
+                "`Soft` takes rows, bounds, shapes, balls and cones, whose excess has "
+                f"a meaning, but got {type(member).__name__}. Write it in those terms, "
+                "or leave it hard."
             )
 
 
@@ -59,9 +59,9 @@ def _softened(block: Block, penalty: Vector, power: int) -> Block:
 class Soft(AbstractLabelledSet):
     """A cost in place of a constraint, so that conflicting ones still give an answer.
 
-    It adds Σ penalty · excessᵖ / p to the objective ½ (x − x0)ᵀ M (x − x0). For rows and
-    bounds, the excess is each one's own, in your units. For a ball or a cone it is the
-    distance to the set.
+    It adds Σ penalty · excessᵖ / p to the objective ½ (x − x0)ᵀ M (x − x0). For rows
+    and bounds, the excess is each one's own, in your units. For a ball or a cone it is
+    the distance to the set.
 
     Args:
         set: Rows, bounds, shapes, balls or cones, or any `Preimage` or list of them.
@@ -126,8 +126,9 @@ class Soft(AbstractLabelledSet):
         flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(penalty)])
         if flat.size not in (1, count):
             raise ValueError(
-                f"`penalty` must be a scalar, or have one entry for each of the {count} "
-                f"rows, bounds, balls or cones, but got {flat.size}. {BATCH_HINT}"
+                f"`penalty` must be a scalar, or have one entry for each of the "
+                f"{count} rows, bounds, balls or cones, but got {flat.size}. "
+                f"{BATCH_HINT}"
             )
         return jnp.broadcast_to(space.checked(flat, _is_penalty, 1), (count,))
 

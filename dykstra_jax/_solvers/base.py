@@ -19,10 +19,7 @@ class Inverse(Protocol):
 
 
 class Solved(NamedTuple):
-    """Attributes:
-    error: The relative residual, if the solution was found by iterating.
-    passes: The products with H that this took.
-    """
+    """A solution, with its relative residual and its steps if it took iterating."""
 
     solution: Vector
     error: Scalar | float = 0.0

@@ -65,7 +65,7 @@ class Chain(eqx.Module):
     pieces: int = eqx.field(static=True)
 
     def _gram_inverse(self, entries: Vector) -> LinearMap:
-        """That of the identity plus the Gram matrix, which is the identity elsewhere."""
+        """That of the identity plus the Gram matrix."""
         ordered, width, size = self.ordered, self.width, self.length * self.width
         first, second = (ordered.places[own] for own in ordered.pairs)
         is_above = second // width - first // width
@@ -164,7 +164,7 @@ class ChainSolver(AbstractSolver):
         return self.weighted_inverse(face.stack, penalty * row_weights(face))
 
     def shifted_inverse(self, face: Linearised) -> LinearMap | None:
-        """By Woodbury's identity, with E D + δ as a diagonal. Other rows are left be."""
+        """By Woodbury's identity, with E D + δ as a diagonal. Other rows stay out."""
         stack, dtype = face.stack, face.z.dtype
         is_known = [
             m or (b.is_rowwise and b.is_diagonal)

@@ -1,11 +1,16 @@
 """Products and choices, lane by lane."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._runtime.arrays import matmul
+from ..._runtime.loops import with_fixed_types
 
+T = TypeVar("T")
 Scalars = Float[Array, " #lanes"]
 Flags = Bool[Array, " #lanes"]
 Indices = Int[Array, " #lanes"]
@@ -19,7 +24,7 @@ _LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled su
 
 
 def _is_plain(matrix: Matrices, vectors: Vectors) -> bool:
-    """Whether to multiply as usual. In one kernel, a long sum must not be a reduction."""
+    """Whether to multiply as usual. One kernel cannot hold a long reduction."""
     return matrix.shape[-1] == 1 and (
         vectors.shape[-1] != 1 or matrix.size >= _LONG_PRODUCT
     )
@@ -42,6 +47,19 @@ def combined(matrix: Matrices, weights: Vectors) -> Vectors:
 
 def largest(x: Vectors) -> Scalars:
     return jnp.max(jnp.abs(x), axis=0)
+
+
+def if_any(flags: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Skips rare work, unless some lane needs it."""
+    body, otherwise = with_fixed_types(lambda _: compute(), otherwise)
+    return jax.lax.cond(jnp.any(flags), body, lambda same: same, otherwise)
+
+
+def by_lane(lanes: Flags, new: T, old: T) -> T:
+    def choose(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.expand_dims(lanes, range(new.ndim - 1)), new, old)
+
+    return jax.tree.map(choose, new, old)
 
 
 def positions(length: int) -> Codes:

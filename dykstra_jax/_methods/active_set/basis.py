@@ -44,7 +44,7 @@ class Held(NamedTuple):
     length: Array
 
     @property
-    def index(self) -> Array:
+    def row_index(self) -> Array:
         return jnp.maximum(self.row, 0).astype(jnp.int32)
 
 
@@ -179,10 +179,12 @@ def first(mask: Masks) -> Indices:
 
 
 class State(NamedTuple):
-    """Attributes:
-    codes: What is known of each row.
-    met: The entries that a row has reached. The others do not count towards the scale.
-    dependence: The share of its `bulk` below which what is left of a row is noise.
+    """An iterate.
+
+    Attributes:
+        codes: What is known of each row.
+        met: The entries that rows have tied. Only they count towards the scale.
+        dependence: The share of its `bulk` below which what is left of a row is noise.
     """
 
     x: Vectors
@@ -191,6 +193,13 @@ class State(NamedTuple):
     met: Masks
     dependence: Scalars
     steps: Indices
+
+    def met_after(self, reached: Masks) -> Masks:
+        """A row that reaches a single entry ties none."""
+        return self.met | (reached & (jnp.sum(reached, 0, dtype=jnp.int32) > 1)[None])
+
+    def is_dependent(self, parts: Parts) -> Flags:
+        return parts.squared <= (self.dependence * parts.bulk) ** 2
 
     def size(self, polytope: Polytope, share: float = 1.0) -> Scalars:
         """The largest entry of x, or of this share of the point."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._runtime.arrays import noise
-from ..._runtime.loops import while_loop, with_fixed_types
+from ..._runtime.loops import while_loop
 from .algebra import (
     Codes,
     Masks,
@@ -14,11 +14,12 @@ from .algebra import (
     about_largest,
     combined,
     entry,
+    if_any,
     positions,
     times,
 )
 from .basis import Basis, Held, State, first, held_row
-from .problem import ACTIVE, Geometry, Polytope, Rows
+from .problem import ACTIVE, FREE, Geometry, Polytope, Rows
 
 
 class Rests(NamedTuple):
@@ -43,7 +44,7 @@ class Rests(NamedTuple):
         if rows.caps is not None:
             is_lone &= rows.caps == jnp.inf
 
-        def find(_: jax.Array) -> jax.Array:
+        def find() -> jax.Array:
             values = rows.matrix * x0[None]
             excess = jnp.maximum(
                 values - rows.upper[:, None], rows.lower[:, None] - values
@@ -61,16 +62,14 @@ class Rests(NamedTuple):
 
         zeros = jnp.zeros_like(x0)
         nothing = jnp.stack([zeros - 1, zeros + 1, zeros - jnp.inf, zeros + jnp.inf])
-        find, nothing = with_fixed_types(find, nothing)
-        return Rests(*jax.lax.cond(jnp.any(is_lone), find, lambda x: x, nothing))
+        return Rests(*if_any(is_lone, find, nothing))
 
     def edge(self, x0: Vectors) -> Vectors:
         value = self.coefficient * x0
         bound = jnp.clip(value, self.lower, self.upper)
         return jnp.where(self.row >= 0, bound / self.coefficient, x0)
 
-    def basis(self, polytope: Polytope, chosen: Masks) -> Basis:
-        """That in which only the `chosen` of these rows are active."""
+    def _basis(self, polytope: Polytope, chosen: Masks) -> Basis:
         excess = polytope.x0 - polytope.edge
         on_upper = self.coefficient * excess > 0
         is_fixed, zeros = self.lower == self.upper, jnp.zeros_like(excess)
@@ -86,9 +85,27 @@ class Rests(NamedTuple):
         inverse = jnp.where(chosen[:, None], own, polytope.geometry.axes(excess))
         return Basis(inverse, jnp.stack(held))
 
+    def among(self, polytope: Polytope, wanted: Codes) -> Masks:
+        """Those that are `wanted`, on the side that the point violates."""
+        sides = jnp.take_along_axis(
+            wanted, jnp.maximum(self.row, 0).astype(jnp.int32), 0
+        )
+        excess = self.coefficient * (polytope.x0 - polytope.edge)
+        return sides.astype(excess.dtype) * excess > 0
+
+    def restart(
+        self, polytope: Polytope, codes: Codes, chosen: Masks
+    ) -> tuple[Basis, Codes]:
+        """No row is active but the `chosen`. Capped rows stay so."""
+        basis = self._basis(polytope, chosen)
+        is_active = basis.by_row(chosen.astype(jnp.int32), len(codes)) > 0
+        return basis, jnp.where(
+            is_active, ACTIVE, jnp.where(jnp.abs(codes) == 1, codes, FREE)
+        )
+
 
 def _load_one(polytope: Polytope, state: State, wanted: Codes) -> tuple[State, Codes]:
-    """A direction in the null space shows, in one product, which rows are independent."""
+    """One product with a direction in the null space shows the independent rows."""
     basis, matrix = state.basis, polytope.rows.matrix
     mix = jnp.where(basis.is_active, 0, noise((len(state.x), 1), state.x.dtype))
     image = times(matrix, combined(basis.inverse, mix))
@@ -96,12 +113,12 @@ def _load_one(polytope: Polytope, state: State, wanted: Codes) -> tuple[State, C
     normal = entry(matrix, index)
     held = held_row(polytope, index, normal, entry(wanted, index) > 0)
     parts = basis.split(normal, held.length)
-    adds = is_found & (parts.squared > (state.dependence * parts.bulk) ** 2)
+    adds = is_found & ~state.is_dependent(parts)
     is_added = (positions(len(wanted)) == index[None]) & adds[None]
     state = state._replace(
         basis=basis.changed(first(basis.can_take(parts)), held, parts, adds),
         codes=jnp.where(is_added, ACTIVE, state.codes),
-        met=state.met | (adds[None] & (normal != 0)),
+        met=state.met_after(adds[None] & (normal != 0)),
     )
     return state, jnp.where(adds[None] & ~is_added, wanted, 0)
 

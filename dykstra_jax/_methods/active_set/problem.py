@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ..._runtime.arrays import epsilon
 from .algebra import Codes, Matrices, Scalars, Vectors, combined, positions, times
 
 # What is known of a row. A multiplier at its cap has its sign, 1 or −1, for a code.
@@ -11,7 +12,7 @@ FREE, ACTIVE, EXCUSED = 0, 2, 3
 
 
 class Rows(NamedTuple):
-    """lower ≤ matrix x ≤ upper, with multipliers of at most `caps`, if there are any."""
+    """lower ≤ matrix x ≤ upper, with multipliers of at most any `caps`."""
 
     matrix: Matrices
     lower: Vectors
@@ -24,12 +25,18 @@ class Rows(NamedTuple):
         return jnp.where(codes == 1, self.caps, jnp.where(codes == -1, -self.caps, 0))
 
     def violations(self, image: Vectors, codes: Codes) -> Vectors:
-        """A capped row is violated if it holds, since its multiplier must then fall."""
+        """Less each row's own rounding. A capped row is violated if it holds."""
         above, below = image - self.upper, self.lower - image
         others = -1
         if self.caps is not None:
             others = jnp.where(codes == 1, -above, jnp.where(codes == -1, -below, -1))
-        return jnp.where(codes == FREE, jnp.maximum(above, below), others)
+        plain = jnp.where(codes == FREE, jnp.maximum(above, below), others)
+        return plain - 8 * epsilon(image) * jnp.abs(image)
+
+
+def least_cap(like: Vectors) -> float:
+    """A cap must have a sign, so this stands in for a penalty of zero."""
+    return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
 
 
 class Geometry(NamedTuple):
@@ -68,9 +75,11 @@ class Geometry(NamedTuple):
 
 
 class Polytope(NamedTuple):
-    """Attributes:
-    edge: `x0`, clipped to the rows that bound a single entry. It sets the scale.
-    softness: That of the geometry.
+    """The nearest point to `x0` within the rows.
+
+    Attributes:
+        edge: `x0`, clipped to the rows that bound a single entry. It sets the scale.
+        softness: That of the geometry.
     """
 
     x0: Vectors

@@ -23,9 +23,11 @@ from .search import Entering, significant
 
 
 class Review(NamedTuple):
-    """Attributes:
-    is_settled: Whether x was the projection onto the face already, near enough.
-    beyond: For each slot, 1 or −1 if its multiplier has left its range at that end.
+    """A refined state.
+
+    Attributes:
+        is_settled: Whether x was the projection onto the face already, near enough.
+        beyond: For each slot, 1 or −1 if its multiplier has left its range at that end.
     """
 
     state: State
@@ -35,7 +37,7 @@ class Review(NamedTuple):
 
 def _active_rows(polytope: Polytope, state: State) -> Matrices:
     """A free slot gets any row."""
-    index = state.basis.held.index[:, None]
+    index = state.basis.held.row_index[:, None]
     return jnp.take_along_axis(polytope.rows.matrix, index, 0, mode="promise_in_bounds")
 
 
@@ -54,7 +56,9 @@ def review(polytope: Polytope, state: State) -> Review:
     """One step of iterative refinement."""
     basis, held, precision = state.basis, state.basis.held, precision_of(state.x)
     normals = _active_rows(polytope, state)
-    gap = jnp.where(basis.is_active, held.bound - times(normals, state.x), 0)
+    gap = held.bound - times(normals, state.x)
+    is_real = jnp.abs(gap) > epsilon(gap) * jnp.abs(held.bound)
+    gap = jnp.where(basis.is_active & is_real, gap, 0)
     onto = combined(basis.inverse, gap)
     imbalance = _imbalance(polytope, state, normals) - polytope.geometry.force(onto)
     shares = times(basis.inverse, imbalance)

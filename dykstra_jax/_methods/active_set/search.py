@@ -1,7 +1,7 @@
 """The steps: raise the multiplier of the most violated row until that row holds.
 
-A step ends early if another multiplier reaches the end of its range, and drops that row,
-or if the row's own reaches its cap.
+A step ends early if the row's own multiplier reaches its cap, or if another reaches the
+end of its range. That other row is then dropped.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ from .problem import ACTIVE, EXCUSED, FREE, Polytope
 
 
 class Entering(NamedTuple):
-    """The row being worked on. `direction` is that of its multiplier, or zero if none."""
+    """The row being worked on. `direction` is its multiplier's, or zero if none."""
 
     record: Float[Array, "6 lanes"]  # a `Held`
     normal: Vectors
@@ -52,12 +52,12 @@ def _most_violated(
         rows.violations(times(rows.matrix, state.x), state.codes)
     )
     if old is not None:
-        index = jnp.where(may_pick, index, old.held.index)
+        index = jnp.where(may_pick, index, old.held.row_index)
     normal = entry(rows.matrix, index)
     value = jnp.sum(normal * state.x, axis=0)
     on_upper = rises = value > entry(rows.upper, index)
+    code = entry(state.codes, index)
     if rows.caps is not None:
-        code = entry(state.codes, index)
         on_upper = jnp.where(code == FREE, on_upper, code == 1)
         rises = jnp.where(code == FREE, rises, code == -1)
     held = held_row(polytope, index, normal, on_upper)
@@ -104,13 +104,18 @@ class _Move(NamedTuple):
     is_excused: Flags  # it is violated only as far as the active rows' rounding goes
     is_stuck: Flags
 
+    @property
+    def is_last(self) -> Flags:
+        """Whether it ends the work on the entering row."""
+        return self.adds | self.is_capped | self.is_excused
+
 
 def _move(polytope: Polytope, state: State, entering: Entering, parts: Parts) -> _Move:
     own, direction, x = entering.held, entering.direction, state.x
     violation = jnp.maximum(
         direction * (jnp.sum(entering.normal * x, 0) - own.bound), 0
     )
-    is_dependent = parts.squared <= (state.dependence * parts.bulk) ** 2
+    is_dependent = state.is_dependent(parts)
     to_hold = jnp.where(
         is_dependent, jnp.inf, violation / nonzero_or_one(parts.squared)
     )
@@ -156,10 +161,8 @@ def _codes(state: State, entering: Entering, move: _Move, has_caps: bool) -> Arr
         ends = jnp.sign(jnp.where(move.rates > 0, held.most, held.least))
         dropped_code = entry(ends, move.slot).astype(codes.dtype)[None]
     rows = positions(len(codes))
-    is_own = (rows == own.index[None]) & (move.adds | move.is_capped | move.is_excused)[
-        None
-    ]
-    is_dropped = (rows == entry(held.index, move.slot)[None]) & move.drops[None]
+    is_own = (rows == own.row_index[None]) & move.is_last[None]
+    is_dropped = (rows == entry(held.row_index, move.slot)[None]) & move.drops[None]
     # An excuse lapses with any of the rows that it rested on.
     codes = jnp.where(move.drops[None] & (codes == EXCUSED), FREE, codes)
     codes = jnp.where(is_dropped, dropped_code, codes)
@@ -173,8 +176,7 @@ def _step(
     parts = state.basis.split(entering.normal, own.length)
     move = _move(polytope, state, entering, parts)
     change = entering.direction * move.length
-    is_dependent = parts.squared <= (state.dependence * parts.bulk) ** 2
-    shift = jnp.where(is_dependent, 0, change)[None] * parts.along
+    shift = jnp.where(state.is_dependent(parts), 0, change)[None] * parts.along
     own = own._replace(multiplier=own.multiplier + change)
     basis = state.basis.with_multipliers(
         state.basis.held.multiplier + move.length[None] * move.rates
@@ -183,15 +185,14 @@ def _step(
         state.x - shift,
         basis,
         _codes(state, entering, move, polytope.rows.caps is not None),
-        state.met | (shift != 0) | (moves[None] & (entering.normal != 0)),
+        state.met_after((shift != 0) | (moves[None] & (entering.normal != 0))),
         state.dependence,
         state.steps + moves.astype(jnp.int32),
     )
     entering = entering._replace(
         record=jnp.stack(own), is_stuck=entering.is_stuck | move.is_stuck
     )
-    is_done = move.adds | move.is_capped | move.is_excused
-    entering = _most_violated(polytope, state, is_done, entering)
+    entering = _most_violated(polytope, state, move.is_last, entering)
     direction = jnp.where(state.steps < max_steps, entering.direction, 0)
     return state, entering._replace(direction=direction)
 
