@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 
 from ._linalg.chain import TINY_BLOCK
+from ._linalg.metric import AbstractMetric, Euclidean
 from ._linalg.operators import Dense
 from ._linalg.pattern import Analysis, Pattern, analyse
 from ._linalg.roots import USUAL_PASSES
@@ -33,6 +34,10 @@ _MAX_DENSE = 2048  # the largest order of a matrix that is factorised for one ex
 _MAX_GRAM = 1024  # the same for a Gram matrix, which every step multiplies by
 _MAX_HELD = 2**26  # the most entries of a matrix that a method holds as a whole
 _MAX_UNASKED_BOUND = 2**18  # the same for Perkins's bound, where nobody asked for it
+_TINY = 12  # up to this many variables, the active set takes every polyhedron
+_SMALL = 70  # the same, with weights, a metric or soft rows
+_MAX_ACTIVE = 256  # beyond this many, its matrices leave a CPU's cache
+_BREAK_EVEN = 55  # with as many rows as variables, the paths tie at this many
 _TALL = 8  # with this many rows for each column, few of the rows can be active
 _SHORT_CHAIN = 32  # up to this length, a dense factorisation beats a scan
 _LEAST_BLOCK = 8  # a library's call on a narrower block costs as much
@@ -163,7 +168,9 @@ def can_hold_densely(rows: int, columns: int) -> bool:
     return rows * columns <= _MAX_HELD
 
 
-def plan_active_set(stack: Stack, size: int, needs: Needs) -> ActiveSetPlan | None:
+def plan_active_set(
+    stack: Stack, size: int, metric: AbstractMetric, needs: Needs
+) -> ActiveSetPlan | None:
     """How the active set takes this stack, unless iterating is the better choice."""
     if not (needs.takes_active_set and stack.is_rowwise):
         return None
@@ -172,14 +179,31 @@ def plan_active_set(stack: Stack, size: int, needs: Needs) -> ActiveSetPlan | No
     usual_steps = 4 * (min(size, stack.rows) + soft_rows) + 8
     if needs.max_steps is not None and needs.max_steps < usual_steps:
         return None
-    if not _active_set_pays(stack, size):
+    is_stiff = stack.is_soft or not isinstance(metric, Euclidean)
+    if not _active_set_pays(stack, size, is_stiff):
         return None
     max_steps = needs.max_steps or max(10 * usual_steps, 2000)
     return ActiveSetPlan(max_steps, _active_set_lanes(stack.rows, size))
 
 
-def _active_set_pays(stack: Stack, size: int) -> bool:
-    return size <= 70
+def _active_set_pays(stack: Stack, size: int, is_stiff: bool) -> bool:
+    """Each of its steps costs size², whereas iteration slows with every added row.
+
+    Args:
+        is_stiff: Whether weights or penalties may differ by orders of magnitude, which
+            slows iteration alone.
+    """
+    if size <= (_SMALL if is_stiff else _TINY):
+        return True
+    # Iteration gets bounds and equalities almost free, but they take steps here.
+    hard = [b for b in stack.blocks if not (b.is_diagonal or b.atom.is_affine)]
+    bounds = sum(b.rows for b in stack.blocks if b.is_diagonal)
+    dense_rows = sum(b.operator.cost for b in hard) / size
+    return (
+        size <= _MAX_ACTIVE
+        and can_hold_densely(stack.rows, size)
+        and dense_rows >= size**2 / _BREAK_EVEN + bounds / 2
+    )
 
 
 def _active_set_lanes(rows: int, size: int) -> Lanes:

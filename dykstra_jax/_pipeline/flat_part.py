@@ -257,7 +257,8 @@ def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer
     simplified = simplify(part, plan_lowering(request.needs), request.tol)
     request.method._check(simplified.given, part.x0)
     is_direct = is_closed_form(simplified.final.stack, request.needs)
-    plan = plan_active_set(simplified.plain.stack, part.x0.size, request.needs)
+    plain = simplified.plain.stack
+    plan = plan_active_set(plain, part.x0.size, part.metric, request.needs)
     if plan is not None and not is_direct and simplified.final.stack.is_rowwise:
         return _by_active_set(simplified, plan, request, state)
     end = (
