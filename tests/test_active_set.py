@@ -153,6 +153,19 @@ def test_conflicting_rows_in_float32_and_a_right_face_takes_no_step(rng):
     assert not nearby.num_steps.any()
 
 
+@pytest.mark.parametrize(("dtype", "digits"), [(np.float64, 12), (np.float32, 4.5)])
+def test_a_turned_thin_wedge_is_right_or_says_so(dtype, digits, rng):
+    slopes = 10 ** -rng.uniform(1, digits, BATCH)
+    turns = np.linalg.qr(rng.normal(size=(BATCH, 3, 3)))[0]
+    rows = (np.array([[[0, 1, 0], [s, -1, 0]] for s in slopes]) @ turns).astype(dtype)
+    solutions = jax.vmap(lambda x0, A: dj.solve(x0, dj.Polyhedron(A, upper=0)))(
+        turns[:, 0].astype(dtype), rows
+    )
+    assert "INFEASIBLE" not in status(solutions)
+    assert solutions.converged[slopes > 1e-3].all()
+    close(solutions.value[solutions.converged], 0, 1e-6 if digits == 12 else 2e-2)
+
+
 def test_a_heavily_weighted_slack_in_float32():
     sets = dj.Halfspace([1, 0.5, -1], -2) & dj.Box([-1, -1, 0], [1, 1, None])
 

@@ -9,6 +9,7 @@ from helpers import close, normal_form, simplified_parts, status
 
 import dykstra_jax as dj
 from dykstra_jax import _plan
+from dykstra_jax._linalg.metric import Euclidean
 from dykstra_jax._solvers.chain import ChainSolver
 from dykstra_jax._solvers.dense import DenseSolver
 from dykstra_jax._solvers.matrix_free import MatrixFreeSolver
@@ -148,7 +149,9 @@ def plan(size, constraint):
 
 def test_the_plan_chooses_solvers_by_structure(rng):
     chain = plan(100, dj.NConvex(2) & dj.Box(0, 1))
-    assert chain.finish.solver == chain.derivative.solver == ChainSolver()
+    for solver in (chain.finish.solver, chain.derivative.solver):
+        assert isinstance(solver, ChainSolver)
+        assert solver.is_exact
     assert (chain.kept, chain.quick_stride) == (1, None)
     tall = plan(5, dj.Polyhedron(rng.normal(size=(50, 5)), upper=1))
     assert tall.finish.solver == tall.derivative.solver == DenseSolver((True,))
@@ -159,7 +162,28 @@ def test_the_plan_chooses_solvers_by_structure(rng):
     assert (wide.kept, wide.uses_gram) == (0, True)
     assert wide.derivative.solver == DenseSolver((False,), factorises_rows=True)
     large = plan(5000, dj.Ball() & dj.Box(0, 1))
-    assert large.finish.solver == large.derivative.solver == MatrixFreeSolver()
+    assert isinstance(large.finish.solver, MatrixFreeSolver)
+    assert large.derivative.solver == MatrixFreeSolver()
+
+
+@pytest.mark.parametrize(
+    ("rows", "size", "has_box", "is_soft", "expected"),
+    [
+        (2, 7, True, False, True),
+        (50, 50, False, False, True),
+        (2000, 200, False, False, True),
+        (50, 50, True, False, False),
+        (50, 50, True, True, True),
+        (5, 50, False, False, False),
+        (2000, 300, False, False, False),
+    ],
+)
+def test_the_plan_chooses_the_active_set(rows, size, has_box, is_soft, expected, rng):
+    sets = dj.Polyhedron(rng.normal(size=(rows, size)), upper=1)
+    sets = [dj.Soft(sets, 3.0) if is_soft else sets, *[dj.Box(-1, 1)] * has_box]
+    ((_, stack),) = simplified_parts(np.zeros(size), sets)
+    needs = _plan.Needs(takes_active_set=True)
+    assert bool(_plan.plan_active_set(stack, size, Euclidean(), needs)) == expected
 
 
 def test_a_lone_simplex_keeps_its_own_projection():

@@ -133,7 +133,9 @@ def _move(polytope: Polytope, state: State, entering: Entering, parts: Parts) ->
         16 * epsilon(x) * state.size(polytope) * parts.bulk / nonzero_or_one(own.length)
     )
     is_untouched = (own.multiplier == 0) & is_dependent & (violation <= excusable)
-    is_excused = entering.moves & is_untouched & (is_endless | (violation <= noise))
+    # Rows that are only nearly dependent form a thin wedge, whose tip may be far away.
+    is_parallel = is_endless & (parts.squared <= (32 * epsilon(x) * parts.bulk) ** 2)
+    is_excused = entering.moves & is_untouched & (is_parallel | (violation <= noise))
     acts = entering.moves & ~is_excused & ~is_endless
     adds = acts & (to_hold <= length)
     is_capped = acts & ~adds & (to_cap <= length)
