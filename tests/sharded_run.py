@@ -1,11 +1,14 @@
 """Checks a sharded batch against one device. `test_sharding.py` starts it."""
 
 import contextlib
+import gc
 import re
 import sys
 
 import jax
 
+gc.disable()  # it would take a fifth of the time
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1] == "distributed" else 4)
 if sys.argv[1] == "distributed":
@@ -56,7 +59,7 @@ def cyclic(x, A, total):
     return dj.project(x, dj.Polyhedron(A, upper=total), method=dj.Cyclic("certified"))
 
 
-def check(project, mode, batch):
+def check(project, modes, batch):
     def run(points, A, totals):
         layer = jax.vmap(project, (0, None, 0))
         values, pull_back = jax.vjp(layer, points, A, totals)
@@ -64,6 +67,13 @@ def check(project, mode, batch):
 
     arguments = (2 * rng.normal(size=(batch, 6)), A, rng.uniform(0.1, 0.5, batch))
     expected = jax.jit(run)(*arguments)
+    for mode in modes:
+        print(mode, flush=True)
+        check_mode(run, mode, arguments, expected)
+
+
+def check_mode(run, mode, arguments, expected):
+    batch = len(arguments[0])
     kind = (
         jax.sharding.AxisType.Explicit
         if "explicit" in mode
@@ -121,8 +131,7 @@ def check_parameters(kind):
 if sys.argv[1] == "parameters":
     check_parameters(getattr(jax.sharding.AxisType, sys.argv[2]))
 elif sys.argv[1] == "distributed":
-    check(mixed, "automatic", 8)
-    check(mixed, "shard_map", 8)
+    check(mixed, ["automatic", "shard_map"], 8)
 else:
-    check(globals()[sys.argv[2]], sys.argv[1], 96)
+    check(globals()[sys.argv[1]], sys.argv[2:], 96)
 print("agrees")

@@ -25,23 +25,18 @@ def run_all(*argument_lists):
 
 
 @pytest.mark.parametrize(
-    ("mode", "problem"),
+    ("problem", "modes"),
     [
-        ("automatic", "mixed"),
-        ("explicit", "mixed"),
-        ("explicit, no context", "mixed"),
-        ("explicit", "shaped"),
-        ("shard_map", "mixed"),
-        ("shard_map", "shaped"),
-        ("shard_map", "cyclic"),
-        ("explicit", "filtered"),
-        ("shard_map", "filtered"),
-        ("parameters", "Auto"),
-        ("parameters", "Explicit"),
+        ("mixed", ["automatic", "explicit", "explicit, no context", "shard_map"]),
+        ("shaped", ["explicit", "shard_map"]),
+        ("cyclic", ["shard_map"]),
+        ("filtered", ["explicit", "shard_map"]),
+        ("parameters", ["Auto"]),
+        ("parameters", ["Explicit"]),
     ],
 )
-def test_several_devices(mode, problem):
-    run_all([mode, problem])
+def test_several_devices(problem, modes):
+    run_all([problem, *modes])
 
 
 def test_two_processes():

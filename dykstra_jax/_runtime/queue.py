@@ -157,9 +157,11 @@ class _Batch(NamedTuple):
     def _serve_some(
         self, group: int, waiting: Bool[Array, " batch"], carry: Arrays
     ) -> Arrays:
-        (chosen,) = jnp.nonzero(waiting, size=group, fill_value=self.size)
+        # This is one operation to compile, where `nonzero` is a dozen.
+        marks, first = jax.lax.top_k(waiting.astype(jnp.float32), group)
         # Spare lanes repeat the first example, and their results are dropped.
-        source = jnp.where(chosen < self.size, chosen, chosen[0])
+        source = jnp.where(marks > 0, first, first[0])
+        chosen = jnp.where(marks > 0, first, self.size)
 
         def take(leaf: Array) -> Array:
             return leaf.at[source].get(mode="clip")
