@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 
 from ._linalg.chain import TINY_BLOCK
+from ._linalg.elimination import eliminate
 from ._linalg.metric import AbstractMetric, Euclidean
 from ._linalg.operators import Dense
 from ._linalg.pattern import Analysis, Pattern, analyse
@@ -42,6 +43,8 @@ _TALL = 8  # with this many rows for each column, few of the rows can be active
 _SHORT_CHAIN = 32  # up to this length, a dense factorisation beats a scan
 _LEAST_BLOCK = 8  # a library's call on a narrower block costs as much
 _MAX_PAIRS = 2**23  # the most products that a sparse Gram matrix is summed from
+_DEAR_BAND = 1e9  # multiply-adds, beyond which eliminating first may pay to compile
+_GATHER = 30  # the multiply-adds that a gathered entry costs as much as
 _IDLE_ARITHMETIC = 1e11  # multiply-adds; seconds on a CPU
 _IDLE_PASSES = 30_000
 _SHORT_CONVEX = 12  # beyond this length, float32 cannot trust second differences
@@ -284,12 +287,18 @@ def _gram_pays(stack: Stack, kept: int | None, size: int) -> bool:
     )
 
 
-def _chain_of(analysis: Analysis, by_rows: bool) -> Chain | None:
+def _chain_of(
+    analysis: Analysis, by_rows: bool, eliminates: bool = False
+) -> Chain | None:
     ordered = analysis.by_rows if by_rows else analysis.by_columns
     if ordered is None:
         return None
-    size, width = ordered.members.size, max(ordered.bandwidth, 1)
-    width = width if width <= TINY_BLOCK else max(width, _LEAST_BLOCK)
+    size, width, rounds = ordered.members.size, ordered.bandwidth, None
+    if eliminates:
+        if (rounds := eliminate(ordered)) is None:
+            return None
+        size, width = rounds.core.size, rounds.bandwidth
+    width = max(width, 1 if width <= TINY_BLOCK else _LEAST_BLOCK)
     width = size if size <= 2 * width else width
     length = math.ceil(size / width)
     if width > _MAX_DENSE or size * width > _MAX_HELD // 4:
@@ -297,15 +306,25 @@ def _chain_of(analysis: Analysis, by_rows: bool) -> Chain | None:
     # Pieces triple the arithmetic, which pays only where the chain is long.
     pieces = math.isqrt(length) if length > max(_SHORT_CHAIN, 2 * width) else 1
     length = pieces * math.ceil(length / pieces)
-    lone = tuple(analysis.lone.tolist())
-    return Chain(analysis.pattern, lone, ordered, by_rows, width, length, pieces)
+    pattern, lone = analysis.pattern, tuple(analysis.lone.tolist())
+    return Chain(pattern, lone, ordered, rounds, by_rows, width, length, pieces)
 
 
-def _arithmetic(chain: Chain) -> float:
+def _arithmetic(chain: Chain | None) -> float:
     """Of one factorisation. The rows' side needs more products, and is less exact."""
+    if chain is None:
+        return math.inf
     share = 1 if chain.length == 1 else 7 if chain.pieces == 1 else 20
     cubes = share * chain.length * max(chain.width, _LEAST_BLOCK) ** 2 * chain.width / 6
-    return cubes * (2 if chain.by_rows else 1)
+    gathers = chain.elimination.updates.size if chain.elimination else 0
+    return (cubes + _GATHER * gathers) * (2 if chain.by_rows else 1)
+
+
+def _cheapest_chain(analysis: Analysis) -> Chain | None:
+    chains = [_chain_of(analysis, by_rows) for by_rows in (False, True)]
+    if min(map(_arithmetic, chains)) > _DEAR_BAND:
+        chains += [_chain_of(analysis, by_rows, True) for by_rows in (False, True)]
+    return min(chains, key=_arithmetic)
 
 
 def _chain_solver(stack: Stack) -> ChainSolver:
@@ -317,8 +336,7 @@ def _chain_solver(stack: Stack) -> ChainSolver:
     chain, is_whole = None, False
     if known := [pattern for pattern in patterns if pattern is not None]:
         analysis = analyse(Pattern.on_top(known), _MAX_PAIRS, _FEW_ROWS)
-        chains = [own for side in (False, True) if (own := _chain_of(analysis, side))]
-        chain, is_whole = min(chains, key=_arithmetic, default=None), analysis.is_whole
+        chain, is_whole = _cheapest_chain(analysis), analysis.is_whole
     members = tuple(chain is not None and p is not None for p in patterns)
     is_exact = chain is not None and is_whole and not _rows_outside(stack, members)
     return ChainSolver(members, chain, is_exact)
@@ -395,7 +413,8 @@ def _chain_workspace(solver: AbstractSolver) -> int:
     own = solver.preconditioner if isinstance(solver, MatrixFreeSolver) else solver
     if not isinstance(own, ChainSolver) or (chain := own.chain) is None:
         return 0
-    return 6 * chain.length * chain.width**2 + 3 * chain.ordered.pairs[0].size
+    fill = chain.elimination.updates.size if chain.elimination else 0
+    return 6 * chain.length * chain.width**2 + 3 * chain.ordered.pairs[0].size + fill
 
 
 def _finish_workspace(solver: AbstractSolver, rows: int, size: int) -> int:

@@ -13,7 +13,8 @@ from jax.experimental.sparse import BCOO
 
 import dykstra_jax as dj
 from dykstra_jax._linalg.chain import chain_cholesky
-from dykstra_jax._plan import plan_iteration
+from dykstra_jax._linalg.pattern import analyse
+from dykstra_jax._plan import _chain_of, plan_iteration
 
 
 @pytest.mark.parametrize(
@@ -63,6 +64,27 @@ def test_the_plan_takes_the_cheapest_solver(rng):
     assert (dense.by_rows, dense.length, dense.width) == (True, 1, 200)
     tangle = sp.random_array((9000, 9000), density=1e-3, rng=rng)
     assert finish_of(9000, dj.Polyhedron(tangle, 0)).preconditioner.chain is None
+
+
+@pytest.mark.parametrize("by_rows", [False, True])
+def test_a_tangle_with_few_neighbours_is_thinned_before_its_chain(by_rows, rng):
+    n, m = 6000, 4000
+    places = np.repeat(np.arange(m), 3), rng.integers(n, size=3 * m)
+    A = sp.csr_array((rng.normal(size=3 * m), places), (m, n))
+    chain = finish_of(n, dj.Polyhedron(A, 0) & dj.Box(0, 1)).chain
+    assert chain.elimination.core.size < chain.ordered.members.size / 2
+    chain = _chain_of(analyse(chain.pattern, 2**20, 0), by_rows, eliminates=True)
+
+    pattern, rhs = chain.pattern, rng.normal(size=n)
+    weights = 10 ** rng.uniform(-2, 4, m) * rng.integers(2, size=m)
+    values = A[pattern.rows, pattern.columns]
+    found = jax.jit(lambda *data: chain.inverse(*data, jnp.ones(n), 1.0)(rhs))(
+        values, weights
+    )
+    close(found + A.T @ (weights * (A @ found)), rhs, 1e-6)
+    if by_rows:
+        project = jax.vmap(dj.Polyhedron(A, -0.1, 0.1).project)
+        check_exports(project, jax.ShapeDtypeStruct((3, n), float))
 
 
 def horizon(steps, rng):

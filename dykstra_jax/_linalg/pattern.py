@@ -4,12 +4,14 @@ All of it runs on the host, once for each pattern.
 """
 
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
-Indices = Int[np.ndarray, " _"]
+from .indexing import Indices
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Pattern:
@@ -52,6 +54,26 @@ class Pattern:
         return (self.rows < self.shape[0]) & (self.columns < self.shape[1])
 
 
+def narrowest_order(graph: "csr_array") -> tuple[Indices, int]:
+    """The given order or reverse Cuthill–McKee's, and its bandwidth."""
+    from scipy.sparse import csgraph  # which takes a while to import
+
+    first, second = graph.nonzero()
+    shuffled = csgraph.reverse_cuthill_mckee(graph, True)
+    orders = np.arange(len(shuffled)), shuffled
+    ranks = [np.argsort(order) for order in orders]
+    widths = [int(np.max(rank[first] - rank[second])) for rank in ranks]
+    return orders[np.argmin(widths)], min(widths)
+
+
+def pairs_within(groups: Indices) -> tuple[Indices, Indices]:
+    """Every two positions that share a group, either way round."""
+    order, counts = np.argsort(groups, kind="stable"), np.bincount(groups)
+    sizes, starts = (a[groups[order]] for a in (counts, np.cumsum(counts) - counts))
+    offsets = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return np.repeat(order, sizes), order[np.repeat(starts, sizes) + offsets]
+
+
 class Ordered:
     """For some entries, which meet in groups, the band that their products fall into.
 
@@ -59,32 +81,23 @@ class Ordered:
         entries: Their positions in the pattern.
         members: The rows or columns that they lie in, in the order of the band.
         places: For each entry, where its own is among those.
+        graph: Which of those meet.
     """
 
     def __init__(self, entries: Indices, groups: Indices, members: Indices):
-        from scipy.sparse import csgraph, csr_array  # which takes a while to import
+        from scipy.sparse import csr_array
 
         names, places = np.unique(members, return_inverse=True)
-        incidence = csr_array((np.ones(len(entries), np.float32), (groups, places)))
+        incidence = csr_array((np.ones(len(entries), bool), (groups, places)))
         graph = csr_array(incidence.T @ incidence)
-        first, second = graph.nonzero()
-        orders = np.arange(len(names)), csgraph.reverse_cuthill_mckee(graph, True)
-        ranks = [np.argsort(order) for order in orders]
-        widths = [int(np.max(rank[first] - rank[second])) for rank in ranks]
-        best = int(np.argmin(widths))
-        self.entries, self.groups, self.bandwidth = entries, groups, widths[best]
-        self.members, self.places = names[orders[best]], ranks[best][places]
+        order, self.bandwidth = narrowest_order(graph)
+        self.entries, self.groups = entries, groups
+        self.members, self.places = names[order], np.argsort(order)[places]
+        self.graph = graph[order][:, order]
 
     @functools.cached_property
     def pairs(self) -> tuple[Indices, Indices]:
-        """Every two of the entries that share a group, either way round."""
-        order = np.argsort(self.groups, kind="stable")
-        counts = np.bincount(self.groups)
-        sizes, starts = (
-            a[self.groups[order]] for a in (counts, np.cumsum(counts) - counts)
-        )
-        offsets = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        return np.repeat(order, sizes), order[np.repeat(starts, sizes) + offsets]
+        return pairs_within(self.groups)
 
 
 class Analysis(NamedTuple):

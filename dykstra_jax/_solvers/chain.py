@@ -9,33 +9,20 @@ chain of one block.
 import itertools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._atoms.base import AbstractRowwise
 from .._linalg.chain import chain_cholesky
+from .._linalg.elimination import Elimination
+from .._linalg.indexing import Indices, on_device, summed, take
 from .._linalg.krylov import LinearMap
-from .._linalg.pattern import Indices, Ordered, Pattern
+from .._linalg.pattern import Ordered, Pattern
 from .._problem.blocks import Stack
 from .._runtime.arrays import Scalar, Vector
 from .._runtime.precision import precision_of
 from .base import AbstractSolver, Inverse
 from .face import Linearised
-
-
-def _on_device(indices: Indices) -> Array:
-    """The compiler would otherwise work through the constant itself, very slowly."""
-    return jax.lax.optimization_barrier(jnp.asarray(indices.astype(np.int32)))
-
-
-def _take(vector: Vector, indices: Indices) -> Vector:
-    return vector.at[_on_device(indices)].get(mode="promise_in_bounds")
-
-
-def _summed(terms: Vector, indices: Indices, size: int) -> Vector:
-    return jax.ops.segment_sum(terms, _on_device(indices), size)
 
 
 def row_weights(face: Linearised) -> Vector:
@@ -53,37 +40,46 @@ class Chain(eqx.Module):
     Attributes:
         pattern: That of the blocks in the chain, on top of each other.
         lone: Those of its entries that add to the diagonal only.
+        elimination: The rounds that come before the chain, if any.
         width, length: Of a block, and of the chain in blocks.
     """
 
     pattern: Pattern = eqx.field(static=True)
     lone: tuple[int, ...] = eqx.field(static=True, repr=False)
     ordered: Ordered = eqx.field(static=True)
+    elimination: Elimination | None = eqx.field(static=True)
     by_rows: bool = eqx.field(static=True)
     width: int = eqx.field(static=True)
     length: int = eqx.field(static=True)
     pieces: int = eqx.field(static=True)
 
+    def _band_inverse(
+        self, terms: Vector, rows: Indices, columns: Indices
+    ) -> LinearMap:
+        """That of the identity plus these terms, which are symmetric."""
+        width, size, sides = self.width, self.length * self.width, min(self.length, 2)
+        is_above = columns // width - rows // width
+        places = (is_above * size + rows) * width + columns % width
+        blocks = summed(terms, np.where(is_above < 0, -1, places), sides * size * width)
+        blocks = blocks.reshape(sides, self.length, width, width)
+        diagonal = blocks[0] + jnp.eye(width, dtype=terms.dtype)[None]
+        solve = chain_cholesky(diagonal, blocks[-1], self.pieces)
+        return lambda rhs: solve(jnp.pad(rhs, (0, size - rhs.size)))[: rhs.size]
+
     def _gram_inverse(self, entries: Vector) -> LinearMap:
         """That of the identity plus the Gram matrix."""
-        ordered, width, size = self.ordered, self.width, self.length * self.width
-        first, second = (ordered.places[own] for own in ordered.pairs)
-        is_above = second // width - first // width
-        is_needed = is_above >= 0
-        places = ((is_above * size + first) * width + second % width)[is_needed]
-        left, right = (_take(entries, own[is_needed]) for own in ordered.pairs)
-        sides = min(self.length, 2)
-        blocks = _summed(left * right, places, sides * size * width)
-        blocks = blocks.reshape(sides, self.length, width, width)
-        diagonal = blocks[0] + jnp.eye(width, dtype=entries.dtype)[None]
-        solve = chain_cholesky(diagonal, blocks[-1], self.pieces)
+        ordered, members = self.ordered, self.ordered.members
+        terms = take(entries, ordered.pairs[0]) * take(entries, ordered.pairs[1])
+        rows, columns = (ordered.places[own] for own in ordered.pairs)
+        if self.elimination is None:
+            solve = self._band_inverse(terms, rows, columns)
+        else:
+            solve = self.elimination.inverse(terms, rows, columns, self._band_inverse)
 
         def inverse(rhs: Vector) -> Vector:
-            count = ordered.members.size
-            if np.array_equal(ordered.members, np.arange(rhs.size)):
-                return solve(jnp.pad(rhs, (0, size - count)))[:count]
-            found = solve(jnp.pad(_take(rhs, ordered.members), (0, size - count)))
-            return rhs.at[_on_device(ordered.members)].set(found[:count])
+            if np.array_equal(members, np.arange(rhs.size)):
+                return solve(rhs)
+            return rhs.at[on_device(members)].set(solve(take(rhs, members)))
 
         return inverse
 
@@ -102,23 +98,23 @@ class Chain(eqx.Module):
             pattern.columns[chosen],
         )
         if lone.size:
-            terms = _take(values, lone) ** 2 * _take(weights, pattern.rows[lone])
-            diagonal += _summed(terms, pattern.columns[lone], size)
+            terms = take(values, lone) ** 2 * take(weights, pattern.rows[lone])
+            diagonal += summed(terms, pattern.columns[lone], size)
         narrow, root = free / jnp.sqrt(diagonal), jnp.sqrt(weights)
-        entries = _take(values, chosen) * _take(root, rows) * _take(narrow, columns)
+        entries = take(values, chosen) * take(root, rows) * take(narrow, columns)
         solve = self._gram_inverse(entries)
         if not self.by_rows:
             return lambda rhs, pulls=None: narrow * solve(narrow * rhs)
 
         def adjoint(y: Vector) -> Vector:
-            return _summed(entries * _take(y, rows), columns, size)
+            return summed(entries * take(y, rows), columns, size)
 
         def inverse(rhs: Vector, pulls: Vector | None = None) -> Vector:
             rest, apart = narrow * rhs, 0
             if pulls is not None:
                 apart = jnp.where(root > 0, pulls / jnp.where(root > 0, root, 1), 0)
                 rest -= adjoint(apart)
-            image = _summed(entries * _take(rest, columns), rows, height)
+            image = summed(entries * take(rest, columns), rows, height)
             return narrow * (rest - adjoint(solve(image - apart)))
 
         return inverse
