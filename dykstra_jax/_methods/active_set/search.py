@@ -4,8 +4,10 @@ A step ends early if the row's own multiplier reaches its cap, or if another rea
 end of its range. That other row is then dropped.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -22,7 +24,7 @@ from .algebra import (
     positions,
     times,
 )
-from .basis import Held, Parts, State, first, held_row
+from .basis import Basis, Held, Parts, State, first, held_row
 from .problem import ACTIVE, EXCUSED, FREE, Polytope
 
 
@@ -171,6 +173,25 @@ def _codes(state: State, entering: Entering, move: _Move, has_caps: bool) -> Arr
     return jnp.where(is_own, own_code.astype(codes.dtype)[None], codes)
 
 
+def _changed(
+    polytope: Polytope, basis: Basis, own: Held, parts: Parts, move: _Move
+) -> Basis:
+    """A branch is free on a CPU with one lane, but stalls an accelerator."""
+    change = partial(basis.changed, move.slot, own, parts)
+
+    def either() -> Basis:
+        return change(move.adds, (move.drops, polytope.geometry))
+
+    def branching() -> Basis:
+        yes = move.drops | True
+        drop = partial(change, ~yes, (yes, polytope.geometry))
+        return jax.lax.cond(move.drops[0], drop, partial(change, move.adds))
+
+    if move.drops.shape != (1,):
+        return either()
+    return jax.lax.platform_dependent(cpu=branching, default=either)
+
+
 def _step(
     polytope: Polytope, max_steps: int, state: State, entering: Entering
 ) -> tuple[State, Entering]:
@@ -182,10 +203,10 @@ def _step(
     own = own._replace(multiplier=own.multiplier + change)
     basis = state.basis.with_multipliers(
         state.basis.held.multiplier + move.length[None] * move.rates
-    ).changed(move.slot, own, parts, move.adds, (move.drops, polytope.geometry))
+    )
     state = State(
         state.x - shift,
-        basis,
+        _changed(polytope, basis, own, parts, move),
         _codes(state, entering, move, polytope.rows.caps is not None),
         state.met_after((shift != 0) | (moves[None] & (entering.normal != 0))),
         state.dependence,
