@@ -84,6 +84,22 @@ class Parts(NamedTuple):
     bulk: Scalars
 
 
+class Update(NamedTuple):
+    """Adding or dropping a row takes a multiple of one of two vectors from each slot.
+
+    Attributes:
+        own: The multiple of `for_active` that the changed slot is left with, negated.
+        record: The `Held` of that slot.
+    """
+
+    for_active: Vectors
+    for_free: Vectors
+    factors: Vectors
+    own: Scalars
+    record: Float[Array, "6 lanes"]
+    happens: Flags
+
+
 class Basis(NamedTuple):
     inverse: Matrices  # W
     slots: Float[Array, "6 n lanes"]  # a `Held`, in one array to update in one pass
@@ -111,37 +127,39 @@ class Basis(NamedTuple):
         """A slot with no share must stay as it is, so that bystanders stay exact."""
         return ~self.is_active & (parts.shares != 0)
 
-    def changed(
-        self,
-        slot: Indices,
-        new: Held,
-        parts: Parts,
-        adds: Flags,
-        drops: tuple[Flags, Geometry] | None = None,
-    ) -> "Basis":
-        """With `new` added in `slot`, by a reflection, or with that slot's row dropped.
-
-        Both subtract a multiple of one of two vectors from each slot.
-        """
+    def adding(self, slot: Indices, new: Held, parts: Parts, adds: Flags) -> Update:
+        """A reflection of the free slots, and an elimination in the active ones."""
         pivot, share = entry(self.inverse, slot), entry(parts.shares, slot)
         squared = nonzero_or_one(parts.squared)
         length = jnp.sqrt(squared)
-        for_active = parts.along * (1 / squared)[None]
         mirror = parts.along + jnp.where(share < 0, -length, length)[None] * pivot
-        for_free = mirror * (1 / (squared + length * jnp.abs(share)))[None]
-        factors, changes, own = jnp.where(adds[None], parts.shares, 0), adds, -1
-        if drops is not None:
-            is_drop, geometry = drops
-            overlaps = times(self.inverse, geometry.force(pivot))
-            energy = jnp.where(is_drop, entry(overlaps, slot), 1)
-            own = -jnp.sqrt(energy)[None]
-            for_active = jnp.where(
-                is_drop[None], pivot * (1 / energy)[None], for_active
-            )
-            factors = jnp.where(is_drop[None] & self.is_active, overlaps, factors)
-            changes |= is_drop
-            new = new._replace(row=jnp.where(is_drop, -1, new.row))
-        is_slot = (positions(len(factors)) == slot[None]) & changes[None]
+        return Update(
+            parts.along * (1 / squared)[None],
+            mirror * (1 / (squared + length * jnp.abs(share)))[None],
+            jnp.where(adds[None], parts.shares, 0),
+            jnp.full_like(squared, -1),
+            jnp.stack(new),
+            adds,
+        )
+
+    def dropping(self, slot: Indices, geometry: Geometry) -> Update:
+        """A projection of the active slots. The slot's own vector becomes a free one."""
+        pivot = entry(self.inverse, slot)
+        overlaps = times(self.inverse, geometry.force(pivot))
+        energy = nonzero_or_one(entry(overlaps, slot))
+        return Update(
+            pivot * (1 / energy)[None],
+            jnp.zeros_like(pivot),
+            jnp.where(self.is_active, overlaps, 0),
+            -jnp.sqrt(energy),
+            jnp.full_like(self.slots[:, 0], -1),
+            jnp.ones_like(energy, bool),
+        )
+
+    def changed(self, slot: Indices, update: Update) -> "Basis":
+        factors = update.factors
+        is_slot = (positions(len(factors)) == slot[None]) & update.happens[None]
+        own = update.own[None]
         # Products vectorise, where choices among whole slots do not.
         kept, of_active, of_free = jnp.stack(
             [
@@ -152,12 +170,11 @@ class Basis(NamedTuple):
         )[:, :, None]
         inverse = (
             kept * self.inverse
-            - of_active * for_active[None]
-            - of_free * for_free[None]
+            - of_active * update.for_active[None]
+            - of_free * update.for_free[None]
         )
-        return Basis(
-            inverse, jnp.where(is_slot[None], jnp.stack(new)[:, None], self.slots)
-        )
+        slots = jnp.where(is_slot[None], update.record[:, None], self.slots)
+        return Basis(inverse, slots)
 
     def with_multipliers(self, multipliers: Vectors) -> "Basis":
         is_theirs = positions(len(self.slots))[:, None] == 1

@@ -115,8 +115,9 @@ def _load_one(polytope: Polytope, state: State, wanted: Codes) -> tuple[State, C
     parts = basis.split(normal, held.length)
     adds = is_found & ~state.is_dependent(parts)
     is_added = (positions(len(wanted)) == index[None]) & adds[None]
+    slot = first(basis.can_take(parts))
     state = state._replace(
-        basis=basis.changed(first(basis.can_take(parts)), held, parts, adds),
+        basis=basis.changed(slot, basis.adding(slot, held, parts, adds)),
         codes=jnp.where(is_added, ACTIVE, state.codes),
         met=state.met_after(adds[None] & (normal != 0)),
     )

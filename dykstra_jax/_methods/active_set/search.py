@@ -20,6 +20,7 @@ from .algebra import (
     Scalars,
     Vectors,
     about_largest,
+    by_lane,
     entry,
     positions,
     times,
@@ -177,15 +178,14 @@ def _changed(
     polytope: Polytope, basis: Basis, own: Held, parts: Parts, move: _Move
 ) -> Basis:
     """A branch is free on a CPU with one lane, but stalls an accelerator."""
-    change = partial(basis.changed, move.slot, own, parts)
+    add = partial(basis.adding, move.slot, own, parts, move.adds)
+    drop = partial(basis.dropping, move.slot, polytope.geometry)
 
     def either() -> Basis:
-        return change(move.adds, (move.drops, polytope.geometry))
+        return basis.changed(move.slot, by_lane(move.drops, drop(), add()))
 
     def branching() -> Basis:
-        yes = move.drops | True
-        drop = partial(change, ~yes, (yes, polytope.geometry))
-        return jax.lax.cond(move.drops[0], drop, partial(change, move.adds))
+        return basis.changed(move.slot, jax.lax.cond(move.drops[0], drop, add))
 
     if move.drops.shape != (1,):
         return either()
