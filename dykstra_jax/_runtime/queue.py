@@ -157,11 +157,13 @@ class _Batch(NamedTuple):
     def _serve_some(
         self, group: int, waiting: Bool[Array, " batch"], carry: Arrays
     ) -> Arrays:
-        # This is one operation to compile, where `nonzero` is a dozen.
-        marks, first = jax.lax.top_k(waiting.astype(jnp.float32), group)
+        # This compiles faster than `nonzero`, and runs faster than `top_k`.
+        places = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, group)
+        everyone = jnp.arange(self.size, dtype=jnp.int32)
+        chosen = jnp.full(group, self.size, jnp.int32)
+        chosen = chosen.at[places].set(everyone, mode="drop")
         # Spare lanes repeat the first example, and their results are dropped.
-        source = jnp.where(marks > 0, first, first[0])
-        chosen = jnp.where(marks > 0, first, self.size)
+        source = jnp.where(chosen < self.size, chosen, chosen[0])
 
         def take(leaf: Array) -> Array:
             return leaf.at[source].get(mode="clip")
