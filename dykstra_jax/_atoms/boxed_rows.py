@@ -119,11 +119,11 @@ class BoxedRows(AbstractAtom):
         )
         is_free = self.table.take(~(face.sides[0] | face.sides[1]), False)
         value = self._weighted_sums(self.table.take(x), a)
-        residual = value - self.limits.on_face(face.row_sides, value)
+        residual = self.limits.on_face(face.row_sides, value) - value
         step = residual / nonzero_or_one(
             self._weighted_sums(is_free.astype(z.dtype), a * a)
         )
-        return x - self.table.put(step[:, None] * jnp.where(is_free, a, 0))
+        return x + self.table.put(jnp.where(is_free, step[:, None] * a, 0))
 
     @property
     def is_polyhedral(self) -> bool:
