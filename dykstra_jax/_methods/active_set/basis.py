@@ -143,7 +143,7 @@ class Basis(NamedTuple):
         )
 
     def dropping(self, slot: Indices, geometry: Geometry) -> Update:
-        """A projection of the active slots. The slot's own vector becomes a free one."""
+        """A projection of the active slots, which frees this slot's vector."""
         pivot = entry(self.inverse, slot)
         overlaps = times(self.inverse, geometry.force(pivot))
         energy = nonzero_or_one(entry(overlaps, slot))
