@@ -120,10 +120,12 @@ class BoxedRows(AbstractAtom):
         is_free = self.table.take(~(face.sides[0] | face.sides[1]), False)
         value = self._weighted_sums(self.table.take(x), a)
         residual = self.limits.on_face(face.row_sides, value) - value
-        step = residual / nonzero_or_one(
-            self._weighted_sums(is_free.astype(z.dtype), a * a)
-        )
-        return x + self.table.put(jnp.where(is_free, step[:, None] * a, 0))
+        slope = self._weighted_sums(is_free.astype(z.dtype), a * a)
+        # A row with nothing free moves by a product with zero, which keeps the NaN in
+        # a failed example's gradient.
+        step = residual * jnp.where(slope == 0, 0, 1 / nonzero_or_one(slope))
+        moves = is_free | (slope == 0)[:, None]
+        return x + self.table.put(jnp.where(moves, step[:, None] * a, 0))
 
     @property
     def is_polyhedral(self) -> bool:
