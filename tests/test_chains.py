@@ -219,14 +219,12 @@ def test_convex_regression_on_random_grids_in_float32(n, rng):
 
 
 def test_a_convex_fit_among_other_sets_in_float32(rng):
-    def fit(t, y):
-        return dj.solve(y, dj.NConvex(2, t) & dj.Box(0.05, 1.2))
-
-    for t, y in list(zip(*random_curves(rng, 100, 0.1), strict=True))[:4]:
-        rough, exact = fit(t, y), fit(t.astype(float), y.astype(float))
-        assert exact.converged
-        assert rough.converged
-        close(rough.value, exact.value, 1e-3)
+    t, y = (curves[:4] for curves in random_curves(rng, 100, 0.1))
+    fit = jax.vmap(lambda t, y: dj.solve(y, dj.NConvex(2, t) & dj.Box(0.05, 1.2)))
+    rough, exact = fit(t, y), fit(t.astype(float), y.astype(float))
+    assert exact.converged.all()
+    assert rough.converged.all()
+    close(rough.value, exact.value, 1e-3)
 
 
 def test_derivatives_of_a_convex_fit_and_its_state(rng):
