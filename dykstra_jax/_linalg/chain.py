@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._runtime.arrays import Vector, matmul
-from .._runtime.sharding import vary_together
+from .._runtime.loops import scan
 from .krylov import LinearMap
 
 Blocks = Float[Array, "*batch width _"]
@@ -54,10 +54,6 @@ def _divided(rhs: Blocks, root: Blocks, transposed: bool = False) -> Blocks:
     return jnp.stack([found[k] for k in range(width)], axis=-2)
 
 
-def _scan(step, start, inputs, reverse: bool = False):
-    return jax.lax.scan(step, vary_together(start, inputs), inputs, reverse=reverse)
-
-
 class _Run(NamedTuple):
     """The elimination of a run of blocks, along the first axis.
 
@@ -86,7 +82,7 @@ class _Run(NamedTuple):
             return _product(link, link) + earlier, _Run(root, link)
 
         padding = [(0, 0)] * (before.ndim - 2) + [(0, before.shape[-1]), (width, 0)]
-        taken, run = _scan(step, jnp.pad(-before, padding), (diagonal, above))
+        taken, run = scan(step, jnp.pad(-before, padding), (diagonal, above))
         return run, taken
 
     def forward(self, rhs: Blocks) -> tuple[Blocks, Blocks]:
@@ -99,7 +95,7 @@ class _Run(NamedTuple):
             return _product(row[0].links, own) + earlier, own
 
         shape = *rhs.shape[1:-2], self.links.shape[-1], 1
-        return _scan(step, jnp.zeros(shape, rhs.dtype), (self, rhs))
+        return scan(step, jnp.zeros(shape, rhs.dtype), (self, rhs))
 
     def backward(self, halfway: Blocks, known: Blocks) -> Blocks:
         """`known` is the solution at the next block, above that at the separator."""
@@ -111,7 +107,7 @@ class _Run(NamedTuple):
             )
             return jnp.concatenate([own, known[..., width:, :]], axis=-2), own
 
-        return _scan(step, known, (self, halfway), reverse=True)[1]
+        return scan(step, known, (self, halfway), reverse=True)[1]
 
 
 def _in_corner(blocks: Blocks, rows: int, columns: int) -> Blocks:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._runtime.arrays import Vector
-from .._runtime.sharding import vary_together
+from .._runtime.loops import scan
 from .indexing import Indices, on_device, summed, take
 from .krylov import LinearMap
 from .pattern import Ordered, narrowest_order, pairs_within
@@ -55,15 +55,10 @@ def _padded(rounds: list[list[Indices]], beyond: int) -> Rounds:
     return padded
 
 
-def _scan(
+def _in_rounds(
     step: Callable, start: Vector, inputs: tuple, reverse: bool = False
 ) -> Vector:
-    return jax.lax.scan(
-        lambda carry, row: (step(carry, *row), None),
-        vary_together(start, inputs),
-        inputs,
-        reverse=reverse,
-    )[0]
+    return scan(lambda x, row: (step(x, *row), None), start, inputs, reverse)[0]
 
 
 class Elimination:
@@ -111,7 +106,9 @@ class Elimination:
 
         count = len(self._keys)
         places = np.where(rows <= columns, self._slot(rows, columns), count)
-        return _scan(step, summed(terms, places, count), (on_device(self.updates),))
+        return _in_rounds(
+            step, summed(terms, places, count), (on_device(self.updates),)
+        )
 
     def inverse(
         self,
@@ -134,10 +131,10 @@ class Elimination:
 
         def inverse(rhs: Vector) -> Vector:
             down, up = on_device(neighbours), on_device(pivots)
-            rhs = _scan(spread, rhs, (down, up, factors))
+            rhs = _in_rounds(spread, rhs, (down, up, factors))
             found = solve_core(take(rhs, self.core))
             x = (rhs / diagonal).at[on_device(self.core)].set(found)
-            return _scan(spread, x, (up, down, factors), reverse=True)
+            return _in_rounds(spread, x, (up, down, factors), reverse=True)
 
         return inverse
 

@@ -3,7 +3,6 @@
 from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -19,9 +18,8 @@ from .._runtime.arrays import (
     nonzero_or_one,
     norm,
 )
-from .._runtime.loops import when
+from .._runtime.loops import scan, when
 from .._runtime.precision import precision_of
-from .._runtime.sharding import vary_together
 from .base import Iterate, Outcome, Task
 from .perkins import PerkinsBound, obstacle_to_bound
 from .sweep import AbstractSweepMethod, ErrorBound, Sweep, Sweeper, last_sweep
@@ -62,7 +60,7 @@ def visit(
         return x - change * normal, (new, anchor, change)
 
     rows = (jnp.arange(block.rows), multipliers, atom)
-    x, (new, anchors, change) = jax.lax.scan(visit_row, vary_together(x, rows), rows)
+    x, (new, anchors, change) = scan(visit_row, x, rows)
     return x, new, anchors, change
 
 

@@ -1,7 +1,7 @@
 """Control flow that works under `shard_map`, and stays control flow under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,13 @@ def repeat(times: int, body: Callable[[T], T], init: T) -> T:
         return init
     body, init = with_fixed_types(body, init)
     return jax.lax.fori_loop(0, times, lambda _, carry: body(carry), init)
+
+
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], init: T, rows: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    """`lax.scan`, for a carry that may be constant where the rows are sharded."""
+    return jax.lax.scan(step, vary_together(init, rows), rows, reverse=reverse)
 
 
 def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
