@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-gc.disable()  # it would take a fifth of the time
+gc.disable()  # tracing makes many objects, and few cycles
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1] == "distributed" else 4)

@@ -157,7 +157,7 @@ class _Batch(NamedTuple):
     def _serve_some(
         self, group: int, waiting: Bool[Array, " batch"], carry: Arrays
     ) -> Arrays:
-        # This compiles faster than `nonzero`, and runs faster than `top_k`.
+        # `nonzero` would take two running sums, and `top_k` sorts on a CPU.
         places = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, group)
         everyone = jnp.arange(self.size, dtype=jnp.int32)
         chosen = jnp.full(group, self.size, jnp.int32)
