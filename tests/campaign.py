@@ -1,0 +1,96 @@
+"""A long run of the generated test, which prints each failure as a small case.
+
+    python tests/campaign.py [--first 0] [--programs 200] [--problems 500]
+
+Program k has the seed k. The exit code is 1 if any result is wrong, or never comes.
+"""
+
+import argparse
+import collections
+import multiprocessing
+import multiprocessing.connection
+import os
+import sys
+import time
+
+import conftest  # noqa: F401, which configures JAX
+import jax
+import numpy as np
+from generated.checks import check, problem_of
+from generated.programs import random_program
+
+PATIENCE = 300  # seconds for one program
+
+
+def describe(seed, fault):
+    """Python that shows the fault, from the folder of the tests."""
+    program = random_program(seed)
+    problem = problem_of(program, seed, fault.index)
+    data = jax.tree.map(lambda array: array.astype(program.dtype), problem.data[0])
+    with np.printoptions(floatmode="unique", linewidth=200, threshold=10_000):
+        return (
+            f"# seed {seed}, problem {fault.index}: {fault.kind}, {fault.detail}\n"
+            f"{program}.solve({data})\n# should be {problem.x[0]}"
+        )
+
+
+def work(seed, count, pipe):
+    pipe.send(check(random_program(seed), seed, count))
+
+
+def outcomes(seeds, count):
+    """Each program runs in a process of its own, so that a hang can be ended."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["__main__"])
+    waiting, running = list(seeds), {}
+    while waiting or running:
+        while waiting and len(running) < (os.cpu_count() or 1):
+            seed, (ours, theirs) = waiting.pop(0), context.Pipe(duplex=False)
+            process = context.Process(target=work, args=(seed, count, theirs))
+            process.start()
+            theirs.close()
+            running[ours] = seed, process, time.monotonic() + PATIENCE
+        ready = multiprocessing.connection.wait(running, timeout=1)
+        for pipe, (seed, process, deadline) in list(running.items()):
+            if pipe in ready or time.monotonic() > deadline:
+                try:
+                    yield seed, pipe.recv() if pipe in ready else "never ended"
+                except EOFError:
+                    yield seed, "crashed"
+                process.kill()
+                del running[pipe]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--programs", type=int, default=200)
+    parser.add_argument("--problems", type=int, default=500, help="for each program")
+    parser.add_argument("--seeds", type=int, nargs="+", help="in place of a range")
+    parser.add_argument("--brief", action="store_true", help="print no data")
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.programs)
+    tallies = collections.defaultdict(collections.Counter)
+    for seed, outcome in outcomes(arguments.seeds or seeds, arguments.problems):
+        program = random_program(seed)
+        tally = tallies[program.dtype]
+        if isinstance(outcome, str):
+            print(f"{seed}: {outcome}: {program}", flush=True)
+            tally["faults"] += 1
+            continue
+        faults, own = outcome
+        tally.update(own, faults=len(faults))
+        kinds = dict(collections.Counter(fault.kind for fault in faults))
+        print(f"{seed}: {own['open']} open, {kinds or 'no fault'}: {program}", flush=True)
+        for fault in faults[: 4 if arguments.brief else None]:
+            print(f"    {fault}" if arguments.brief else describe(seed, fault))
+    columns = ["problems", "empty", "derivatives", "open", "faults"]
+    print("\n| Precision | Problems | Empty | With derivatives | Open | Faults |")
+    print("|---" * 6 + "|")
+    for dtype, tally in sorted(tallies.items()):
+        print(f"| {dtype} |", *(f"{tally[column]:,} |" for column in columns))
+    return int(any(tally["faults"] for tally in tallies.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
