@@ -17,7 +17,7 @@ from timing import describe_device, median_seconds, value_and_gradient
 from workloads import small
 
 import dykstra_jax as dj
-from dykstra_jax import _plan
+from dykstra_jax._plan import path as plan
 
 jax.config.update("jax_enable_x64", True)
 
@@ -28,7 +28,7 @@ def cell(variables: int, rows: int, shared: bool, seed: int) -> str:
     workload = small(rng, batch, variables, rows)
     data = tuple(array[0] if shared else array for array in workload.data)
     arguments = jax.tree.map(jnp.asarray, (workload.points, data, 0 * workload.points))
-    pays, chosen, calls = _plan._active_set_pays, [], {}
+    pays, chosen, calls = plan._active_set_pays, [], {}
     for path in "AI":
 
         def force(*shape, path=path) -> bool:
@@ -39,7 +39,7 @@ def cell(variables: int, rows: int, shared: bool, seed: int) -> str:
             functools.partial(workload.solve, dj.project), (0, None if shared else 0)
         )
         jax.clear_caches()
-        with mock.patch.object(_plan, "_active_set_pays", force):
+        with mock.patch.object(plan, "_active_set_pays", force):
             run = jax.jit(value_and_gradient(layer)).lower(*arguments).compile()
         calls[path] = functools.partial(run, *arguments)
     np.testing.assert_allclose(calls["A"]()[0], calls["I"]()[0], 0, 1e-6, False)

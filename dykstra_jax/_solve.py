@@ -17,9 +17,9 @@ from ._pipeline.entry import Leaves, project_leaves, solve_leaves
 from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
 from ._sets.base import Constraint, Point, members
-from ._sets.labels import Labels
 from ._sets.linear import Box
 from ._solution import History, Solution
+from ._space.labels import Labels
 
 _ACCELERATED, _CYCLIC = Accelerated(), Cyclic()
 

@@ -81,7 +81,9 @@ def main():
         faults, own = outcome
         tally.update(own, faults=len(faults))
         kinds = dict(collections.Counter(fault.kind for fault in faults))
-        print(f"{seed}: {own['open']} open, {kinds or 'no fault'}: {program}", flush=True)
+        print(
+            f"{seed}: {own['open']} open, {kinds or 'no fault'}: {program}", flush=True
+        )
         for fault in faults[: 4 if arguments.brief else None]:
             print(f"    {fault}" if arguments.brief else describe(seed, fault))
     columns = ["problems", "empty", "derivatives", "open", "faults"]

@@ -14,8 +14,8 @@ import numpy as np
 import dykstra_jax as dj
 from dykstra_jax._lowering.lower import FlatPart
 from dykstra_jax._lowering.simplify import simplify
-from dykstra_jax._pipeline.answer import Wanted
-from dykstra_jax._plan import plan_lowering
+from dykstra_jax._paths.base import Wanted
+from dykstra_jax._plan.rewrites import plan_lowering
 from dykstra_jax._solve import as_call, clean_options
 
 METHODS = {
@@ -69,7 +69,7 @@ def random_metric(rng, n):
 def iterating():
     """The default method without its active set, as it runs on large problems."""
     jax.clear_caches()
-    with mock.patch("dykstra_jax._plan._active_set_pays", lambda *_: False):
+    with mock.patch("dykstra_jax._plan.path._active_set_pays", lambda *_: False):
         yield
     jax.clear_caches()
 

@@ -12,9 +12,10 @@ from helpers import check_exports, checked_value, close, simplified_parts, statu
 from jax.experimental.sparse import BCOO
 
 import dykstra_jax as dj
-from dykstra_jax._linalg.chain import chain_cholesky
+from dykstra_jax._linalg.block_tridiagonal import chain_cholesky
 from dykstra_jax._linalg.pattern import analyse
-from dykstra_jax._plan import _chain_of, plan_iteration
+from dykstra_jax._plan.iteration import plan_iteration
+from dykstra_jax._plan.linear_solvers import _chain_of
 
 
 @pytest.mark.parametrize(

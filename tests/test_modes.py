@@ -11,7 +11,8 @@ import pytest
 from helpers import PATHS, close, iterating
 
 import dykstra_jax as dj
-from dykstra_jax import _plan
+from dykstra_jax._plan import grouping, thresholds
+from dykstra_jax._runtime.groups import Grouping
 
 SETS = {
     "box": lambda: dj.Box(0),
@@ -87,15 +88,13 @@ def test_an_accelerators_grouping_gives_the_same_answers(path, rng, monkeypatch)
         with PATHS[path]():
             return jax.jit(value_and_gradient)(points)
 
-    expected, planned = run(), _plan._grouping
-    monkeypatch.setattr(_plan, "_MEMORY", 2**18)
-    monkeypatch.setattr(
-        _plan,
-        "_grouping",
-        lambda *sizes: _plan.Grouping(*[planned(*sizes).accelerator] * 2),
-    )
-    lanes = _plan.Lanes(_plan.Grouping(128, 128))
-    monkeypatch.setattr(_plan, "_active_set_lanes", lambda *_: lanes)
+    expected, planned = run(), Grouping.run
+
+    def as_on_an_accelerator(limits, serve, batch, arrays, on_cpu=None):
+        return planned(Grouping(*[limits.accelerator] * 2), serve, batch, arrays)
+
+    monkeypatch.setattr(thresholds, "MEMORY", 2**18)
+    monkeypatch.setattr(Grouping, "run", as_on_an_accelerator)
     close(run(), expected, 1e-6)
     jax.clear_caches()
 
@@ -125,4 +124,4 @@ def test_the_deadlock_guard_counts_the_cores_that_may_be_used(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda: 4 * jax.devices()[:1])
     for cores, lanes in [(2, 1), (8, 16)]:
         monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=cores: set(range(n)))
-        assert _plan._grouping(16, workspace=100).cpu == lanes
+        assert grouping.plan_grouping(16, workspace=100).cpu == lanes

@@ -8,11 +8,13 @@ import pytest
 from helpers import close, normal_form, simplified_parts, status
 
 import dykstra_jax as dj
-from dykstra_jax import _plan
 from dykstra_jax._linalg.metric import Euclidean
-from dykstra_jax._solvers.chain import ChainSolver
-from dykstra_jax._solvers.dense import DenseSolver
-from dykstra_jax._solvers.matrix_free import MatrixFreeSolver
+from dykstra_jax._linear_solvers.chain import ChainSolver
+from dykstra_jax._linear_solvers.dense import DenseSolver
+from dykstra_jax._linear_solvers.matrix_free import MatrixFreeSolver
+from dykstra_jax._plan.iteration import plan_iteration
+from dykstra_jax._plan.path import plan_active_set
+from dykstra_jax._plan.rewrites import Needs
 
 POINT = {
     "a": np.array([1.2, 0.7, 0.4, 0.9]),
@@ -144,7 +146,7 @@ def test_like_parts_compile_as_one(rng):
 
 def plan(size, constraint):
     ((_, stack),) = simplified_parts(np.zeros(size), constraint)
-    return _plan.plan_iteration(stack, size)
+    return plan_iteration(stack, size)
 
 
 def test_the_plan_chooses_solvers_by_structure(rng):
@@ -182,8 +184,8 @@ def test_the_plan_chooses_the_active_set(rows, size, has_box, is_soft, expected,
     sets = dj.Polyhedron(rng.normal(size=(rows, size)), upper=1)
     sets = [dj.Soft(sets, 3.0) if is_soft else sets, *[dj.Box(-1, 1)] * has_box]
     ((_, stack),) = simplified_parts(np.zeros(size), sets)
-    needs = _plan.Needs(takes_active_set=True)
-    assert bool(_plan.plan_active_set(stack, size, Euclidean(), needs)) == expected
+    needs = Needs(takes_active_set=True)
+    assert bool(plan_active_set(stack, size, Euclidean(), needs)) == expected
 
 
 def test_a_lone_simplex_keeps_its_own_projection():

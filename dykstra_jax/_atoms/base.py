@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._linalg.krylov import LinearMap
 from .._runtime.arrays import (
@@ -60,6 +60,18 @@ class AbstractAtom(eqx.Module):
     def face_at(self, image: Vector, multipliers: Vector, margin: Margin) -> Face:
         """The `face` at their sum, for a solution."""
         return self.face(image + multipliers, margin)
+
+    def tightened(self, face: Face, z: Vector, margin: Margin) -> Face:
+        """`face`, with every constraint that is tight at the projection of `z`.
+
+        It matters only where tight constraints can depend on each other. Elsewhere a
+        tight one without a multiplier is a kink, at which either piece will do.
+        """
+        return face
+
+    def lengths(self) -> list[Array]:
+        """Arrays that hold every size that K has. A cone needs none."""
+        return jax.tree.leaves(self)
 
     def at_step(self, length: Scalar | float) -> "AbstractAtom":
         """The atom that a dual step of this length projects onto. A set is itself."""

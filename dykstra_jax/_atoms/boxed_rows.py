@@ -22,15 +22,14 @@ from .._runtime.arrays import (
     nonzero_or_one,
 )
 from .base import AbstractAtom, Margin
-from .interval import Interval, Sides
+from .interval import Interval, Sides, own_rounding
 
-Rows = Float[Array, "rows width"]
+Tabled = Float[Array, "rows width"]
 PerRow = Float[Array, " rows"]
 
 
 class Threshold(NamedTuple):
-    shift: PerRow  # what was taken off all entries of a row, before the search
-    level: PerRow  # τ, after that
+    level: PerRow  # τ
     row_sides: Sides
     sides: Sides
 
@@ -44,28 +43,25 @@ class BoxedRows(AbstractAtom):
     limits: Interval
 
     def _weighted_sums(
-        self, rows: Rows, weights: Float[Array, "rows #width"]
+        self, rows: Tabled, weights: Float[Array, "rows #width"]
     ) -> PerRow:
         if weights.shape[1] == 1:
             return weights[:, 0] * jnp.sum(rows, axis=1)
         return matmul(rows[:, None, :], weights[:, :, None])[:, 0, 0]
 
-    def _shift(self, z: Vector) -> PerRow:
-        """A fixed plain sum ignores a common offset, as when every score is masked."""
-        if not (self.limits.equalities and self.coefficients.shape[1] == 1):
-            return jnp.zeros(self.table.rows, z.dtype)
-        highest = jnp.max(self.table.take(z, -jnp.inf), axis=1)
-        return jnp.where(self.coefficients[:, 0] == 0, 0, jnp.minimum(highest, 0))
+    def _moved(self, z: Vector, level: PerRow) -> Vector:
+        return self.table.put(
+            self.table.take(z) - level[:, None] * self.coefficients, z
+        )
 
-    def _moved(self, z: Vector, shift: PerRow, level: PerRow) -> Rows:
-        return (self.table.take(z) - shift[:, None]) - level[
-            :, None
-        ] * self.coefficients
+    def _is_free(self, face: Threshold) -> Array:
+        return self.table.take(~(face.sides[0] | face.sides[1]), False)
 
-    def thresholds(self, face: Threshold) -> PerRow:
-        return face.shift / nonzero_or_one(self.coefficients[:, 0]) + face.level
+    def _slopes(self, face: Threshold) -> PerRow:
+        a = self.coefficients
+        return self._weighted_sums(self._is_free(face).astype(a.dtype), a * a)
 
-    def _extremes(self) -> tuple[Rows, Rows]:
+    def _extremes(self) -> tuple[Tabled, Tabled]:
         """Each entry's least and greatest share in its row's value."""
         a, box = self.coefficients, self.box.map(self.table.take)
         least = jnp.where(a > 0, box.lower, jnp.where(a < 0, box.upper, 0))
@@ -76,15 +72,15 @@ class BoxedRows(AbstractAtom):
         least, most = self._extremes()
         allowed = tolerance + 8 * epsilon(least)
 
-        def exceeds(terms: Rows, limit: PerRow) -> Flag:
+        def exceeds(terms: Tabled, limit: PerRow) -> Flag:
             return jnp.any(terms.sum(1) - limit > allowed * jnp.abs(terms).sum(1))
 
         return exceeds(least, self.limits.upper) | exceeds(-most, -self.limits.lower)
 
-    def _search(self, z: Vector, shift: PerRow) -> tuple[PerRow, PerRow]:
+    def _search(self, z: Vector) -> tuple[PerRow, PerRow]:
         """τ, and the rows' values at τ = 0."""
         a, box = self.coefficients, self.box.map(self.table.take)
-        rows = self.table.take(z) - shift[:, None]
+        rows = self.table.take(z)
         start = self._weighted_sums(box.nearest(rows), a)
         start_magnitude = self._weighted_sums(jnp.abs(box.nearest(rows)), jnp.abs(a))
         # A limit that is only just out of reach must not send τ off to infinity.
@@ -104,23 +100,29 @@ class BoxedRows(AbstractAtom):
 
     def face(self, z: Vector, margin: Margin) -> Threshold:
         atom, z = constant((self, z))
-        shift = atom._shift(z)
-        level, start = atom._search(z, shift)
-        moved = self.table.put(atom._moved(z, shift, level), z)
+        level, start = atom._search(z)
+        sides = atom.box.face(atom._moved(z, level), margin)
+        return Threshold(level, atom.limits.face(start, margin), sides)
+
+    def tightened(self, face: Threshold, z: Vector, margin: Margin) -> Threshold:
+        a, x = jnp.abs(self.coefficients), self.on_face(face, z)
+        # The free entries share the rounding error of their row's value.
+        noise = own_rounding(self._weighted_sums(jnp.abs(self.table.take(x)), a))
+        noise = (noise / nonzero_or_one(self._slopes(face)))[:, None] * a
+        margins = self.table.put(jnp.where(a > 0, margin + noise, 0))
+        value = self._weighted_sums(self.table.take(x), self.coefficients)
         return Threshold(
-            shift, level, atom.limits.face(start, margin), atom.box.face(moved, margin)
+            face.level,
+            self.limits.face_at(value, face.level, margin),
+            self.box.face_at(x, jnp.where(margins > 0, 0, z - x), margins),
         )
 
     def on_face(self, face: Threshold, z: Vector) -> Vector:
         # One Newton step, which is exact on a face, carries all derivatives.
-        a = self.coefficients
-        x = self.box.on_face(
-            face.sides, self.table.put(self._moved(z, face.shift, face.level), z)
-        )
-        is_free = self.table.take(~(face.sides[0] | face.sides[1]), False)
+        a, is_free, slope = self.coefficients, self._is_free(face), self._slopes(face)
+        x = self.box.on_face(face.sides, self._moved(z, face.level))
         value = self._weighted_sums(self.table.take(x), a)
         residual = self.limits.on_face(face.row_sides, value) - value
-        slope = self._weighted_sums(is_free.astype(z.dtype), a * a)
         # A row with nothing free moves by a product with zero, which keeps the NaN in
         # a failed example's gradient.
         step = residual * jnp.where(slope == 0, 0, 1 / nonzero_or_one(slope))

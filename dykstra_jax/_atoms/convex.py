@@ -145,7 +145,10 @@ def _find_knots(values: Vector, weights: Vector, grid: Vector) -> Mask:
 
     ends = jnp.arange(n) % (n - 1) == 0
     start = _Search(ends, ends, 0 * values, jnp.isfinite(size), jnp.int32(0))
-    return while_loop(lambda search: search.is_open, advance, start).knots
+    bound = 100 * (n + 100)  # by when `noise` has grown beyond any gain in float32
+    return while_loop(
+        lambda s: s.is_open, advance, start, bound, lambda s: s.steps
+    ).knots
 
 
 class ConvexSequences(AbstractAtom):

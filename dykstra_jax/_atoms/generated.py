@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._linalg.factor import orthonormalise, row_basis
-from .._runtime.arrays import Matrix, Vector, constant, matmul, with_value
+from .._runtime.arrays import (
+    Matrix,
+    Vector,
+    constant,
+    epsilon,
+    matmul,
+    max_abs,
+    with_value,
+)
 from .base import AbstractAtom, Margin
 
 # From unit generators and a point, to its projection onto their polar, and multipliers.
@@ -24,6 +32,7 @@ class GeneratedCone(AbstractAtom):
 
     def face(self, z: Vector, margin: Margin) -> _ConeFace:
         polar, multipliers = self.project_on_polar(*constant((self.generators, z)))
+        margin = jnp.maximum(margin, 32 * epsilon(z) * max_abs(z))
         spans = (multipliers > 0) | (matmul(self.generators, polar) >= -margin)
         mix, independent, _ = row_basis(jnp.where(spans[:, None], self.generators, 0))
         return z - polar, jnp.where(spans[None, :], mix, 0), independent

@@ -7,10 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._runtime.arrays import Mask, Matrix, Vector, nonzero_or_one
+from .._runtime.arrays import Mask, Matrix, Vector, epsilon, nonzero_or_one, with_value
 from .base import AbstractRowwise, Margin
 
 Sides = tuple[Bool[Array, " m"], Bool[Array, " m"]]  # at the lower, at the upper bound
+
+
+def own_rounding(values: Array) -> Array:
+    """Each row is judged at its own size too, which may lie far above the scale."""
+    return 8 * epsilon(values) * jnp.abs(values)
 
 
 class Interval(AbstractRowwise):
@@ -29,6 +34,9 @@ class Interval(AbstractRowwise):
         # Within the margin of both bounds, the nearer one holds the point.
         at_upper = (z >= self.upper - margin) & (z - self.lower >= self.upper - z)
         return z <= self.lower + margin, at_upper
+
+    def face_at(self, image: Vector, multipliers: Vector, margin: Margin) -> Sides:
+        return self.face(image + multipliers, margin + own_rounding(image))
 
     def on_face(self, face: Sides, z: Vector) -> Vector:
         if self.equalities:
@@ -63,7 +71,11 @@ class Interval(AbstractRowwise):
 
         def move(bound: Vector) -> Vector:
             finite = jnp.isfinite(bound)  # 0 · inf would reach the gradient of `scale`
-            return jnp.where(finite, jnp.where(finite, bound, 0) * scale + shift, bound)
+            moved = jnp.where(finite, bound, 0) * scale
+            if not isinstance(shift, int):  # what only rounding leaves of a bound is 0
+                noise, moved = own_rounding(moved), moved + shift
+                moved = with_value(jnp.where(jnp.abs(moved) < noise, 0, moved), moved)
+            return jnp.where(finite, moved, bound)
 
         return Interval(move(self.lower), move(self.upper), self.equalities)
 

@@ -61,7 +61,7 @@ def _find_pools(values: Vector, weights: Vector, width: int) -> Pools:
         return starts | cuts, jnp.any(cuts)
 
     start = (positions % width == 0, jnp.all(jnp.isfinite(values * weights)))
-    return pools_from(while_loop(lambda carry: carry[1], split, start)[0])
+    return pools_from(while_loop(lambda carry: carry[1], split, start, width)[0])
 
 
 class Isotonic(AbstractAtom):
@@ -73,14 +73,17 @@ class Isotonic(AbstractAtom):
 
     def _unweighted(self, z: Vector) -> tuple[Vector, Vector]:
         root = self.lines.take(self.root_weights).ravel()
-        return self.sign * self.lines.take(z).ravel() / root, root**2
+        # Weights that sum to less than one keep sums of the lowest float finite.
+        largest = constant(jnp.max(root)) * 2.0 ** (root.size.bit_length() // 2 + 2)
+        return self.sign * self.lines.take(z).ravel() / root, (root / largest) ** 2
 
     def face(self, z: Vector, margin: Margin) -> Pools:
         values, weights = constant(self._unweighted(z))
         pools = _find_pools(values, weights, self.lines.width)
         if isinstance(margin, float) and margin == 0:
             return pools
-        rises = jnp.diff(_pool_means(values, weights, pools)) * jnp.sqrt(weights[1:])
+        root = constant(self.lines.take(self.root_weights)).ravel()
+        rises = jnp.diff(_pool_means(values, weights, pools)) * root[1:]
         starts = jnp.arange(1, z.size) % self.lines.width == 0
         return jnp.pad(jnp.cumsum(starts | (rises > margin), dtype=jnp.int32), (1, 0))
 

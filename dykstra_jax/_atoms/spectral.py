@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -17,6 +16,7 @@ from .._runtime.arrays import (
     max_abs,
     nonzero_or_one,
 )
+from .._runtime.tangents import with_rule
 from .base import AbstractAtom, Margin
 
 
@@ -76,14 +76,12 @@ def _spectrum(matrix: Matrix, margin: Margin) -> Spectrum:
     return Spectrum(vectors, values, values > margin)
 
 
-@jax.custom_jvp
-def _positive_part(matrix: Matrix, spectrum: Spectrum) -> Matrix:
+def _clipped(matrix: Matrix, spectrum: Spectrum) -> Matrix:
     scaled = spectrum.vectors * spectrum.positive[None, :]
     return _symmetric(matmul(scaled, spectrum.vectors.T))
 
 
-@_positive_part.defjvp
-def _(primals: tuple[Matrix, Spectrum], tangents: tuple[Matrix, Spectrum]):
+def _clipped_jvp(primals: tuple[Matrix, Spectrum], tangents: tuple[Matrix, Spectrum]):
     # The derivative of `eigh` is NaN at repeated eigenvalues, so it is never taken.
     # `moved` is zero; differentiating it gives this rule its own derivative.
     matrix, spectrum = primals
@@ -91,6 +89,9 @@ def _(primals: tuple[Matrix, Spectrum], tangents: tuple[Matrix, Spectrum]):
     moved = spectrum.to_eigenbasis(matrix - constant(matrix))
     change = spectrum.slopes() * along + spectrum.curvature(moved, along)
     return _positive_part(matrix, spectrum), spectrum.from_eigenbasis(change)
+
+
+_positive_part = with_rule(_clipped, _clipped_jvp)
 
 
 def _positive_part_jacobian(spectrum: Spectrum) -> LinearMap:

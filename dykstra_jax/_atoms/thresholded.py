@@ -6,27 +6,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.table import Table
+from .._plan.thresholds import FEW_ENTRIES
 from .._runtime.arrays import Flag, Matrix, Scalar, Vector, constant, epsilon
 from .._runtime.loops import while_loop
 from .base import AbstractAtom, Margin
 from .interval import Interval
 
-Rows = Float[Array, "*rows k"]
+Groups = Float[Array, "*rows k"]
 Support = Bool[Array, "*rows k"]
 Column = Float[Array, "*rows 1"]
 
 
-# Up to this length, comparing all pairs of a row is cheaper than a loop.
-_FEW = 8
-
-
-def _threshold(values: Rows, total: Column | Scalar, slope: int = 0) -> Column:
+def _threshold(values: Groups, total: Column | Scalar, slope: int = 0) -> Column:
     """The τ with Σ max(values − τ, 0) = total + slope · τ, along the last axis.
 
     Any set of entries gives a `_level` of at most τ, and those above τ give τ itself.
     """
     values, total = constant((values, total))
-    if values.shape[-1] <= _FEW:
+    if values.shape[-1] <= FEW_ENTRIES:
         supports = values[..., None, :] >= values[..., :, None]
         totals = jnp.broadcast_to(total, values.shape)[..., None]
         return jnp.max(_level(values[..., None, :], supports, totals, slope), axis=-2)
@@ -44,12 +41,15 @@ def _threshold(values: Rows, total: Column | Scalar, slope: int = 0) -> Column:
 
     start = (jnp.max(values, axis=-1, keepdims=True) - total) / (1 + slope)
     return while_loop(
-        lambda levels: jnp.any(levels[1] > levels[0]), rise, (start - jnp.inf, start)
+        lambda levels: jnp.any(levels[1] > levels[0]),
+        rise,
+        (start - jnp.inf, start),
+        values.shape[-1] + 8,
     )[1]
 
 
 def _level(
-    values: Rows, support: Support, total: Column | Scalar, slope: int = 0
+    values: Groups, support: Support, total: Column | Scalar, slope: int = 0
 ) -> Column:
     """`_threshold` once the entries above it are known."""
     count = jnp.sum(support, axis=-1, keepdims=True).astype(values.dtype) + slope
@@ -57,14 +57,15 @@ def _level(
     return (kept - total) / jnp.maximum(count, 1)
 
 
-def _simplex_support(values: Rows, total: Column | Scalar, margin: Margin) -> Support:
+def _simplex_support(values: Groups, total: Column | Scalar, margin: Margin) -> Support:
     values = values - jnp.max(values, axis=-1, keepdims=True)
     return (values - _threshold(values, total) > margin) | (values == 0)
 
 
-def _on_simplex(values: Rows, support: Support, total: Column | Scalar) -> Rows:
+def _on_simplex(values: Groups, support: Support, total: Column | Scalar) -> Groups:
     # Without the shift, a large common offset would round `total` away.
     values = values - constant(jnp.max(values, axis=-1, keepdims=True))
+    values = jnp.where(total > 0, values, 0)  # a set of one point ignores even a tie
     return jnp.where(support, values - _level(values, support, total), 0)
 
 
@@ -109,7 +110,7 @@ class CrossPolytope(AbstractAtom):
         outside = jnp.sum(jnp.abs(offset)) >= self.radius - margin
         radius = jnp.where(outside, self.radius, 0)  # it may be infinite
         support = _simplex_support(jnp.abs(offset), radius, margin)
-        return outside, support, jnp.sign(offset)
+        return outside, support, jnp.where(offset < 0, -1, 1).astype(z.dtype)
 
     def on_face(self, face: tuple[Flag, Support, Vector], z: Vector) -> Vector:
         outside, support, signs = face
@@ -127,19 +128,19 @@ class DominantRows(AbstractAtom):
 
     order: int = eqx.field(static=True)
 
-    def _split(self, z: Vector) -> tuple[Column, Rows]:
+    def _split(self, z: Vector) -> tuple[Column, Groups]:
         matrix = z.reshape(self.order, self.order)
         is_diagonal = jnp.eye(self.order, dtype=bool)
         return jnp.diagonal(matrix)[:, None], jnp.where(is_diagonal, 0, matrix)
 
-    def face(self, z: Vector, margin: Margin) -> tuple[Support, Support, Rows]:
+    def face(self, z: Vector, margin: Margin) -> tuple[Support, Support, Groups]:
         diagonal, rest = self._split(z)
         sizes = jnp.abs(rest)
         outside = jnp.sum(sizes, axis=1, keepdims=True) >= diagonal - margin
         level = jnp.maximum(_threshold(sizes, diagonal, slope=1), 0)
         return outside, sizes - level > margin, jnp.sign(rest)
 
-    def on_face(self, face: tuple[Support, Support, Rows], z: Vector) -> Vector:
+    def on_face(self, face: tuple[Support, Support, Groups], z: Vector) -> Vector:
         outside, support, signs = face
         diagonal, rest = self._split(z)
         level = _level(signs * rest, support, diagonal, slope=1)

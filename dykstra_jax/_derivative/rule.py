@@ -20,23 +20,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._plan import Plan
+from .._linear_solvers.linearised import Linearised
+from .._plan.iteration import Plan
 from .._problem.blocks import Problem
 from .._problem.split import Split
 from .._runtime.arrays import Vector, constant
 from .._runtime.sharding import vary_together
-from .._solvers.face import Linearised
-from .system import FaceSystem, Found
+from .._runtime.tangents import symmetric_solve, with_rule
+from .system import FaceSystem, Optimum
 
 
-def differentiable(problem: Problem, plan: Plan, found: Found) -> Vector:
+def differentiable(problem: Problem, plan: Plan, found: Optimum) -> Vector:
     """Returns `found.x`, with the derivatives of the exact projection of `problem`."""
     return _solution_of(Split(problem, plan.kept), constant(found), plan)[0]
-
-
-@eqx.filter_custom_jvp
-def _solution_of(split: Split, found: Found, plan: Plan) -> tuple[Vector, Vector]:
-    return found.x, split.restrict(found.multipliers)
 
 
 def _tangent(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
@@ -84,11 +80,15 @@ class _Conditions(NamedTuple):
         return Linearised(split.rest, self.z, self.system.faces, tangential, kept)
 
 
-@_solution_of.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
+def _moves_rows(d_split: Split) -> bool:
+    """Whether tight rows may move apart, as they cannot with the point alone."""
+    return bool(jax.tree.leaves(d_split.problem.stack))
+
+
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
     split, found, plan = primals
     x, multipliers = _solution_of(split, found, plan)
-    system = FaceSystem.at(constant(split), found, plan)
+    system = FaceSystem.at(constant(split), found, plan, _moves_rows(tangents[0]))
     conditions = _Conditions(system, multipliers, split.rest.apply(x) + multipliers)
     v, a, k = conditions.tangents(split, tangents[0])
     face = conditions.linearised(split)
@@ -97,16 +97,15 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
         return face.on_kept(face.stack.adjoint(d_multipliers))
 
     rhs = face.normal(a if k is None else a + face.stack.apply(move(k)) - k)
-    # Without `jit`, `custom_linear_solve` fails under `shard_map` on shared arrays.
-    solve = jax.jit(lambda rhs: system.solve(rhs))
-    u = jax.lax.custom_linear_solve(
-        jax.jit(lambda u: face.matvec(u)),
-        vary_together(rhs, x),
-        lambda _, rhs: solve(rhs),
-        symmetric=True,
-    )
+    u = symmetric_solve(face.matvec, vary_together(rhs, x), system.solve)
     d_multipliers = face.normal(u) if k is None else face.normal(u) - k
     return (x, multipliers), (v - move(d_multipliers), d_multipliers)
+
+
+_solution_of = with_rule(
+    lambda split, found, plan: (found.x, split.restrict(found.multipliers)),
+    _solution_jvp,
+)
 
 
 @eqx.filter_custom_jvp

@@ -13,7 +13,9 @@ import jax.numpy as jnp
 
 from .._atoms.base import Face
 from .._linalg.krylov import LinearMap, conjugate_gradients
-from .._plan import Plan
+from .._linear_solvers.linearised import Linearised
+from .._plan.iteration import Plan
+from .._plan.precision import precision_of
 from .._problem.split import Split
 from .._runtime.arrays import (
     Count,
@@ -30,16 +32,15 @@ from .._runtime.arrays import (
     plain_norm,
 )
 from .._runtime.loops import largest_in_batch, repeat, when, while_loop
-from .._runtime.precision import precision_of
 from .._runtime.queue import queued_loop
-from .._solvers.face import Linearised
+from .implied import without_implied_rows
 
 _QUICK_STEPS = 200
 _PRECONDITIONED_STEPS = 100
 _MATRIX_FREE_STEPS = 20_000
 
 
-class Found(NamedTuple):
+class Optimum(NamedTuple):
     """A solution to differentiate.
 
     Constraints within `margin` of tight count as active even with a zero multiplier,
@@ -59,15 +60,17 @@ class FaceSystem(NamedTuple):
     faces: list[Face]
     kept_z: Vector
     kept_face: Face
-    found: Found
+    found: Optimum
     plan: Plan
 
     @staticmethod
-    def at(split: Split, found: Found, plan: Plan) -> "FaceSystem":
+    def at(split: Split, found: Optimum, plan: Plan, moves_rows: bool) -> "FaceSystem":
         stack = split.problem.stack
         image = stack.apply(found.x)
         z = image + found.multipliers
         faces = stack.faces_at(image, found.multipliers, found.margin)
+        if moves_rows:
+            faces = without_implied_rows(stack, z, faces)
         kept = (found.x, None)
         if split.index is not None:
             kept = stack.split(z)[split.index], faces[split.index]
@@ -133,9 +136,11 @@ class FaceSystem(NamedTuple):
             return u, _is_solution(face, rhs, u), tries + 1
 
         u, is_solved, _ = while_loop(
-            lambda carry: ~carry[1] & (carry[2] < 2) & jnp.isfinite(size),
+            lambda carry: ~carry[1] & jnp.isfinite(size),
             attempt,
             (rhs, jnp.array(False), jnp.int32(0)),
+            2,
+            lambda carry: carry[2],
         )
         return nan_unless(size * u, is_solved)
 

@@ -13,6 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
+from .._plan.thresholds import (
+    LEAST_SHARE,
+    MAX_ELIMINATIONS,
+    MAX_NEIGHBOURS,
+    MAX_UPDATES,
+)
 from .._runtime.arrays import Vector
 from .._runtime.loops import scan
 from .indexing import Indices, on_device, summed, take
@@ -22,12 +28,7 @@ from .pattern import Ordered, narrowest_order, pairs_within
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MAX_ROUNDS = 24
-_MAX_NEIGHBOURS = 64
-_MAX_UPDATES = 2**19  # in one round
-_LEAST_SHARE = 0.03  # of the unknowns that are left, for a round to be worth a step
-
-Rounds = Int[np.ndarray, "rounds kinds items"]
+Schedule = Int[np.ndarray, "rounds kinds items"]
 
 
 def _independent(graph: "csr_array") -> Bool[np.ndarray, " unknowns"]:
@@ -35,7 +36,7 @@ def _independent(graph: "csr_array") -> Bool[np.ndarray, " unknowns"]:
     degrees, size = np.diff(graph.indptr), len(graph.indptr) - 1
     ties = np.random.default_rng(0).permutation(size)
     ranks = np.argsort(np.lexsort((ties, degrees)))
-    is_open = degrees <= min(np.median(degrees), _MAX_NEIGHBOURS)
+    is_open = degrees <= min(np.median(degrees), MAX_NEIGHBOURS)
     chosen = np.zeros(size, bool)
     while is_open.any():
         bids = np.where(is_open, ranks, size)
@@ -45,7 +46,7 @@ def _independent(graph: "csr_array") -> Bool[np.ndarray, " unknowns"]:
     return chosen
 
 
-def _padded(rounds: list[list[Indices]], beyond: int) -> Rounds:
+def _padded(rounds: list[list[Indices]], beyond: int) -> Schedule:
     """The first kind of index is written to, so its padding is out of range."""
     longest = max(len(own[0]) for own in rounds)
     padded = np.zeros((len(rounds), len(rounds[0]), longest), np.int32)
@@ -143,12 +144,12 @@ class Elimination:
 def eliminate(ordered: Ordered) -> Elimination | None:
     """`None` if too few unknowns have few neighbours."""
     graph, left, links = ordered.graph, np.arange(ordered.members.size), []
-    while len(links) < _MAX_ROUNDS:
+    while len(links) < MAX_ELIMINATIONS:
         chosen = _independent(graph)
         border = graph[~chosen][:, chosen]
         neighbours, pivots = border.nonzero()
         updates = np.sum(np.bincount(pivots) ** 2) / 2
-        if chosen.mean() < _LEAST_SHARE or not 0 < updates <= _MAX_UPDATES:
+        if chosen.mean() < LEAST_SHARE or not 0 < updates <= MAX_UPDATES:
             break
         links.append([left[~chosen][neighbours], left[chosen][pivots]])
         graph, left = graph[~chosen][:, ~chosen] + border @ border.T, left[~chosen]

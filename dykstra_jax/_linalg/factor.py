@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._plan.precision import precision_of
 from .._runtime.arrays import (
     Matrix,
     Scalar,
@@ -13,7 +14,6 @@ from .._runtime.arrays import (
     norm,
 )
 from .._runtime.loops import when
-from .._runtime.precision import precision_of
 from .._runtime.sharding import vary_together
 from .krylov import LinearMap
 
@@ -30,8 +30,13 @@ def cholesky(matrix: Matrix) -> LinearMap:
     return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
 
 
-def row_basis(matrix: Matrix) -> tuple[Matrix, Bool[Array, " k"], Scalar]:
+def row_basis(
+    matrix: Matrix, known: Bool[Array, " k"] | None = None
+) -> tuple[Matrix, Bool[Array, " k"], Scalar]:
     """For unit rows, finds `mix` so that `mix @ matrix` is about orthonormal, or zero.
+
+    Args:
+        known: Its first rows, if they are known to be independent and the others zero.
 
     Returns:
         `mix`, which of its rows are not zero, and roughly their condition number.
@@ -42,6 +47,11 @@ def row_basis(matrix: Matrix) -> tuple[Matrix, Bool[Array, " k"], Scalar]:
     def by_svd() -> tuple[Matrix, Bool[Array, " k"], Scalar]:
         left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
         independent = values > precision_of(matrix).rank * values[0]
+        if known is not None:
+            independent, values = (
+                known,
+                jnp.maximum(values, epsilon(values) * values[0]),
+            )
         inverse = jnp.where(independent, 1 / nonzero_or_one(values), 0)
         return inverse[:, None] * left.T, independent, values[0] * jnp.max(inverse)
 

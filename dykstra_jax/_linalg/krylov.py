@@ -18,8 +18,9 @@ from .._runtime.arrays import (
     plain_norm,
     select,
 )
+from .._runtime.groups import Grouping
 from .._runtime.loops import repeat, while_loop
-from .._runtime.queue import Grouping, queued_loop
+from .._runtime.queue import queued_loop
 
 LinearMap = Callable[[Vector], Vector]
 
@@ -105,7 +106,9 @@ def conjugate_gradients(
     start = _State(zero, rhs, zero, first_error, first_error, first_error > 0)
     carry = (start, (zero, first_error), jnp.int32(0))
     if grouping is None:
-        _, (solution, error), steps = while_loop(is_open, advance, carry)
+        _, (solution, error), steps = while_loop(
+            lambda carry: carry[0].is_open, advance, carry, max_steps, lambda c: c[2]
+        )
     else:
         _, (solution, error), steps = queued_loop(is_open, advance, carry, grouping)
     return solution * size, jnp.sqrt(error / nonzero_or_one(first_error)), steps

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._plan.precision import precision_of
 from .._runtime.arrays import (
     Flag,
     Mask,
@@ -18,13 +19,7 @@ from .._runtime.arrays import (
     matmul,
     norm,
 )
-from .._runtime.precision import precision_of
-
-
-def _saturated(x: Array) -> Array:
-    """Short of overflow: a masked score may be the lowest float."""
-    largest = float(jnp.finfo(x.dtype).max)
-    return jnp.where(jnp.isinf(x), jnp.sign(constant(x)) * largest, x)
+from .._runtime.tangents import with_rule
 
 
 class AbstractMetric(eqx.Module):
@@ -50,6 +45,11 @@ class AbstractMetric(eqx.Module):
         """A length of this much in y changes no entry of x by more than one."""
 
     @property
+    def stiffness(self) -> Array | float:
+        """The diagonal of M."""
+        return 1.0
+
+    @property
     def coupled(self) -> Mask | None:
         """The entries that it ties to others, if it can tie any."""
         return None
@@ -58,10 +58,6 @@ class AbstractMetric(eqx.Module):
     def is_unreliable(self) -> Flag | bool:
         """Whether rounding in R alone could break the promised accuracy."""
         return False
-
-    def felt_only_by(self, tied: Mask) -> "AbstractMetric":
-        """A weight that changes nothing must get no gradient from rounding errors."""
-        return self
 
 
 class Euclidean(AbstractMetric):
@@ -79,7 +75,7 @@ class Weights(AbstractMetric):
     root: Array
 
     def whiten(self, x: Array) -> Array:
-        return _saturated(self.root * x)
+        return self.root * x
 
     def restore(self, y: Vector) -> Vector:
         return y / self.root[: y.size]
@@ -94,8 +90,9 @@ class Weights(AbstractMetric):
     def shrinkage(self) -> Scalar:
         return jnp.min(self.root)
 
-    def felt_only_by(self, tied: Mask) -> AbstractMetric:
-        return Weights(jnp.where(tied, self.root, constant(self.root)))
+    @property
+    def stiffness(self) -> Array:
+        return self.root**2
 
 
 class FullMetric(AbstractMetric):
@@ -119,16 +116,18 @@ class FullMetric(AbstractMetric):
         )
         matrix, root = (jnp.where(is_definite, m, identity) for m in (matrix, root))
         inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
-        return FullMetric(matrix, *_roots_of(matrix, root, inverse)), is_definite
+        return FullMetric(
+            matrix, *_roots_of(matrix, *constant((root, inverse)))
+        ), is_definite
 
     def whiten(self, x: Array) -> Array:
-        return _saturated(matmul(x, self.root.T))
+        return matmul(x, self.root.T)
 
     def restore(self, y: Vector) -> Vector:
         return matmul(y, self.inverse_root[: y.size, : y.size].T)
 
     def force(self, displacement: Vector) -> Vector:
-        return _saturated(matmul(displacement, self.matrix))
+        return matmul(displacement, self.matrix)
 
     def displacement(self, force: Vector) -> Vector:
         return self.restore(matmul(force, self.inverse_root))
@@ -136,6 +135,10 @@ class FullMetric(AbstractMetric):
     @property
     def shrinkage(self) -> Scalar:
         return 1 / jnp.max(norm(self.inverse_root))
+
+    @property
+    def stiffness(self) -> Array:
+        return jnp.diagonal(self.matrix)
 
     @property
     def coupled(self) -> Mask:
@@ -148,16 +151,13 @@ class FullMetric(AbstractMetric):
         return jnp.max(condition) > precision_of(condition).max_condition
 
 
-@jax.custom_jvp
-def _roots_of(matrix: Matrix, root: Matrix, inverse: Matrix) -> tuple[Matrix, Matrix]:
+def _roots_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Gives constant factors their derivatives, by products alone."""
-    return root, inverse
-
-
-@_roots_of.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     root, inverse = _roots_of(*primals)
     change = matmul(matmul(inverse.T, tangents[0]), inverse)
     ones = jnp.ones(root.shape, root.dtype)
     change = change * (jnp.tril(ones) + jnp.tril(ones, -1)) / 2
     return (root, inverse), (matmul(change, root), -matmul(inverse, change))
+
+
+_roots_of = with_rule(lambda matrix, root, inverse: (root, inverse), _roots_jvp)

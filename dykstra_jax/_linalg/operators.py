@@ -28,7 +28,7 @@ from .factor import materialise
 from .krylov import largest_eigenvalue
 from .pattern import Pattern
 
-Line = TypeVar("Line", Array, np.ndarray)
+AnyVector = TypeVar("AnyVector", Array, np.ndarray)
 # For each row with one entry, its column and value. Other rows have the value zero.
 LoneEntries = tuple[Int[Array, " rows"], Vector]
 
@@ -92,6 +92,10 @@ class AbstractOperator(eqx.Module):
         """Estimated from random images, which scale with each row as its norm does."""
         probes = noise((16, self.shape[1]), like.dtype)
         return jax.lax.stop_gradient(norm(jax.lax.map(self.apply, probes).T)) / 4
+
+    def row_squares(self, like: Array) -> Vector:
+        """The squared lengths of orthogonal rows. Unlike norms, they are smooth at 0."""
+        return self.apply(self.adjoint(jnp.ones(self.shape[0], like.dtype)))
 
     def spectral_norm(self, like: Array) -> Scalar:
         size = nonzero_or_one(max_abs(self.apply(noise(self.shape[1:], like.dtype))))
@@ -311,7 +315,7 @@ class Banded(AbstractOperator):
     def cancellation(self) -> float:
         return float(self.layout[1]) ** -self.order
 
-    def windows(self, x: Line) -> list[Line]:
+    def windows(self, x: AnyVector) -> list[AnyVector]:
         """For each place in a stencil, the entry of `x` that each row has there."""
         x, count = x.reshape(self.layout), self.layout[1] - self.order
         return [x[:, k : k + count].ravel() for k in range(self.order + 1)]

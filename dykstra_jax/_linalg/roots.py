@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._runtime.arrays import Count, Vector, epsilon, nonzero_or_one
+from .._runtime.arrays import Vector, epsilon, nonzero_or_one
 from .._runtime.loops import while_loop
 
-# The passes that ordinary data may need.
-USUAL_PASSES = 32
 # Enough to cross the whole range of a float64, and then halve a bracket to nothing.
 _MAX_PASSES = 300
 
@@ -76,15 +74,14 @@ def find_roots(
     )
 
     # One array in the carry compiles to one kernel.
-    def one_pass(carry: tuple[Vector, Count]) -> tuple[Vector, Count]:
-        search = _Search(*carry[0])
-        search = _advance(search, function(search.point), rounding(search.point))
-        return jnp.stack(search), carry[1] + 1
+    def one_pass(carry: Vector) -> Vector:
+        search = _Search(*carry)
+        return jnp.stack(
+            _advance(search, function(search.point), rounding(search.point))
+        )
 
     start = jnp.stack(_Search(first, first, at_zero, low, high, zero + 4))
-    end, _ = while_loop(
-        lambda carry: jnp.any(_Search(*carry[0]).step != 0) & (carry[1] < _MAX_PASSES),
-        one_pass,
-        (start, jnp.int32(0)),
+    end = while_loop(
+        lambda carry: jnp.any(_Search(*carry).step != 0), one_pass, start, _MAX_PASSES
     )
     return _Search(*end).point

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from .._runtime.arrays import Count, Mask, Vector, constant
 from .._runtime.loops import while_loop
 from .._runtime.sharding import vary_together
+from .._runtime.tangents import symmetric_solve
 
 
 def sums_within(terms: Vector, starts: Mask) -> Vector:
@@ -22,7 +23,9 @@ def sums_within(terms: Vector, starts: Mask) -> Vector:
         return 2 * reach, sums + jnp.where(earlier >= reach, jnp.roll(sums, reach), 0)
 
     start = (jnp.int32(1), jnp.where(starts, 0, jnp.roll(terms, 1)))
-    return while_loop(lambda carry: carry[0] < jnp.max(earlier), double, start)[1]
+    return while_loop(lambda _: True, double, start, jnp.max(earlier), lambda c: c[0])[
+        1
+    ]
 
 
 def solve_tridiagonal(
@@ -44,13 +47,7 @@ def solve_tridiagonal(
 
     def solve(rhs: Vector) -> Vector:
         start = jnp.int32(1), jnp.stack([*constant((diagonal, above)), rhs])
-        rows = while_loop(lambda carry: carry[0] < count, double, start)[1]
+        rows = while_loop(lambda _: True, double, start, count, lambda c: c[0])[1]
         return rows[2] / rows[0]
 
-    # Without `jit`, `custom_linear_solve` fails under `shard_map` on shared arrays.
-    return jax.lax.custom_linear_solve(
-        jax.jit(matvec),
-        vary_together(rhs, diagonal, count),
-        lambda _, rhs: jax.jit(solve)(rhs),
-        symmetric=True,
-    )
+    return symmetric_solve(matvec, vary_together(rhs, diagonal, count), solve)

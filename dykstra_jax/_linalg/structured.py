@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._plan.thresholds import SMALL_IMPLICIT, SMALL_SPARSE
 from .._runtime.arrays import Mask, Matrix, Scalar, Vector, norm
 from .operators import (
     AbstractOperator,
@@ -21,10 +22,6 @@ from .operators import (
 )
 from .pattern import Pattern
 from .table import Table
-
-# Below these numbers of entries a dense matrix is faster, and small enough to hold.
-_SMALL_SPARSE = 2**20
-_SMALL_IMPLICIT = 2**16
 
 
 class Disjoint(AbstractOperator):
@@ -209,16 +206,16 @@ def compose(outer: AbstractOperator, inner: AbstractOperator) -> AbstractOperato
 
 def is_small_when_sparse(rows: int, columns: int) -> bool:
     """With many columns, dense factorisations are slow unless the rows are few."""
-    return rows * columns <= _SMALL_SPARSE and (columns <= 1024 or rows <= 64)
+    return rows * columns <= SMALL_SPARSE and (columns <= 1024 or rows <= 64)
 
 
 def is_small(operator: AbstractOperator) -> bool:
     """Whether its dense matrix is at hand, or cheap."""
     rows, columns = operator.shape
     if isinstance(operator, Sparse):
-        is_plain = operator.pattern is None and rows * columns <= _SMALL_SPARSE
+        is_plain = operator.pattern is None and rows * columns <= SMALL_SPARSE
         return is_plain or is_small_when_sparse(rows, columns)
-    return isinstance(operator, Dense) or rows * columns <= _SMALL_IMPLICIT
+    return isinstance(operator, Dense) or rows * columns <= SMALL_IMPLICIT
 
 
 def densify_if_small(operator: AbstractOperator, like: Array) -> AbstractOperator:

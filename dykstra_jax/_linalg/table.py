@@ -6,15 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
-Indices = Int[np.ndarray, "rows width"]  # −1 pads the short rows
+from .._plan.thresholds import FREE_PADDING, MAX_PADDING
+
+IndexTable = Int[np.ndarray, "rows width"]  # −1 pads the short rows
 
 
-def pad_to(indices: Indices, width: int) -> Indices:
-    missing = width - indices.shape[1]
-    return np.pad(indices, ((0, 0), (0, missing)), constant_values=-1)
+def on_top(tables: list[IndexTable]) -> IndexTable | None:
+    """The rows of all, unless padding would outweigh them."""
+    width, entries = max(t.shape[1] for t in tables), sum(t.size for t in tables)
+    if width * sum(map(len, tables)) > MAX_PADDING * entries + FREE_PADDING:
+        return None
+    widths = [((0, 0), (0, width - table.shape[1])) for table in tables]
+    return np.concatenate(
+        [np.pad(*own, constant_values=-1) for own in zip(tables, widths, strict=True)]
+    )
 
 
-def are_distinct(indices: Indices) -> bool:
+def are_distinct(indices: IndexTable) -> bool:
     return bool(np.bincount(indices[indices >= 0]).max(initial=0) <= 1)
 
 
@@ -29,7 +37,7 @@ def _stride_of(entries: np.ndarray, run: np.ndarray) -> int:
 class Table:
     """Distinct indices into a vector of length `size`. It hashes by value."""
 
-    def __init__(self, indices: Indices, size: int):
+    def __init__(self, indices: IndexTable, size: int):
         self.indices, self.size = indices.astype(np.int32), size
         self.rows, self.width = indices.shape
         self._start = int(indices.flat[0]) if indices.size else 0
@@ -50,12 +58,10 @@ class Table:
     @staticmethod
     def union(tables: list["Table"]) -> "Table | None":
         """The rows of all, unless they overlap or padding would outweigh them."""
-        width = max(table.width for table in tables)
-        padded = width * sum(table.rows for table in tables)
-        if padded > 8 * sum(table.indices.size for table in tables) + 4096:
+        indices = on_top([table.indices for table in tables])
+        if indices is None or not are_distinct(indices):
             return None
-        indices = np.concatenate([pad_to(table.indices, width) for table in tables])
-        return Table(indices, tables[0].size) if are_distinct(indices) else None
+        return Table(indices, tables[0].size)
 
     def __hash__(self) -> int:
         return self._hash
@@ -87,7 +93,7 @@ class Table:
         """These groups, of the entries that `selection` lists."""
         return Table(np.append(selection.indices, -1)[self.indices], selection.size)
 
-    def _in_range(self) -> Indices:
+    def _in_range(self) -> IndexTable:
         """Padding gets indices beyond the end, which are distinct too."""
         is_padding = self.indices < 0
         beyond = self.size - 1 + np.cumsum(is_padding).reshape(is_padding.shape)

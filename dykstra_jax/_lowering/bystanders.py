@@ -1,7 +1,8 @@
 """Entries whose size must not count towards the scale.
 
 An entry that nothing ties to another is solved on its own. An entry that rests on a
-bound has the same answer from any distance beyond it, so it is pulled in.
+bound has the same answer from any distance beyond it, so it is pulled in. Every path
+gets its point from here.
 """
 
 import functools
@@ -11,13 +12,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._atoms.interval import Interval, intersect, share_out
+from .._atoms.interval import Interval, intersect, own_rounding, share_out
 from .._atoms.thresholded import Simplices
 from .._linalg.metric import AbstractMetric
 from .._linalg.operators import Identity
 from .._linalg.structured import is_selection
+from .._plan.precision import precision_of
 from .._problem.blocks import Block, Stack
+from .._problem.scale import Scale
 from .._runtime.arrays import (
+    Flag,
     Mask,
     Scalar,
     Vector,
@@ -26,7 +30,7 @@ from .._runtime.arrays import (
     max_abs,
     nonzero_or_one,
 )
-from .._runtime.precision import precision_of
+from .._runtime.tangents import with_rule
 
 
 def _explicit_bounds(block: Block, like: Vector) -> Interval | None:
@@ -90,14 +94,29 @@ def _tied(stack: Stack, like: Vector, coupled: Mask | None) -> Mask | None:
     return functools.reduce(jnp.logical_or, masks, jnp.zeros(like.shape, bool))
 
 
+def _exact_box(stack: Stack, bounds: list[Interval | None]) -> Interval | None:
+    """Where rounding has made a scaled bound cross a plain one, the plain one holds."""
+    pairs = zip(stack.blocks, bounds, strict=True)
+    plain = [own for block, own in pairs if is_selection(block.operator)]
+    box, exact = _common(bounds), _common(plain)
+    is_plain = sum(own is not None for own in plain) == sum(
+        own is not None for own in bounds
+    )
+    return box if box is None or exact is None or is_plain else box.map(exact.nearest)
+
+
 class Bystanders(NamedTuple):
     """What the blocks, in the user's coordinates, mean for single entries of `x0`.
 
+    It holds no derivative.
+
     Attributes:
+        x0: The point, with its bystanders kept short of overflow.
         box: The bounds that must hold exactly, if any.
         bounds: For each block, the bounds that it sets, if any.
         tied: The entries that more than a box constrains; `None` for all.
         edge: `x0`, clipped to all bounds unless the metric couples the entry.
+        is_empty: Whether bounds cross by more than rounding.
     """
 
     stack: Stack
@@ -107,41 +126,49 @@ class Bystanders(NamedTuple):
     lone_rows: list[_LoneRows | None]
     tied: Mask | None
     edge: Vector
+    is_empty: Flag | bool
 
     @staticmethod
     def of(
-        stack: Stack, x0: Vector, coupled: Mask | None, has_bounds: bool
+        stack: Stack, x0: Vector, metric: AbstractMetric, has_bounds: bool
     ) -> "Bystanders":
-        still, like = constant((stack, x0))
+        stack, x0, metric = constant((stack, x0, metric))
         nothing: list = [None] * len(stack.blocks)
         explicit, lone = nothing, nothing
         if has_bounds:
-            explicit = [_explicit_bounds(block, like) for block in stack.blocks]
-            lone = [_LoneRows.of(block, like) for block in still.blocks]
+            explicit = [_explicit_bounds(block, x0) for block in stack.blocks]
+            lone = [_LoneRows.of(block, x0) for block in stack.blocks]
         bounds = [
-            constant(box) if rows is None else rows.as_box(x0.size)
+            box if rows is None else rows.as_box(x0.size)
             for box, rows in zip(explicit, lone, strict=True)
         ]
-        common = _common(bounds)
-        edge = like if common is None else common.nearest(like)
-        if coupled is not None:  # their distance from a bound moves other entries
-            edge = jnp.where(coupled, like, edge)
-        return Bystanders(
-            stack,
-            x0,
-            _common(explicit),
-            bounds,
-            lone,
-            _tied(still, like, coupled),
-            edge,
+        common, coupled = _common(bounds), metric.coupled
+        edge, tied = (
+            x0 if common is None else common.nearest(x0),
+            _tied(stack, x0, coupled),
         )
+        if coupled is not None:  # their distance from a bound moves other entries
+            edge = jnp.where(coupled, x0, edge)
+        is_empty = False
+        if (box := _common(explicit)) is not None:
+            sizes = jnp.maximum(
+                jnp.abs(box.nearest(x0)), Scale(0 * x0[0], tied).length(edge)
+            )
+            is_empty = jnp.any(box.lower - box.upper > 8 * own_rounding(sizes))
+        # A masked score may be the lowest float, and its force must not overflow.
+        far = float(jnp.finfo(x0.dtype).max) / 2**12 / jnp.maximum(metric.stiffness, 1)
+        if tied is not None:
+            edge = jnp.where(tied, edge, jnp.clip(edge, -far, far))
+        x0 = jnp.clip(x0, edge - far, edge + far)
+        box = _exact_box(stack, explicit)
+        return Bystanders(stack, x0, box, bounds, lone, tied, edge, is_empty)
 
     @property
     def has_bounds(self) -> bool:
         return any(bounds is not None for bounds in self.bounds)
 
-    def only_tied(self, x: Vector) -> Vector:
-        return x if self.tied is None else jnp.where(self.tied, x, 0)
+    def only_tied(self, x: Vector, otherwise: Vector | float = 0) -> Vector:
+        return x if self.tied is None else jnp.where(self.tied, x, otherwise)
 
     @property
     def least_size(self) -> Scalar:
@@ -150,43 +177,39 @@ class Bystanders(NamedTuple):
 
     @property
     def overshoot(self) -> Vector:
-        return self.only_tied(constant(self.x0) - self.edge)
+        return self.only_tied(self.x0 - self.edge)
 
-    def is_lifted(self, x: Vector, slack: Scalar) -> Mask:
-        """The entries that start beyond a bound, and end clear of it."""
-        return jnp.sign(self.overshoot) * (self.edge - x) > slack
+    def lifts(self, x: Vector) -> Vector:
+        """How far clear of its bound each entry ends, if it starts beyond one."""
+        return jnp.sign(self.overshoot) * (self.edge - x)
 
-    def size_given(self, x: Vector, slack: Scalar) -> Scalar:
-        """The size of `x0`, in which an entry that rests on a bound counts as that."""
-        if not self.has_bounds:
-            return self.least_size
-        return max_abs(
-            self.only_tied(
-                jnp.where(self.is_lifted(x, slack), constant(self.x0), self.edge)
-            )
-        )
-
-    def first_reach(self) -> Scalar:
+    def first_reach(self, headroom: float) -> Scalar:
         """A distance beyond a bound that the other constraints are unlikely to undo."""
-        headroom, distances = precision_of(self.x0).headroom, jnp.abs(self.overshoot)
-        edge, stack = self.only_tied(self.edge), constant(self.stack)
-        others = Stack(tuple(block for block in stack.blocks if not block.is_entrywise))
-        size = jnp.maximum(self.least_size, others.violation(edge))
-        ordinary = jnp.where(distances <= headroom**2 * size, distances, 0)
-        return headroom * jnp.maximum(size, max_abs(ordinary))
+        others = Stack(tuple(b for b in self.stack.blocks if not b.is_entrywise))
+        pulls = others.outside(others.apply(self.only_tied(self.edge)))
+        size = jnp.maximum(self.least_size, others.length(pulls))
+        distances = jnp.abs(self.overshoot)
+        is_ordinary = distances <= precision_of(size).headroom ** 2 * size
+        return headroom * jnp.maximum(
+            size, max_abs(jnp.where(is_ordinary, distances, 0))
+        )
 
     def is_pulled(self, reach: Scalar) -> Mask:
         return jnp.abs(self.overshoot) > reach
 
-    def pulled(self, reach: Scalar | None) -> Vector:
+    def pulled(self, reach: Scalar) -> Vector:
         """`x0` within `reach` of its bounds. Entries that are not tied are solved."""
-        x0 = self.x0
-        if reach is not None:
-            nearer = self.edge + jnp.sign(self.overshoot) * reach
-            x0 = jnp.where(self.is_pulled(reach), nearer, x0)
-        if self.tied is None or self.box is None:
-            return x0
-        return jnp.where(self.tied, x0, self.box.project(self.x0))
+        nearer = self.edge + jnp.sign(self.overshoot) * reach
+        return self.only_tied(
+            jnp.where(self.is_pulled(reach), nearer, self.x0), self.edge
+        )
+
+    def is_free(self, x0: Vector) -> Mask:
+        """The entries that nothing ties, and that no bound holds."""
+        is_free = self.only_tied(jnp.zeros(x0.shape, bool), True)
+        if self.box is None:
+            return is_free
+        return is_free & ~jnp.logical_or(*self.box.face(x0, 0.0))
 
     def multipliers(self, normal: Vector) -> Vector:
         """The blocks' multipliers that add up to a normal of the bounds."""
@@ -198,47 +221,40 @@ class Bystanders(NamedTuple):
             if own is None:
                 parts.append(jnp.zeros(block.rows, normal.dtype))
             elif rows is None:
-                parts.append(constant(block.operator).apply(next(shares)))
+                parts.append(block.operator.apply(next(shares)))
             else:
                 parts.append(rows.multipliers(next(shares), own))
         return concatenate(parts, normal)
 
     def refitted(
-        self, multipliers: Vector, reach: Scalar | None, metric: AbstractMetric
+        self, multipliers: Vector, start: Vector, metric: AbstractMetric
     ) -> Vector:
         """A warm start, with the bounds' multipliers redone for pulled entries."""
-        start = self.pulled(reach)
         side = jnp.sign(self.x0 - start)
         others = jnp.where(self.multipliers(side) == 0, multipliers, 0)
         beyond = metric.force(start - self.edge)
         normal = side * jnp.maximum(side * (beyond - self.stack.adjoint(others)), 0)
         return others + self.multipliers(normal)
 
-    def drag(self, normal: Vector) -> Vector:
-        """Zero, but with the derivative of the normal as lone rows are tilted."""
-        tilted = [rows is not None for rows in self.lone_rows]
-        if not any(tilted):
-            return jnp.zeros_like(normal)
-        blocks = [
-            b.operator if t else None
-            for b, t in zip(self.stack.blocks, tilted, strict=True)
-        ]
-        return _drag(
-            blocks,
-            self.stack.split(constant(self.multipliers(normal))),
-            constant(normal),
-        )
+    def drag(self, stack: Stack, normal: Vector) -> Vector | None:
+        """The change in a `normal` of the bounds, as the lone rows of `stack` tilt.
 
-    def without_loose_bounds(self, stack: Stack) -> Stack:
-        """Drops the bounds on entries that are not tied, whatever the coordinates."""
-        if self.tied is None:
+        Its value is zero, and its derivative is dLᵀ λ, for those rows' multipliers λ.
+        """
+        triples = stack.each(self.multipliers(normal), self.lone_rows)
+        tilted = [(b.operator, own) for b, own, rows in triples if rows is not None]
+        return _drag(*zip(*tilted, strict=True), normal) if tilted else None
+
+    def bounding(self, stack: Stack, entries: Mask | None) -> Stack:
+        """With bounds on these `entries` only, whatever the coordinates."""
+        if entries is None:
             return stack
-        tied = self.tied.astype(self.x0.dtype)
+        marks = entries.astype(self.x0.dtype)
 
         def trimmed(block: Block) -> Block:
             if not block.is_entrywise or block.atom.is_affine:
                 return block
-            bounds = block.bounds.only_where(block.operator.apply(tied) != 0)
+            bounds = block.bounds.only_where(block.operator.apply(marks) != 0)
             return Block(block.operator, bounds, block.orthonormal)
 
         return Stack(tuple(map(trimmed, stack.blocks)))
@@ -249,18 +265,15 @@ def _common(bounds: list) -> Interval | None:
     return intersect(present) if present else None
 
 
-@eqx.filter_custom_jvp
-def _drag(operators: list, multipliers: list[Vector], like: Vector) -> Vector:
-    return 0 * like  # which `vmap` batches, as it does the tangent
-
-
-@_drag.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[Vector, Vector | None]:
+def _drag_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector | None]:
     operators, multipliers, like = primals
 
     def normal(operators: list) -> Vector:
-        pairs = zip(operators, multipliers, strict=True)
-        terms = [o.adjoint(part) for o, part in pairs if o is not None]
+        terms = [o.adjoint(own) for o, own in zip(operators, multipliers, strict=True)]
         return functools.reduce(jnp.add, terms, 0 * like)
 
     return _drag(*primals), eqx.filter_jvp(normal, (operators,), (tangents[0],))[1]
+
+
+# `vmap` batches this zero, as it does the tangent.
+_drag = with_rule(lambda operators, multipliers, like: 0 * like, _drag_jvp)

@@ -29,7 +29,7 @@ from .._runtime.arrays import (
 )
 from .._sets.base import AbstractBuiltInSet, AbstractSet, direct
 from .._sets.building import Preimage, pull_back
-from .._sets.space import Space
+from .._space.space import Space
 from .parts import Term, find_terms, linked_leaves
 from .rewriting import Rule
 from .rules import join_copies

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._sets.base import AbstractEntrywiseSet, AbstractSet, members
 from .._sets.building import Preimage
-from .._sets.space import Space
+from .._space.space import Space
 
 
 class Term(NamedTuple):

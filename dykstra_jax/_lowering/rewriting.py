@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from .._atoms.base import Face
 from .._linalg.metric import AbstractMetric
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import Flag, Scalar, Vector, concatenate
@@ -14,11 +15,11 @@ class Setting(NamedTuple):
     """What a rule may know besides the blocks.
 
     Attributes:
-        x0: The point, in the blocks' coordinates.
-        x0_size: Its size, without the entries that do not count towards the scale.
+        like: An array with the shape and dtype of the point.
+        x0_size: The point's size, as it counts towards the scale.
     """
 
-    x0: Vector
+    like: Vector
     metric: AbstractMetric
     x0_size: Scalar
     tol: Scalar
@@ -28,14 +29,16 @@ class Rewrite(NamedTuple):
     """New `blocks`, in place of those at `indices`, for the same set.
 
     `forward` takes the old blocks' multipliers to the new ones', and `backward` back.
+    If it `needs_face`, it also gets the face and the point of a closed form.
     """
 
     indices: list[int]
     blocks: list[Block]
     forward: Translation
-    backward: Translation
+    backward: Callable[..., list[Vector]]
     is_empty: Flag | bool = False
     is_unreliable: Flag | bool = False  # it cannot keep the promised accuracy
+    needs_face: bool = False
 
 
 # A rule's rewrites must not overlap.
@@ -71,10 +74,10 @@ class Rewritten(NamedTuple):
             parts = _replace(parts, step, lambda rewrite, old: rewrite.forward(old))
         return concatenate(parts, multipliers)
 
-    def backward(self, multipliers: Vector) -> Vector:
+    def backward(self, multipliers: Vector, *at: Face | Vector) -> Vector:
         parts = self.stack.split(multipliers)
         for step in reversed(self.steps):
-            parts = _restore(parts, step)
+            parts = _restore(parts, step, at)
         return concatenate(parts, multipliers)
 
 
@@ -90,14 +93,19 @@ def _replace(
     return [item for group in groups for item in group]
 
 
-def _restore(parts: list[Vector], step: list[Rewrite]) -> list[Vector]:
+def _restore(parts: list[Vector], step: list[Rewrite], at: tuple) -> list[Vector]:
     """The inverse of `_replace`, for multipliers."""
     starting_at = {min(rewrite.indices): rewrite for rewrite in step}
     count = len(parts) + sum(len(r.indices) - len(r.blocks) for r in step)
     remaining, old = iter(parts), {}
     for i in range(count):
         if rewrite := starting_at.get(i):
-            own = rewrite.backward([next(remaining) for _ in rewrite.blocks])
+            own = [next(remaining) for _ in rewrite.blocks]
+            own = (
+                rewrite.backward(own, *at)
+                if rewrite.needs_face
+                else rewrite.backward(own)
+            )
             old.update(zip(rewrite.indices, own, strict=True))
         elif i not in old:
             old[i] = next(remaining)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._atoms.base import AbstractRowwise
+from .._atoms.costs import SoftInterval
 from .._atoms.interval import Interval
 from .._atoms.repeated import Repeated
 from .._linalg.metric import AbstractMetric, Euclidean, FullMetric, Weights
@@ -15,12 +16,14 @@ from .._linalg.structured import Disjoint, densify_if_small, spectral_norms
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import (
     Flag,
+    Scalar,
     Vector,
     any_of,
     constant,
     epsilon,
     max_abs,
     nonzero_or_one,
+    norm,
 )
 from .rewriting import Rewrite, Setting
 
@@ -41,8 +44,19 @@ def _normalise_curved(
     return Block(operator.scale_rows(factors), atom), factors
 
 
-def normalise(block: Block, like: Vector) -> tuple[Block, Vector | None]:
+def _largest_factor(cost: SoftInterval) -> Vector:
+    """Beyond this, a tiny soft row's bounds would overflow, and its penalty vanish."""
+    largest = float(jnp.finfo(cost.penalty.dtype).max) ** 0.23
+    return largest * jnp.maximum(constant(cost.penalty) ** ((cost.power - 1) / 2), 1)
+
+
+def normalise(
+    block: Block, like: Vector, most: Scalar | None = None
+) -> tuple[Block, Vector | None]:
     """The same constraint with unit rows, or with unit norm if rows are coupled.
+
+    Args:
+        most: The largest factor on a soft row, in place of `_largest_factor`.
 
     Returns:
         The block, and any factors that its rows were multiplied by. A hard zero row
@@ -57,8 +71,12 @@ def normalise(block: Block, like: Vector) -> tuple[Block, Vector | None]:
     is_single_row = isinstance(operator, Dense) and block.rows == 1
     is_orthogonal = is_single_row or isinstance(operator, Disjoint)
     # Any fixed scaling gives the same set, but orthogonal rows must stay orthonormal.
-    lengths = lengths if is_orthogonal else constant(lengths)
-    factors = jnp.where(lengths == 0, int(atom.is_soft), 1 / nonzero_or_one(lengths))
+    if isinstance(atom, SoftInterval):
+        most = _largest_factor(atom) if most is None else most
+        factors = 1 / jnp.maximum(constant(lengths), 1 / most)
+    else:
+        lengths = lengths if is_orthogonal else constant(lengths)
+        factors = jnp.where(lengths == 0, 0, 1 / nonzero_or_one(lengths))
     operator, atom = operator.scale_rows(factors), atom.mapped(factors)
     return Block(operator, atom, is_orthogonal, block.ordering, block.grid), factors
 
@@ -105,7 +123,7 @@ def whitened(block: Block, metric: AbstractMetric) -> tuple[Block, Vector]:
             ordering=block.ordering,
             grid=block.grid,
         )
-    block, factors = normalise(block, like)
+    block, factors = normalise(block, like, norm(constant(like).ravel()))
     assert factors is not None
     return block, factors
 

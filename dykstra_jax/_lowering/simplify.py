@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._linalg.metric import Euclidean
+from .._linalg.structured import is_selection
 from .._problem.blocks import Stack
 from .._problem.verdict import Code, status_of
 from .._runtime.arrays import (
-    Flag,
     Scalar,
     Vector,
     any_of,
@@ -48,9 +48,17 @@ class Simplified(NamedTuple):
         return jnp.maximum(self.plain_status, status_of(False, is_empty))
 
     @property
-    def is_unreliable(self) -> Flag:
+    def is_lone_set(self) -> bool:
+        """Whether at most one set is given, and its own projection needs no rewrite."""
+        blocks = self.given.blocks
+        is_plain = len(blocks) == 1 and is_selection(blocks[0].operator)
+        return not blocks or (is_plain and not self.final.rewrites)
+
+    def doubted(self, status: Code) -> Code:
+        """Withholds a claim on `final`, if its rewrites cannot keep the accuracy."""
         flags = [rewrite.is_unreliable for rewrite in self.final.rewrites]
-        return any_of([self.part.metric.is_unreliable, *flags])
+        is_unreliable = any_of([self.part.metric.is_unreliable, *flags])
+        return jnp.maximum(status, status_of(~is_unreliable))
 
     def _state_factors(self) -> Vector | float:
         """The `state` is stored for rows that have unit length under the metric."""
@@ -72,18 +80,10 @@ def simplify(part: FlatPart, lowering: Lowering, tol: Scalar) -> Simplified:
     setting = Setting(part.x0, part.metric, part.zero, tol)
     stacked = Rewritten.of(part.stack).after(lowering.stacking_rules, setting)
     given, has_empty_row = with_unit_rows(stacked.stack, part.zero)
-    bystanders = Bystanders.of(
-        given, part.x0, constant(part.metric).coupled, has_bounds=not part.is_polar
-    )
+    bystanders = Bystanders.of(given, part.x0, part.metric, not part.is_polar)
+    setting = setting._replace(x0_size=bystanders.least_size)
     plain = Rewritten.of(given).after(lowering.plain_rules, setting)
-
-    edge = constant(part.metric).whiten(bystanders.only_tied(bystanders.edge))
-    setting = setting._replace(
-        x0=part.metric.whiten(part.x0), x0_size=jnp.max(jnp.abs(edge), initial=0)
-    )
     final = plain.after([fold_metric, *lowering.weighted_rules], setting)
-    is_empty = [has_empty_row, *(rewrite.is_empty for rewrite in plain.rewrites)]
-    if (box := bystanders.box) is not None:
-        is_empty.append(jnp.any(box.lower > box.upper))
+    is_empty = [has_empty_row, bystanders.is_empty]
     status = status_of(False, any_of(is_empty), ~part.is_valid)
     return Simplified(part, stacked, given, plain, final, bystanders, status)

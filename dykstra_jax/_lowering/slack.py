@@ -1,13 +1,11 @@
 """Soft rows of power 2 as hard rows, each with a slack variable that is weighted."""
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 
-from .._atoms.soft import SoftInterval
-from .._linalg.metric import AbstractMetric, FullMetric, Weights
+from .._atoms.costs import SoftInterval
 from .._linalg.operators import Dense
 from .._problem.blocks import Block, Stack
-from .._runtime.arrays import Vector, concatenate, epsilon
+from .._runtime.arrays import Vector, concatenate
 
 
 def _spring(block: Block) -> SoftInterval | None:
@@ -19,34 +17,21 @@ def count_slacks(stack: Stack) -> int:
     return sum(block.rows for block in stack.blocks if _spring(block))
 
 
-def _extended(metric: AbstractMetric, weights: Vector, like: Vector) -> AbstractMetric:
-    root = jnp.sqrt(weights)
-    if isinstance(metric, FullMetric):
-        matrices = metric.matrix, metric.root, metric.inverse_root
-        pairs = zip(matrices, (weights, root, 1 / root), strict=True)
-        return FullMetric(
-            *(jax.scipy.linalg.block_diag(m, jnp.diag(d)) for m, d in pairs)
-        )
-    return Weights(
-        jnp.concatenate([metric.whiten(jnp.ones(like.shape, like.dtype)), root])
-    )
+def with_slacks(stack: Stack, like: Vector) -> tuple[Stack, Vector]:
+    """The same problem, with the same multipliers, and the weights of its slacks.
 
-
-def with_slacks(
-    x0: Vector, metric: AbstractMetric, stack: Stack
-) -> tuple[Vector, AbstractMetric, Stack]:
-    """The same problem, with the same multipliers. The slacks come last."""
+    They come first, so that a row's own slack is the active set's pivot for it. A weak
+    spring then mixes no huge term into the directions of the other entries.
+    """
     if not (count := count_slacks(stack)):
-        return x0, metric, stack
+        return stack, like[:0]
     blocks, penalties, done = [], [], 0
     for block in stack.blocks:
-        spring, columns = _spring(block), jnp.zeros((block.rows, count), x0.dtype)
+        spring, columns = _spring(block), jnp.zeros((block.rows, count), like.dtype)
         if spring is not None:
-            columns = -jnp.eye(block.rows, count, done, x0.dtype)
+            columns = -jnp.eye(block.rows, count, done, like.dtype)
             penalties.append(spring.penalty)
             done += block.rows
-        operator = Dense(jnp.concatenate([block.operator.dense(x0), columns], axis=1))
-        blocks.append(Block(operator, block.atom if spring is None else spring.bounds))
-    # A weight must be positive, and this one changes nothing that can be seen.
-    weights = concatenate(penalties, x0) + (epsilon(x0) * metric.shrinkage) ** 2
-    return jnp.pad(x0, (0, count)), _extended(metric, weights, x0), Stack(tuple(blocks))
+        operator = Dense(jnp.concatenate([columns, block.operator.dense(like)], axis=1))
+        blocks.append(Block(operator, block.atom if spring is None else spring.atom))
+    return Stack(tuple(blocks)), concatenate(penalties, like)

@@ -97,19 +97,14 @@ def _finish(task: Task, start: Iterate, is_warm: Flag, max_steps: int) -> Iterat
 
     def attempt(carry: tuple[Iterate, Count]) -> tuple[Iterate, Count]:
         # Interior steps forget a warm start, so it first gets a few Newton steps.
-        state, left = carry
-        state = interior_steps(
-            task, solver, state, state.is_open & (left == 1), max_steps
-        )
-        limit = jnp.minimum(
-            jnp.where(left == 1, max_steps, state.steps + _WARM_STEPS), max_steps
-        )
-        return newton_finish(task, state, limit), left - 1
+        state, stage = carry
+        is_last = stage == 1
+        state = interior_steps(task, solver, state, state.is_open & is_last, max_steps)
+        limit = jnp.where(is_last, max_steps, state.steps + _WARM_STEPS)
+        return newton_finish(task, state, jnp.minimum(limit, max_steps)), stage + 1
 
-    attempts = 1 + is_warm.astype(jnp.int32)
-    return while_loop(lambda c: c[0].is_open & (c[1] > 0), attempt, (start, attempts))[
-        0
-    ]
+    first = start, (~is_warm).astype(jnp.int32)
+    return while_loop(lambda c: c[0].is_open, attempt, first, 2, lambda c: c[1])[0]
 
 
 def _stride(planned: int, max_steps: int, divides: bool) -> int:

@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._plan import Plan
+from .._plan.iteration import Plan
+from .._plan.precision import precision_of
 from .._problem.blocks import Problem, Stack
+from .._problem.scale import Tolerance
 from .._problem.split import Gram, Split
-from .._problem.verdict import Code, Tolerance, has_status
+from .._problem.verdict import Code, has_status
 from .._runtime.arrays import Count, Flag, Scalar, Vector, epsilon, max_abs
-from .._runtime.precision import precision_of
-from .._runtime.queue import Grouping, queued_loop
+from .._runtime.groups import Grouping
+from .._runtime.queue import queued_loop
 from .._runtime.sharding import vary_together
 from .._solution import History, Status
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.base import AbstractAtom
+from .._plan.precision import precision_of
 from .._problem.blocks import Block, Problem, Stack
 from .._runtime.arrays import (
     Count,
@@ -19,7 +20,6 @@ from .._runtime.arrays import (
     norm,
 )
 from .._runtime.loops import scan, when
-from .._runtime.precision import precision_of
 from .base import Iterate, Outcome, Task
 from .perkins import PerkinsBound, obstacle_to_bound
 from .sweep import AbstractSweepMethod, ErrorBound, Sweep, Sweeper, last_sweep
@@ -145,7 +145,7 @@ class Cyclic(AbstractSweepMethod):
         bound = PerkinsBound(problem)
 
         def is_done(sweep: Sweep, threshold: Scalar) -> Flag:
-            allowed = tolerance.relative * tolerance.scale(sweep.x)
+            allowed = tolerance.relative * tolerance.unit(sweep.x)
             return when(
                 sweep.change <= 4 * threshold,  # or else the bound cannot be small
                 lambda: bound.certificate(sweep).error_bound <= allowed,

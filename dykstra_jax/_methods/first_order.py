@@ -197,7 +197,9 @@ class FirstOrder:
         change = multipliers - self.finish(before).multipliers
         stack = self.split.problem.stack
         anchors = stack.nearest(stack.apply(x) + multipliers)
-        return proves_empty(self.split.problem, x, anchors, change, threshold)
+        return proves_empty(
+            self.split.problem, self.tolerance.metric, x, anchors, change, threshold
+        )
 
     def finish(self, state: Iterate) -> Iterate:
         """The iterate in terms of the whole problem."""

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._atoms.interval import joined
+from .._linear_solvers.base import Inverse
+from .._linear_solvers.chain import ChainSolver
+from .._plan.precision import precision_of
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -22,17 +25,14 @@ from .._runtime.arrays import (
     select,
 )
 from .._runtime.loops import repeat
-from .._runtime.precision import precision_of
 from .._runtime.queue import queued_loop
-from .._solvers.base import Inverse
-from .._solvers.chain import ChainSolver
 from .base import Iterate, Task
 
 _MAX_STEPS = 80
 _MAX_IDLE = 12
 _TO_BOUNDARY = 0.995
 
-Sides = Float[Array, "2 rows"]  # for the lower bounds, and for the upper ones
+BySide = Float[Array, "2 rows"]  # for the lower bounds, and for the upper ones
 
 
 class _Point(NamedTuple):
@@ -40,8 +40,8 @@ class _Point(NamedTuple):
 
     x: Vector
     multipliers: Vector
-    slacks: Sides
-    pulls: Sides
+    slacks: BySide
+    pulls: BySide
 
     def moved(self, step: "_Point", length: Scalar) -> "_Point":
         return jax.tree.map(lambda old, change: old + length * change, self, step)
@@ -114,7 +114,7 @@ class _Barrier:
         solve: Inverse,
         stiffness: Vector,
         weights: Vector,
-        target: Sides,
+        target: BySide,
     ) -> _Point:
         """Newton's, towards slacks and pulls whose products are `target`."""
         dual, primal = self._residuals(point)
@@ -145,7 +145,7 @@ class _Barrier:
         )
         solve, gap = self.solver.weighted_inverse(self.stack, weights), self._gap(point)
 
-        def predict_then_correct(carry: tuple[Sides, _Point]) -> tuple[Sides, _Point]:
+        def predict_then_correct(carry: tuple[BySide, _Point]) -> tuple[BySide, _Point]:
             step = self._step(point, solve, stiffness, weights, carry[0])
             reached = self._gap(point.moved(step, jnp.minimum(point.room(step), 1)))
             centre = jnp.minimum(reached / nonzero_or_one(gap), 1) ** 3 * gap

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._problem.blocks import Stack
-from .._runtime.arrays import Count, Flag, Scalar, Vector, inner
+from .._runtime.arrays import Flag, Scalar, Vector, inner
 from .._runtime.loops import while_loop
 
 _MAX_SEARCH_STEPS = 30
@@ -16,7 +16,6 @@ class _Search(NamedTuple):
     high: Scalar
     length: Scalar
     is_open: Flag
-    steps: Count
 
 
 class Line(NamedTuple):
@@ -57,11 +56,12 @@ def line_search(
         length = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
         is_open = (jnp.abs(value) > 0.1 * jnp.abs(slope)) & jnp.isfinite(length)
         length = jnp.where(is_open, length, search.length)
-        return _Search(low, high, length, is_open, search.steps + 1)
+        return _Search(low, high, length, is_open)
 
     zero = jnp.zeros_like(slope)
     return while_loop(
-        lambda search: search.is_open & (search.steps < _MAX_SEARCH_STEPS),
+        lambda search: search.is_open,
         refine,
-        _Search(zero, zero + jnp.inf, zero + 1, needed & (slope < 0), jnp.int32(0)),
+        _Search(zero, zero + jnp.inf, zero + 1, needed & (slope < 0)),
+        _MAX_SEARCH_STEPS,
     ).length

@@ -9,9 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._plan import Patience
+from .._linear_solvers.linearised import Linearised
+from .._plan.linear_solvers import Patience
+from .._plan.precision import precision_of
 from .._problem.blocks import Problem, Stack
-from .._problem.verdict import Tolerance, proves_empty, status_of
+from .._problem.scale import Tolerance
+from .._problem.verdict import proves_empty, status_of
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -23,8 +26,6 @@ from .._runtime.arrays import (
     select,
 )
 from .._runtime.loops import when
-from .._runtime.precision import precision_of
-from .._solvers.face import Linearised
 from .base import Iterate, Task, run_loop
 from .line_search import Line, line_search
 
@@ -63,7 +64,7 @@ class _Errors(NamedTuple):
         return jnp.maximum(self.infeasibility, self.mismatch)
 
 
-def _judge(
+def _are_small(
     tolerance: Tolerance, x: Vector, errors: _Errors, memory: _Memory
 ) -> tuple[Flag, Flag]:
     """Whether the primal and the dual error are small enough."""
@@ -86,7 +87,7 @@ def _judge(
         tolerance.threshold(x, errors.dual_magnitude),
         8 * epsilon(x) * errors.dual_magnitude,
     )
-    dual_cap = jnp.maximum(precision.dual_cap, tolerance.relative) * tolerance.scale(x)
+    dual_cap = jnp.maximum(precision.dual_cap, tolerance.relative) * tolerance.unit(x)
     return is_primal_small, errors.dual <= jnp.minimum(dual_limit, dual_cap)
 
 
@@ -191,7 +192,14 @@ def _finds_empty(
     threshold = task.tolerance.threshold(end.x, errors.dual_magnitude)
     return when(
         is_due & is_running_away,
-        lambda: proves_empty(task.problem, end.x, errors.anchors, change, threshold),
+        lambda: proves_empty(
+            task.problem,
+            task.tolerance.metric,
+            end.x,
+            errors.anchors,
+            change,
+            threshold,
+        ),
         jnp.array(False),
     )
 
@@ -236,7 +244,9 @@ def _advance(task: Task, state: Iterate) -> Iterate:
         x=state.x + step.move, multipliers=step.line.penalty * step.excess
     )
     errors = _measure(task.problem, state, step, end)
-    is_primal_small, is_dual_small = _judge(task.tolerance, end.x, errors, state.memory)
+    is_primal_small, is_dual_small = _are_small(
+        task.tolerance, end.x, errors, state.memory
+    )
     converged = is_primal_small & is_dual_small
     is_minimal = ~step.is_broken & _is_minimal(errors)
     empty = _finds_empty(task, state, end, errors, is_minimal & ~is_primal_small)

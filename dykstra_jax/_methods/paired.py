@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._atoms.interval import Interval
-from .._plan import can_hold_densely
+from .._plan.path import can_hold_densely
 from .._problem.blocks import Problem, Stack
 from .._runtime.arrays import Count, Matrix, Scalar, Vector, epsilon, matmul, norm
 from .._runtime.loops import largest_in_batch

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._linalg.krylov import conjugate_gradients
-from .._plan import can_hold_densely
+from .._plan.path import can_hold_densely
+from .._plan.precision import precision_of
 from .._problem.blocks import Block, Problem, Stack
 from .._runtime.arrays import (
     Flag,
@@ -25,7 +26,6 @@ from .._runtime.arrays import (
     norm,
 )
 from .._runtime.loops import when, while_loop
-from .._runtime.precision import precision_of
 from .sweep import Sweep
 
 Chosen = Bool[Array, " rows"]
@@ -154,7 +154,7 @@ class PerkinsBound:
         chosen = (jnp.concatenate(pushes) | (near <= 0)) & ~self.is_void
         start = Certificate(jnp.zeros((), near.dtype), chosen, jnp.zeros_like(near))
         certificate, _ = while_loop(
-            lambda carry: carry[1], grow, (start, jnp.array(True))
+            lambda carry: carry[1], grow, (start, jnp.array(True)), chosen.size + 1
         )
         # The iterate itself is x0 − Lᵀλ only up to rounding.
         drift = 2 * epsilon(near) * (norm(sweep.multipliers) + norm(sweep.x))

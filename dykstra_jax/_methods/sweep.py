@@ -73,7 +73,7 @@ class AbstractSweepMethod(AbstractMethod):
             empty = when(
                 steps % _CERTIFICATE_PERIOD == 0,
                 lambda: proves_empty(
-                    problem, sweep.x, sweep.anchors, change, threshold
+                    problem, tolerance.metric, sweep.x, sweep.anchors, change, threshold
                 ),
                 jnp.array(False),
             )

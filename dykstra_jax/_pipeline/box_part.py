@@ -4,9 +4,10 @@ import jax.numpy as jnp
 
 from .._atoms.interval import intersect, share_out
 from .._lowering.lower import BoxPart
+from .._paths.base import Request, Wanted
 from .._problem.verdict import status_of
 from .._runtime.arrays import constant, max_abs
-from .answer import Answer, Report, Request, Wanted
+from .answer import Answer, Report
 
 
 def solve_box(part: BoxPart, request: Request) -> Answer:

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._paths.base import Wanted
 from .._problem.verdict import Code
 from .._runtime.arrays import Vector
 from .._runtime.sharding import with_automatic_sharding
 from .._solution import Solution
-from .answer import Wanted
 from .leaves import update_towards
 from .whole import Call, Solved, solve_whole
 

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from .._lowering.lower import FlatPart, lower
 from .._lowering.simplify import simplify
 from .._methods.base import Iterate, Task
-from .._plan import plan_iteration, plan_lowering
+from .._paths.base import Request, Wanted
+from .._plan.iteration import plan_iteration
+from .._plan.rewrites import plan_lowering
 from .._problem.blocks import Problem
-from .._problem.verdict import Tolerance
+from .._problem.scale import Scale, Tolerance
 from .._runtime.arrays import constant, max_abs
 from .._runtime.sharding import with_automatic_sharding
 from .._solution import History
-from .answer import Request, Wanted
-from .flat_part import cone_distance_bound
+from .report import cone_distance_bound
 from .whole import Call
 
 
@@ -27,7 +28,7 @@ def _record(part: FlatPart, request: Request, steps: int) -> History:
     start = Iterate(part.x0, multipliers, simplified.status, jnp.int32(0))
     if problem.stack.blocks:
         plan = plan_iteration(problem.stack, part.x0.size)
-        tolerance = Tolerance(request.tol, size, size)
+        tolerance = Tolerance(request.tol, Scale(size), size)
         task = Task(problem, tolerance, plan, Task.gram_of(problem, plan))
         record = request.method._record(task, start, steps)
     else:

@@ -10,19 +10,21 @@ from jaxtyping import Array, PyTree
 
 from .._lowering.lower import BoxPart, FlatPart, Lowered, Placed, is_positive, lower
 from .._methods.base import AbstractMethod
-from .._plan import plan_batches, plan_lowering
+from .._paths.base import Request, Wanted
+from .._paths.polar import project_on_polar
+from .._plan.path import plan_batches
+from .._plan.rewrites import plan_lowering
 from .._problem.verdict import Code, has_answer, has_status, status_of
 from .._runtime.arrays import Vector, concatenate, constant, split, stacked
 from .._runtime.sharding import vary_together
 from .._sets.base import AbstractSet
-from .._sets.labels import Labels
-from .._sets.space import Space
 from .._solution import Solution, Status
-from .answer import Answer, Request, Wanted
+from .._space.labels import Labels
+from .._space.space import Space
+from .answer import Answer
 from .box_part import solve_box
 from .flat_part import solve_flat
 from .leaves import Leaf, leaves_of
-from .polar import project_on_polar
 
 
 class Call(NamedTuple):

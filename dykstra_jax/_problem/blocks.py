@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._atoms.base import AbstractAtom, AbstractRowwise, Face, Margin
+from .._atoms.costs import SoftInterval
 from .._atoms.interval import Interval
-from .._atoms.soft import SoftInterval
 from .._linalg.krylov import LinearMap
 from .._linalg.operators import AbstractOperator, Identity
 from .._linalg.structured import Disjoint, is_selection, table_of
@@ -18,8 +18,8 @@ from .._runtime.arrays import Scalar, Vector, concatenate, inner, max_abs, split
 class Block(eqx.Module):
     """The constraint `operator.apply(x) ∈ atom`.
 
-    `orthonormal` vouches that the operator's rows are orthonormal or zero. `ordering`
-    is ±1 if the block says only that the user's point never decreases or increases.
+    `orthonormal` vouches that the operator's rows are orthonormal or zero; soft ones
+    may be shorter. `ordering` is ±1 if the block says only that the user's point never decreases or increases.
     If it says only that the point is convex, `grid` is where that is sampled.
     """
 
@@ -65,7 +65,7 @@ class Block(eqx.Module):
     @property
     def bounds(self) -> Interval:
         """Those of a rowwise block."""
-        atom = self.atom.bounds if isinstance(self.atom, SoftInterval) else self.atom
+        atom = self.atom.atom if isinstance(self.atom, SoftInterval) else self.atom
         assert isinstance(atom, Interval)
         return atom
 
@@ -204,6 +204,12 @@ class Stack(eqx.Module):
 
     def hard_part(self) -> "Stack":
         return Stack(tuple(block for block in self.blocks if not block.atom.is_soft))
+
+    def with_hard_scaled(self, stacked: Vector, factor: Scalar | float) -> Vector:
+        parts = self.each(stacked)
+        return concatenate(
+            [p if b.atom.is_soft else factor * p for b, p in parts], stacked
+        )
 
     def of_hard_part(self, stacked: Vector) -> Vector:
         if not self.is_soft:

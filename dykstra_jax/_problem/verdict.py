@@ -1,10 +1,10 @@
-"""When an iterate counts as the answer, and when the set counts as empty."""
+"""When a method may claim an answer, or that the set is empty."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._linalg.metric import AbstractMetric, Euclidean
+from .._plan.precision import precision_of
 from .._runtime.arrays import (
     Flag,
     Scalar,
@@ -12,51 +12,14 @@ from .._runtime.arrays import (
     epsilon,
     max_abs,
     nonzero_or_one,
+    norm,
     plain_norm,
 )
-from .._runtime.precision import precision_of
 from .._solution import Status
 from .blocks import Problem, Stack
+from .scale import Tolerance
 
 Code = Int[Array, ""]  # a `Status`, where MAX_STEPS also stands for "still open"
-
-
-class Tolerance(eqx.Module):
-    """Turns a relative tolerance into lengths in the problem's weighted coordinates.
-
-    Attributes:
-        x0_size: The size of the point, as it counts towards the scale.
-        start_size: Its largest entry, which sets the level of rounding errors.
-        metric: What took the user's coordinates to the problem's.
-        origin: Where the user's result is measured from, if not from zero.
-    """
-
-    relative: Scalar
-    x0_size: Scalar
-    start_size: Scalar
-    metric: AbstractMetric = eqx.field(default_factory=Euclidean)
-    origin: Vector | None = None
-
-    def scale(self, x: Vector) -> Scalar:
-        """The scale s of the promises; from the first entries of x, a lower bound."""
-        x = x if self.origin is None else self.origin[: x.size] - x
-        size = max_abs(self.metric.restore(x))
-        return self.metric.shrinkage * jnp.maximum(size, self.x0_size / 100)
-
-    def rounding(self, x: Vector, magnitude: Scalar) -> Scalar:
-        """The residual that rounding explains, in sums of terms of `magnitude`."""
-        level = (
-            4
-            * epsilon(x)
-            * jnp.maximum(magnitude, self.metric.shrinkage * self.start_size)
-        )
-        return jnp.minimum(level, precision_of(x).rounding_cap * self.scale(x))
-
-    def threshold(self, x: Vector, magnitude: Scalar) -> Scalar:
-        return jnp.maximum(self.relative * self.scale(x), self.rounding(x, magnitude))
-
-    def with_relative(self, relative: Scalar) -> "Tolerance":
-        return eqx.tree_at(lambda tolerance: tolerance.relative, self, relative)
 
 
 def default_tolerance(problem: Problem, tolerance: Tolerance) -> Tolerance:
@@ -64,26 +27,13 @@ def default_tolerance(problem: Problem, tolerance: Tolerance) -> Tolerance:
     stack, x0 = problem.stack, problem.x0
     # A point that starts almost feasible may be far from the set, if rows nearly
     # cancel. Only a residual that falls shows otherwise.
-    start = stack.linear_part().violation(x0) / nonzero_or_one(tolerance.scale(x0))
+    start = stack.linear_part().violation(x0) / nonzero_or_one(tolerance.unit(x0))
     relative = jnp.where(start > 0, 1e-4 * start, tolerance.relative)
     least = min(block.operator.cancellation for block in stack.blocks)
     cancellation = precision_of(x0).promise * least
-    return tolerance.with_relative(
-        jnp.minimum(jnp.minimum(relative, cancellation), tolerance.relative)
+    return tolerance._replace(
+        relative=jnp.minimum(jnp.minimum(relative, cancellation), tolerance.relative)
     )
-
-
-def tight_margin(tolerance: Tolerance, x: Vector, multipliers: Vector) -> Scalar:
-    """The slack below which a constraint cannot be told from a tight one."""
-    precision, magnitude = precision_of(x), max_abs(multipliers)
-    strict = tolerance.with_relative(jnp.minimum(tolerance.relative, precision.tol))
-    margin = precision.tight * strict.threshold(x, magnitude)
-    return jnp.minimum(margin, precision.rounding_cap * tolerance.scale(x))
-
-
-def lifting_slack(tol: Scalar, scale: Scalar) -> Scalar:
-    """The distance from its bound at which an entry clearly does not rest on it."""
-    return jnp.maximum(precision_of(scale).promise / 10, 10 * tol) * scale
 
 
 def optimality_residual(
@@ -107,17 +57,31 @@ def blurred(stack: Stack, residual: Scalar, multipliers: Vector) -> Scalar:
     return jnp.maximum(residual, epsilon(multipliers) * max_abs(multipliers))
 
 
+def is_certificate(imbalance: Array, length: Array, gap: Array, size: Array) -> Array:
+    """Farkas's test, for a normal v of K at p: ‖Lᵀv‖, ‖v‖, −⟨v, p⟩ and the data's size.
+
+    Every feasible x has ⟨Lᵀv, x⟩ ≤ ⟨v, p⟩, so none lies within `gap / imbalance`.
+    """
+    precision = precision_of(gap)
+    return (imbalance <= precision.farkas * length) & (
+        gap > precision.empty_radius * size * imbalance
+    )
+
+
 def proves_empty(
-    problem: Problem, x: Vector, anchors: Vector, change: Vector, threshold: Scalar
+    problem: Problem,
+    metric: AbstractMetric,
+    x: Vector,
+    anchors: Vector,
+    change: Vector,
+    threshold: Scalar,
 ) -> Flag:
     """Whether the `change` in the multipliers yields a Farkas certificate.
 
-    If v is a normal of K at p, every feasible x has ⟨Lᵀv, x⟩ ≤ ⟨v, p⟩. So if Lᵀv
-    all but vanishes while ⟨v, p⟩ is negative, no point within their ratio is
-    feasible. Going far from the `anchors` along `change`, and projecting back, gives
-    such a pair for any atom.
+    Going far from the `anchors` along `change`, and projecting back, gives a normal for
+    any atom.
     """
-    stack, precision = problem.stack.hard_part(), precision_of(x)
+    stack = problem.stack.hard_part()
     if not stack.blocks:
         return jnp.array(False)
     anchors, change = map(problem.stack.of_hard_part, (anchors, change))
@@ -127,14 +91,15 @@ def proves_empty(
         anchors + change / nonzero_or_one(max_abs(change)) * reach
     )
     normal = normal / reach
-    length, imbalance = plain_norm(normal), plain_norm(stack.adjoint(normal))
+    length, force = plain_norm(normal), stack.adjoint(normal)
     terms = normal * anchors
     gap = -jnp.sum(terms + 16 * epsilon(x) * jnp.abs(terms))  # less its rounding error
-    return (
-        (imbalance <= precision.farkas * length)
-        & (gap > precision.empty_radius * size * imbalance)
-        & (gap > threshold * length)
-    )
+    holds = is_certificate(plain_norm(force), length, gap, size)
+    if not isinstance(metric, Euclidean):  # which can make unlike rows all but parallel
+        size = max_abs(jnp.stack([metric.restore(x), metric.restore(problem.x0)]))
+        imbalance = norm(metric.force(metric.restore(force)))
+        holds &= gap > precision_of(x).empty_radius * size * imbalance
+    return holds & (gap > threshold * length)
 
 
 def status_of(

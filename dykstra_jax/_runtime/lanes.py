@@ -5,7 +5,6 @@ share the array. So a processor's vector units run across examples, however few
 variables each has. `vmap` alone would leave them idle.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -15,16 +14,14 @@ import jax.core
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.export import is_symbolic_dim
 from jaxtyping import Array
 
+from .groups import Arrays, Grouping, group_size
 from .loops import while_loop
-from .queue import Grouping
 from .sharding import is_in_shard_map
 
 A = TypeVar("A")
 T = TypeVar("T")
-Arrays = list[Array]
 _Kernel = Callable[[Arrays], Any]
 
 
@@ -65,16 +62,9 @@ def _batched(kernel: _Kernel, lanes: Lanes, shared: list[bool], size: int) -> _K
 
     @custom_vmap
     def run(leaves: Arrays) -> Any:
-        on_cpu, elsewhere = (
-            partial(_in_groups, kernel, shared, size, limit) for limit in lanes.grouping
-        )
-        if lanes.is_one_kernel and size != 0:
-            on_cpu = _as_one_kernel(on_cpu)
-        elif len(set(lanes.grouping)) == 1 or not any(
-            _is_above(size, limit) for limit in lanes.grouping
-        ):
-            return on_cpu(leaves)
-        return jax.lax.platform_dependent(leaves, cpu=on_cpu, default=elsewhere)
+        wrap = _as_one_kernel if lanes.is_one_kernel and size != 0 else None
+        serve = partial(_in_groups, kernel, shared, size)
+        return lanes.grouping.run(serve, size, leaves, wrap)
 
     @run.def_vmap
     def _(outer: int, in_batched: list[list[bool]], leaves: Arrays):
@@ -95,23 +85,15 @@ def _batched(kernel: _Kernel, lanes: Lanes, shared: list[bool], size: int) -> _K
     return run
 
 
-def _is_above(size: int, limit: int | None) -> bool:
-    return limit is not None and (is_symbolic_dim(size) or size > limit)
-
-
 def _in_groups(
-    kernel: _Kernel, shared: list[bool], size: int, limit: int | None, leaves: Arrays
+    kernel: _Kernel, shared: list[bool], size: int, grouping: Grouping, leaves: Arrays
 ) -> Any:
     def serve(leaves: Arrays) -> Any:
         results = kernel([jnp.moveaxis(leaf, 0, -1) for leaf in leaves])
         return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), results)
 
-    if limit is None or not _is_above(size, limit):
+    if (group := group_size(size, grouping.cpu)) is None:
         return serve(leaves)
-    if is_symbolic_dim(size):
-        group = jax.core.min_dim(size, limit)
-    else:
-        group = math.ceil(size / math.ceil(size / limit))  # equal sizes
 
     def serve_from(start: Array) -> Any:
         return serve(
@@ -134,8 +116,5 @@ def _in_groups(
         lambda like: jnp.zeros((size, *like.shape[1:]), like.dtype),
         jax.eval_shape(serve_from, jnp.int32(0)),
     )
-    return while_loop(
-        lambda carry: carry[0] < jnp.asarray(size, jnp.int32),
-        advance,
-        (jnp.int32(0), empty),
-    )[1]
+    start, bound = (jnp.int32(0), empty), jnp.asarray(size, jnp.int32)
+    return while_loop(lambda _: True, advance, start, bound, lambda c: c[0])[1]

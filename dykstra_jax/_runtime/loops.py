@@ -14,9 +14,32 @@ from .sharding import is_in_shard_map, vary_together
 T = TypeVar("T")
 
 
-def while_loop(cond: Callable[[T], Flag], body: Callable[[T], T], init: T) -> T:
-    """`lax.while_loop`, for a carry that mixes constants with sharded data."""
-    return jax.lax.while_loop(cond, *with_fixed_types(body, init))
+def while_loop(
+    cond: Callable[[T], Flag | bool],
+    body: Callable[[T], T],
+    init: T,
+    bound: Count | int,
+    count: Callable[[T], Count] | None = None,
+) -> T:
+    """`lax.while_loop`, which ends after `bound` passes whatever the data are.
+
+    Its carry may mix constants with sharded data.
+
+    Args:
+        count: An integer in the carry that each pass raises, to be held to `bound`.
+    """
+    if count is None:
+        return while_loop(
+            lambda carry: cond(carry[0]),
+            lambda carry: (body(carry[0]), carry[1] + 1),
+            (init, jnp.int32(0)),
+            bound,
+            lambda carry: carry[1],
+        )[0]
+    return jax.lax.while_loop(
+        lambda carry: (count(carry) < bound) & cond(carry),
+        *with_fixed_types(body, init),
+    )
 
 
 def repeat(times: int, body: Callable[[T], T], init: T) -> T:

@@ -5,7 +5,6 @@ every example's temporaries at once. This one can instead take the open examples
 few at a time, so that finished ones cost nothing and memory stays bounded.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -19,23 +18,19 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool
 
 from .arrays import Flag
+from .groups import Arrays, Grouping, group_size
 from .loops import with_fixed_types
 
 T = TypeVar("T")
-Arrays = list[Array]
-
-
-class Grouping(NamedTuple):
-    """The most examples that share an iteration, on each platform. `None` is all."""
-
-    cpu: int | None = None
-    accelerator: int | None = None
 
 
 def queued_loop(
     cond: Callable[[T], Flag], body: Callable[[T], T], init: T, grouping: Grouping
 ) -> T:
-    """A `while_loop` that, under `vmap`, serves the open examples in groups."""
+    """A `while_loop` that, under `vmap`, serves the open examples in groups.
+
+    `cond` must compare a count of the passes with a bound.
+    """
     body, init = with_fixed_types(body, init)
     carry, unpack = _pack(init)
 
@@ -74,7 +69,7 @@ def queued_loop(
         ]
         axes = [0 if is_batched else None for is_batched in in_batched[0]]
         batch = _Batch(is_open, advance, closed_over, axes, size)
-        return batch.run(grouping, carry), [True] * len(carry)
+        return grouping.run(batch.run, size, carry), [True] * len(carry)
 
     return unpack(loop(closed_over, carry))
 
@@ -106,31 +101,10 @@ class _Batch(NamedTuple):
     size: int  # or a symbolic dimension
 
     def run(self, grouping: Grouping, carry: Arrays) -> Arrays:
-        on_cpu, elsewhere = (partial(self._run, limit) for limit in grouping)
-        if grouping.cpu == grouping.accelerator:
-            return on_cpu(carry)
-        if not any(map(self._is_above, grouping)) and not is_symbolic_dim(self.size):
-            # One program serves both. An outer `vmap` may yet tell them apart.
-            return self._repeat(self._serve_all, self.size, grouping, carry)
-        # Only lowering knows the platform: `jax.export` may name any.
-        return jax.lax.platform_dependent(carry, cpu=on_cpu, default=elsewhere)
+        serve, group = self._serve_all, self.size
+        if (fewer := group_size(self.size, grouping.cpu)) is not None:
+            serve, group = partial(self._serve_some, fewer), fewer
 
-    def _is_above(self, limit: int | None) -> bool:
-        return limit is not None and (is_symbolic_dim(self.size) or self.size > limit)
-
-    def _run(self, limit: int | None, carry: Arrays) -> Arrays:
-        grouping = Grouping(limit, limit)
-        if limit is None or not self._is_above(limit):
-            return self._repeat(self._serve_all, self.size, grouping, carry)
-        if is_symbolic_dim(self.size):
-            group = jax.core.min_dim(self.size, limit)
-        else:
-            group = math.ceil(self.size / math.ceil(self.size / limit))  # equal sizes
-        return self._repeat(partial(self._serve_some, group), group, grouping, carry)
-
-    def _repeat(
-        self, serve: Callable, group: int, grouping: Grouping, carry: Arrays
-    ) -> Arrays:
         def with_waiting(carry: Arrays) -> tuple[Bool[Array, " batch"], Arrays]:
             waiting = jax.vmap(self.is_open, (self.axes, 0))(self.closed_over, carry)
             return waiting, carry

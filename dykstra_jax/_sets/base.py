@@ -12,7 +12,7 @@ from .._atoms.custom import UserProjection
 from .._linalg.operators import Identity
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector
-from .space import Space
+from .._space.space import Space
 
 Point = PyTree[Float[Array, "..."]]
 

@@ -14,9 +14,9 @@ from .._linalg.structured import Disjoint, compose, is_selection, selection
 from .._linalg.table import Table
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise
+from .._space.reading import Reading, disjoint_sources
+from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Point
-from .reading import Reading, disjoint_sources
-from .space import Space
 
 
 def _require_callable(function: Any, name: str) -> None:

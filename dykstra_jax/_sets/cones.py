@@ -18,6 +18,8 @@ from .._problem.blocks import Block
 from .._runtime.arrays import (
     unit_rows,
 )
+from .._space.labels import Labels
+from .._space.space import BATCH_HINT, Space
 from .base import AbstractBuiltInSet, direct
 from .labelled import (
     AbstractLabelledSet,
@@ -26,8 +28,6 @@ from .labelled import (
     labels_by_field,
     labels_field,
 )
-from .labels import Labels
-from .space import BATCH_HINT, Space
 
 _MAX_CUT_POINTS = 16
 

@@ -2,14 +2,14 @@
 
 import copy
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import PyTree
 
+from .._space.labels import Labels, Matcher, axes_of, order_for
+from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractSet
-from .labels import Labels, Matcher, axes_of, order_for
-from .space import Space
 
 LabelsByField = tuple[tuple[str, Labels], ...]
 
@@ -18,6 +18,7 @@ class AbstractLabelledSet(AbstractBuiltInSet):
     """A subclass has the field `_labels`, which `labels_field` declares."""
 
     _labels: eqx.AbstractVar[LabelsByField]
+    _holds_set: ClassVar[bool] = False  # which may have labels of its own
 
     def _align(
         self, name: str, value: PyTree, labels: Labels | None, space: Space
@@ -26,7 +27,7 @@ class AbstractLabelledSet(AbstractBuiltInSet):
         return space.aligned(value, labels, name)
 
     def _aligned(self, space: Space) -> AbstractSet:
-        if not self._labels and not any(space.axes):
+        if not (self._labels or any(space.axes) or self._holds_set):
             return self
         aligned, labels = copy.copy(self), dict(self._labels)
         for field in dataclasses.fields(self):

@@ -28,6 +28,9 @@ from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import Dense
 from .._problem.blocks import Block
 from .._runtime.arrays import unit_rows
+from .._space.labels import Labels
+from .._space.slices import Slices, aligned_to_slices
+from .._space.space import BATCH_HINT, Space
 from .base import AbstractEntrywiseSet, direct
 from .labelled import (
     AbstractLabelledSet,
@@ -38,9 +41,6 @@ from .labelled import (
     labels_by_field,
     labels_field,
 )
-from .labels import Labels
-from .slices import Slices, aligned_to_slices
-from .space import BATCH_HINT, Space
 
 
 class Box(AbstractEntrywiseSet, AbstractLabelledSet):

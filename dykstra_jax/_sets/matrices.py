@@ -17,6 +17,8 @@ from .._linalg.operators import AbstractOperator
 from .._linalg.structured import Marginals
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector
+from .._space.slices import Slices
+from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractEntrywiseSet, direct
 from .labelled import (
     AbstractLabelledSet,
@@ -25,8 +27,6 @@ from .labelled import (
     labels_by_field,
     labels_field,
 )
-from .slices import Slices
-from .space import Space
 
 
 class _MainDiagonals(AbstractOperator):

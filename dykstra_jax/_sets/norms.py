@@ -11,6 +11,9 @@ from .._atoms.round import EuclideanBall, LorentzCone
 from .._atoms.thresholded import CrossPolytope
 from .._inputs import as_array, as_axes, as_tree, require, require_finite
 from .._problem.blocks import Block
+from .._space.labels import Labels
+from .._space.slices import AxisChoice, Slices, aligned_to_slices
+from .._space.space import Space
 from .base import AbstractBuiltInSet, direct
 from .labelled import (
     AbstractLabelledSet,
@@ -18,9 +21,6 @@ from .labelled import (
     labels_by_field,
     labels_field,
 )
-from .labels import Labels
-from .slices import Axis, Slices, aligned_to_slices
-from .space import Space
 
 
 def _is_radius(value: Any) -> Any:
@@ -31,7 +31,7 @@ class _AbstractBall(AbstractLabelledSet):
     radius: Float[Array, "..."]
     center: PyTree[Float[Array, "..."]]
     _labels: LabelsByField = labels_field()
-    axis: Axis = eqx.field(static=True, default=None)
+    axis: AxisChoice = eqx.field(static=True, default=None)
     _open_sides: ClassVar = {"radius": 1}
     _has_excess: ClassVar = True
 
@@ -111,7 +111,7 @@ class SecondOrderCone(AbstractBuiltInSet):
         Array([1., 0., 1.], dtype=float32)
     """
 
-    axis: Axis = eqx.field(static=True, default=None)
+    axis: AxisChoice = eqx.field(static=True, default=None)
     _has_excess: ClassVar = True
 
     def __new__(cls, *_: Any, **__: Any):

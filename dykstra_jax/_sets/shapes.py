@@ -13,6 +13,9 @@ from .._inputs import as_array, as_axes, as_count, concrete, require, require_fi
 from .._linalg.operators import Banded
 from .._problem.blocks import Block
 from .._runtime.arrays import Matrix, Vector, unit_rows
+from .._space.labels import Labels
+from .._space.slices import AxisChoice, Slices
+from .._space.space import BATCH_HINT, Space
 from .base import AbstractBuiltInSet
 from .labelled import (
     AbstractLabelledSet,
@@ -21,14 +24,11 @@ from .labelled import (
     labels_by_field,
     labels_field,
 )
-from .labels import Labels
-from .slices import Axis, Slices
-from .space import BATCH_HINT, Space
 
 Layout = tuple[int, int, int]  # the entries before, along and after an axis
 
 
-def _layouts(axis: Axis, space: Space, owner: str) -> list[Layout]:
+def _layouts(axis: AxisChoice, space: Space, owner: str) -> list[Layout]:
     shapes = space.shapes
     if axis is None and len(shapes) == 1 and sum(n > 1 for n in shapes[0]) > 1:
         raise ValueError(
@@ -66,7 +66,7 @@ class Monotone(AbstractBuiltInSet):
     """
 
     increasing: bool = eqx.field(static=True)
-    axis: Axis = eqx.field(static=True, default=None)
+    axis: AxisChoice = eqx.field(static=True, default=None)
     _has_excess: ClassVar = True
 
     def __init__(
@@ -105,7 +105,7 @@ class NConvex(AbstractLabelledSet):
     order: int = eqx.field(static=True)
     t: Float[Array, " n"] | None
     _labels: LabelsByField = labels_field()
-    axis: Axis = eqx.field(static=True, default=None)
+    axis: AxisChoice = eqx.field(static=True, default=None)
     _has_excess: ClassVar = True
 
     def __init__(

@@ -3,24 +3,24 @@
 import builtins
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._atoms.costs import Softened, SoftInterval
 from .._atoms.repeated import Repeated
-from .._atoms.soft import Softened, SoftInterval
 from .._inputs import as_tree, require
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, split
+from .._space.labels import Labels
+from .._space.slices import aligned_to_slices
+from .._space.space import BATCH_HINT, Space
 from .base import AbstractEntrywiseSet, AbstractSet, Constraint, Intersection, members
 from .building import Preimage
 from .labelled import AbstractLabelledSet, LabelsByField, labels_by_field, labels_field
-from .labels import Labels
-from .slices import aligned_to_slices
-from .space import BATCH_HINT, Space
 
 
 def _is_penalty(value: Any) -> Any:
@@ -81,6 +81,7 @@ class Soft(AbstractLabelledSet):
     penalty: PyTree[Float[Array, "..."]]
     power: int = eqx.field(static=True)
     _labels: LabelsByField = labels_field()
+    _holds_set: ClassVar = True
 
     def __init__(self, set: Constraint, penalty: Any, power: int = 1):
         self.set = set if isinstance(set, AbstractSet) else Intersection(set)

@@ -204,10 +204,14 @@ def _spectral(draw, y, arrays, null, sign, fixes_diagonal):
     order, count = null.shape[1:]
     squares = sign * np.einsum("tia,kab,tjb->tkij", null, _pairs(count, 1), null) / 2
     diagonal = np.eye(order)[:, None] * np.eye(order)[:, :, None]
-    others = still(np.concatenate([_pairs(order, -1), diagonal[: order * fixes_diagonal]]))
+    others = still(
+        np.concatenate([_pairs(order, -1), diagonal[: order * fixes_diagonal]])
+    )
     normals = np.concatenate([squares, others], axis=1).reshape(len(y), -1, order**2)
     is_square = np.equal(*np.triu_indices(count))
-    pulls = np.hstack([draw.pulls(is_square.size) * is_square, draw.pulls(len(others[0]))])
+    pulls = np.hstack(
+        [draw.pulls(is_square.size) * is_square, draw.pulls(len(others[0]))]
+    )
     is_signed = np.arange(pulls.shape[1]) >= is_square.size
     return _on_face(draw, y.reshape(len(y), -1), arrays, normals, pulls, is_signed)
 
@@ -324,7 +328,9 @@ KINDS = {
         is_rowwise=True,
     ),
     "Halfspace": _rows(lambda n: 1, "upper", lambda a, _, b: dj.Halfspace(a[0], b[0])),
-    "Hyperplane": _rows(lambda n: 1, "equal", lambda a, _, b: dj.Hyperplane(a[0], b[0])),
+    "Hyperplane": _rows(
+        lambda n: 1, "equal", lambda a, _, b: dj.Hyperplane(a[0], b[0])
+    ),
     "Affine": _rows(lambda n: n // 3 + 1, "equal", lambda A, _, b: dj.Affine(A, b)),
     "Polyhedron": _rows(lambda n: min(n + 2, 12), "both", dj.Polyhedron),
     "sparse Polyhedron": _rows(
@@ -379,7 +385,10 @@ KINDS = {
     ),
     "PSD": _MATRIX(dj.PSD, _softened(_semidefinite), _spectral_miss, can_be_soft=True),
     "Correlation": _MATRIX(
-        dj.Correlation, _correlation, partial(_spectral_miss, diagonal=1), has_unit=False
+        dj.Correlation,
+        _correlation,
+        partial(_spectral_miss, diagonal=1),
+        has_unit=False,
     ),
     "DistanceMatrices": _MATRIX(dj.DistanceMatrices, _distances, _distance_miss),
     "Toeplitz": _MATRIX(

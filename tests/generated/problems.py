@@ -125,7 +125,9 @@ def _move_weak_rows(plantings, normals, rooms):
     is_implied = np.abs(shares.T @ firm - rows).max(axis=1) < 1e-12
     others = np.vstack([firm, rows[~is_implied]])
     widths = np.array([width for width, _ in weak.values()]) * is_implied
-    has_room = np.all(4 * np.abs(shares) @ widths <= rooms[is_firm] + 1e-9 * widths.max())
+    has_room = np.all(
+        4 * np.abs(shares) @ widths <= rooms[is_firm] + 1e-9 * widths.max()
+    )
     if has_room and len(_singular_values(others)[1]) == len(others):
         for (_, move), moves in zip(weak.values(), is_implied, strict=True):
             if moves:
@@ -136,7 +138,9 @@ def _movement(normals, metric, bulk, size):
     """On the face of these normals, for random errors in the forces and bounds."""
     normals, _ = _singular_values(normals)
     root = np.linalg.cholesky(metric).T
-    free = scipy.linalg.null_space(normals, 1e-11) if len(normals) else np.eye(len(root))
+    free = (
+        scipy.linalg.null_space(normals, 1e-11) if len(normals) else np.eye(len(root))
+    )
     inverse = free @ np.linalg.pinv(root @ free, 0)
     onto = np.linalg.pinv(normals, 1e-11)
     onto -= inverse @ (root @ onto)
@@ -185,7 +189,9 @@ def random_problem(program, rng):
 
     def derivatives(tree):
         leaves, structure = jax.tree.flatten(tree)
-        return [structure.unflatten(own) for own in zip(*map(taylor, leaves), strict=True)]
+        return [
+            structure.unflatten(own) for own in zip(*map(taylor, leaves), strict=True)
+        ]
 
     return Problem(
         derivatives((x0, metric, [sets[i] for i in range(len(terms))])),

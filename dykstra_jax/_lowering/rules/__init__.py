@@ -1,7 +1,7 @@
 """Rules that rewrite blocks towards one normal form. Each stands alone."""
 
 from .boxes import cut_box, entries_to_box, merge_boxes
-from .convex import fit_convex
+from .convexity import fit_convex
 from .equalities import merge_equalities, orthonormalise_each
 from .monotone import clip_monotone, pool_monotone
 from .stacking import copies_to_unit_norm, join_copies, stack_copies, stack_rows

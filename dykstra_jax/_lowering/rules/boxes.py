@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from ..._atoms.boxed_rows import BoxedRows
+from ..._atoms.boxed_rows import BoxedRows, Threshold
 from ..._atoms.interval import intersect, share_out
 from ..._linalg.operators import Dense, Identity
 from ..._linalg.structured import Disjoint
@@ -20,7 +20,7 @@ def entries_to_box(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewr
         if block.is_entrywise and not block.is_box:
             yield Rewrite(
                 [i],
-                [Block(Identity(setting.x0.size), block.as_box())],
+                [Block(Identity(setting.like.size), block.as_box())],
                 lambda parts, block=block: [block.operator.adjoint(parts[0])],
                 lambda parts, block=block: [block.operator.apply(parts[0])],
             )
@@ -33,10 +33,9 @@ def merge_boxes(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite
         box = intersect(boxes)
         yield Rewrite(
             indices,
-            [Block(Identity(setting.x0.size), box)],
+            [Block(Identity(setting.like.size), box)],
             lambda parts: [sum(parts[1:], parts[0])],
             lambda parts: share_out(parts[0], boxes),
-            is_empty=jnp.any(box.lower > box.upper),
         )
 
 
@@ -53,22 +52,20 @@ def cut_box(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
     if (indices := box_and_other(blocks)) is None:
         return
     box, rows = (blocks[i] for i in indices)
-    operator, x0 = rows.operator, setting.x0
+    operator = rows.operator
     if not (rows.is_linear and rows.orthonormal):
         return
     if isinstance(operator, Disjoint) and operator.coefficients is not None:
         table, coefficients = operator.table, operator.coefficients
     elif isinstance(operator, Dense) and rows.rows == 1:
-        table, coefficients = Table.along(x0.shape, (0,)), operator.matrix
+        table, coefficients = Table.along(setting.like.shape, (0,)), operator.matrix
     else:
         return
     atom = BoxedRows(box.bounds, table, coefficients, rows.bounds)
 
-    def backward(parts: list[Vector]) -> list[Vector]:
-        face = atom.face(x0, 0.0)
-        thresholds = atom.thresholds(face)
-        on_bounds = parts[0] - operator.adjoint(thresholds)
-        return [jnp.where(face.sides[0] | face.sides[1], on_bounds, 0), thresholds]
+    def backward(parts: list[Vector], face: Threshold, _: Vector) -> list[Vector]:
+        on_bounds = parts[0] - operator.adjoint(face.level)
+        return [jnp.where(face.sides[0] | face.sides[1], on_bounds, 0), face.level]
 
     yield Rewrite(
         indices,
@@ -76,4 +73,5 @@ def cut_box(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
         lambda parts: [parts[0] + operator.adjoint(parts[1])],
         backward,
         is_empty=constant(atom).is_empty(setting.tol),
+        needs_face=True,
     )

@@ -21,7 +21,7 @@ def _pooled(index: int, block: Block, setting: Setting) -> Rewrite:
     root = (
         metric.root
         if isinstance(metric, Weights)
-        else jnp.ones(setting.x0.shape, setting.x0.dtype)
+        else jnp.ones(setting.like.shape, setting.like.dtype)
     )
     shape = operator.layout
     rising = operator.stencils[:, 1] * operator.windows(root)[1]
@@ -60,11 +60,11 @@ def clip_monotone(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewri
     if not (rows.ordering and box.bounds.is_uniform):
         return
     pooled = _pooled(0, rows, setting)
-    isotonic, x0 = pooled.blocks[0].atom, setting.x0
+    isotonic = pooled.blocks[0].atom
     assert isinstance(isotonic, Isotonic)
 
-    def backward(parts: list[Vector]) -> list[Vector]:
-        fit = isotonic.nearest(x0)
+    def backward(parts: list[Vector], face: tuple, x0: Vector) -> list[Vector]:
+        fit = isotonic.on_face(face[0], x0)
         return [fit - box.bounds.nearest(fit), *pooled.backward([x0 - fit])]
 
     yield Rewrite(
@@ -72,4 +72,5 @@ def clip_monotone(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewri
         [Block(box.operator, ClippedIsotonic(isotonic, box.bounds))],
         lambda parts: [parts[0] + pooled.forward(parts[1:])[0]],
         backward,
+        needs_face=True,
     )

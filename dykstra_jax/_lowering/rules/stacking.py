@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from ..._atoms.base import AbstractRowwise
+from ..._atoms.costs import SoftInterval, joined_rows
 from ..._atoms.interval import Interval
 from ..._atoms.repeated import Repeated
-from ..._atoms.soft import SoftInterval, joined_rows
 from ..._atoms.thresholded import Simplices
 from ..._linalg.operators import AbstractOperator, Banded, Dense
 from ..._linalg.structured import Disjoint, RepeatedOperator, densify_if_small, is_small
@@ -107,7 +107,7 @@ def stack_rows(few: int, least: int) -> Rule:
             needed = 2 if blocks[indices[0]].rows <= few else least
             if len(indices) >= needed and not _are_disjoint(operators):
                 bounds = joined_rows([blocks[i].atom for i in indices])
-                block = Block(_dense(operators, setting.x0), bounds)
+                block = Block(_dense(operators, setting.like), bounds)
                 yield as_one(blocks, indices, block)
 
     return rule
@@ -140,7 +140,7 @@ def stack_copies(least: int) -> Rule:
             if len(indices) < least:
                 continue
             operators = [blocks[i].operator for i in indices]
-            if (operator := _stacked_operator(operators, setting.x0)) is not None:
+            if (operator := _stacked_operator(operators, setting.like)) is not None:
                 atom = Repeated(
                     stacked([blocks[i].atom for i in indices]), len(indices)
                 )
@@ -155,7 +155,7 @@ def copies_to_unit_norm(
     """A sweep visits all copies at once, with a step that needs a norm of one."""
     for i, block in enumerate(blocks):
         if isinstance(block.atom, Repeated) and not block.is_direct:
-            size = nonzero_or_one(constant(block.operator).spectral_norm(setting.x0))
+            size = nonzero_or_one(constant(block.operator).spectral_norm(setting.like))
             factors = jnp.full(block.rows, 1 / size)
             atom = block.atom.transformed(size, jnp.zeros_like(factors))
             yield rescaled(i, Block(block.operator.scale_rows(factors), atom), factors)

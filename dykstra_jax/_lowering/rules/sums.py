@@ -41,7 +41,7 @@ def unfold_simplex(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewr
     if len(blocks) > 1 or not isinstance(setting.metric, Euclidean):
         for i, block in enumerate(blocks):
             if isinstance(block.atom, Simplices) and is_selection(block.operator):
-                yield _unfolded(i, block, block.atom, setting.x0)
+                yield _unfolded(i, block, block.atom, setting.like)
 
 
 def _sums_among(blocks: tuple[Block, ...]) -> dict[int, Disjoint]:
@@ -67,7 +67,7 @@ def merge_disjoint_sums(
             groups.append(([i], operator.table))
     for indices, table in groups:
         if len(indices) > 1:
-            operator = disjoint_union([sums[i] for i in indices], table, setting.x0)
+            operator = disjoint_union([sums[i] for i in indices], table, setting.like)
             bounds = joined([blocks[i].bounds for i in indices])
             yield as_one(blocks, indices, Block(operator, bounds, orthonormal=True))
 

@@ -7,26 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._plan.thresholds import LONG_PRODUCT
 from ..._runtime.arrays import matmul
 from ..._runtime.loops import with_fixed_types
 
 T = TypeVar("T")
 Scalars = Float[Array, " #lanes"]
 Flags = Bool[Array, " #lanes"]
-Indices = Int[Array, " #lanes"]
+Integers = Int[Array, " #lanes"]
 Vectors = Float[Array, "_ #lanes"]
 Masks = Bool[Array, "_ #lanes"]
 Codes = Int[Array, "_ #lanes"]
 Matrices = Float[Array, "_ _ #lanes"]
 
 
-_LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled sum
-
-
 def _is_plain(matrix: Matrices, vectors: Vectors) -> bool:
     """Whether to multiply as usual. One kernel cannot hold a long reduction."""
     return matrix.shape[-1] == 1 and (
-        vectors.shape[-1] != 1 or matrix.size >= _LONG_PRODUCT
+        vectors.shape[-1] != 1 or matrix.size >= LONG_PRODUCT
     )
 
 
@@ -66,7 +64,7 @@ def positions(length: int) -> Codes:
     return jax.lax.broadcasted_iota(jnp.int32, (length, 1), 0)
 
 
-def entry(array: Array, index: Indices) -> Array:
+def entry(array: Array, index: Integers) -> Array:
     """Each lane's own entry along the first axis."""
     if index.shape == (1,):
         return jax.lax.dynamic_index_in_dim(

@@ -14,7 +14,7 @@ from ..._runtime.arrays import nonzero_or_one
 from .algebra import (
     Codes,
     Flags,
-    Indices,
+    Integers,
     Masks,
     Matrices,
     Scalars,
@@ -24,7 +24,7 @@ from .algebra import (
     positions,
     times,
 )
-from .problem import Geometry, Polytope
+from .polytope import Geometry, Polytope
 
 
 class Held(NamedTuple):
@@ -49,7 +49,7 @@ class Held(NamedTuple):
 
 
 def held_row(
-    polytope: Polytope, index: Indices, normal: Vectors, on_upper: Flags
+    polytope: Polytope, index: Integers, normal: Vectors, on_upper: Flags
 ) -> Held:
     rows = polytope.rows
     lower, upper = entry(rows.lower, index), entry(rows.upper, index)
@@ -101,7 +101,7 @@ class Update(NamedTuple):
 
 
 class Basis(NamedTuple):
-    inverse: Matrices  # W
+    directions: Matrices  # W
     slots: Float[Array, "6 n lanes"]  # a `Held`, in one array to update in one pass
 
     @property
@@ -113,12 +113,12 @@ class Basis(NamedTuple):
         return self.slots[0] >= 0
 
     def split(self, normal: Vectors, length: Scalars) -> Parts:
-        shares = times(self.inverse, normal)
+        shares = times(self.directions, normal)
         free = jnp.where(self.is_active, 0, shares)
         terms = jnp.where(self.is_active, jnp.abs(shares) * self.held.length, 0)
         return Parts(
             shares,
-            combined(self.inverse, free),
+            combined(self.directions, free),
             jnp.sum(free**2, axis=0),
             length + jnp.sum(terms, axis=0),
         )
@@ -127,9 +127,9 @@ class Basis(NamedTuple):
         """A slot with no share must stay as it is, so that bystanders stay exact."""
         return ~self.is_active & (parts.shares != 0)
 
-    def adding(self, slot: Indices, new: Held, parts: Parts, adds: Flags) -> Update:
+    def adding(self, slot: Integers, new: Held, parts: Parts, adds: Flags) -> Update:
         """A reflection of the free slots, and an elimination in the active ones."""
-        pivot, share = entry(self.inverse, slot), entry(parts.shares, slot)
+        pivot, share = entry(self.directions, slot), entry(parts.shares, slot)
         squared = nonzero_or_one(parts.squared)
         length = jnp.sqrt(squared)
         mirror = parts.along + jnp.where(share < 0, -length, length)[None] * pivot
@@ -142,10 +142,10 @@ class Basis(NamedTuple):
             adds,
         )
 
-    def dropping(self, slot: Indices, geometry: Geometry) -> Update:
+    def dropping(self, slot: Integers, geometry: Geometry) -> Update:
         """A projection of the active slots, which frees this slot's vector."""
-        pivot = entry(self.inverse, slot)
-        overlaps = times(self.inverse, geometry.force(pivot))
+        pivot = entry(self.directions, slot)
+        overlaps = times(self.directions, geometry.force(pivot))
         energy = nonzero_or_one(entry(overlaps, slot))
         return Update(
             pivot * (1 / energy)[None],
@@ -156,7 +156,7 @@ class Basis(NamedTuple):
             jnp.ones_like(energy, bool),
         )
 
-    def changed(self, slot: Indices, update: Update) -> "Basis":
+    def changed(self, slot: Integers, update: Update) -> "Basis":
         factors = update.factors
         is_slot = (positions(len(factors)) == slot[None]) & update.happens[None]
         own = update.own[None]
@@ -168,17 +168,19 @@ class Basis(NamedTuple):
                 jnp.where(is_slot | self.is_active, 0, factors),
             ]
         )[:, :, None]
-        inverse = (
-            kept * self.inverse
+        directions = (
+            kept * self.directions
             - of_active * update.for_active[None]
             - of_free * update.for_free[None]
         )
         slots = jnp.where(is_slot[None], update.record[:, None], self.slots)
-        return Basis(inverse, slots)
+        return Basis(directions, slots)
 
     def with_multipliers(self, multipliers: Vectors) -> "Basis":
         is_theirs = positions(len(self.slots))[:, None] == 1
-        return Basis(self.inverse, jnp.where(is_theirs, multipliers[None], self.slots))
+        return Basis(
+            self.directions, jnp.where(is_theirs, multipliers[None], self.slots)
+        )
 
     def by_row(self, values: Array, rows: int) -> Array:
         """From one value for each slot, one for each row: zero unless it is active."""
@@ -190,7 +192,7 @@ class Basis(NamedTuple):
         )
 
 
-def first(mask: Masks) -> Indices:
+def first(mask: Masks) -> Integers:
     last = len(mask) - 1
     return jnp.min(jnp.where(mask, positions(len(mask)), last), axis=0)
 
@@ -200,29 +202,14 @@ class State(NamedTuple):
 
     Attributes:
         codes: What is known of each row.
-        met: The entries that rows have tied. Only they count towards the scale.
         dependence: The share of its `bulk` below which what is left of a row is noise.
     """
 
     x: Vectors
     basis: Basis
     codes: Codes
-    met: Masks
     dependence: Scalars
-    steps: Indices
-
-    def met_after(self, reached: Masks) -> Masks:
-        """A row that reaches a single entry ties none."""
-        return self.met | (reached & (jnp.sum(reached, 0, dtype=jnp.int32) > 1)[None])
+    steps: Integers
 
     def is_dependent(self, parts: Parts) -> Flags:
         return parts.squared <= (self.dependence * parts.bulk) ** 2
-
-    def size(self, polytope: Polytope, share: float = 1.0) -> Scalars:
-        """The largest entry of x, or of this share of the point."""
-        sizes = jnp.maximum(jnp.abs(self.x), share * jnp.abs(polytope.edge))
-        return jnp.max(jnp.where(self.met, sizes, 0), axis=0)
-
-    def rounding(self, polytope: Polytope) -> Scalars:
-        """The violation that rounding explains."""
-        return 16 * float(jnp.finfo(self.x.dtype).eps) * self.size(polytope)

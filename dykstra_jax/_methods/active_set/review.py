@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ..._plan.precision import precision_of
+from ..._problem.verdict import is_certificate
 from ..._runtime.arrays import epsilon
-from ..._runtime.precision import precision_of
 from .algebra import (
     Flags,
     Masks,
@@ -18,7 +19,7 @@ from .algebra import (
     times,
 )
 from .basis import State
-from .problem import Polytope
+from .polytope import Polytope
 from .search import Entering, significant
 
 
@@ -59,21 +60,20 @@ def review(polytope: Polytope, state: State) -> Review:
     gap = held.bound - times(normals, state.x)
     is_real = jnp.abs(gap) > epsilon(gap) * jnp.abs(held.bound)
     gap = jnp.where(basis.is_active & is_real, gap, 0)
-    onto = combined(basis.inverse, gap)
+    onto = combined(basis.directions, gap)
     imbalance = _imbalance(polytope, state, normals) - polytope.geometry.force(onto)
-    shares = times(basis.inverse, imbalance)
-    along = combined(basis.inverse, jnp.where(basis.is_active, 0, shares))
+    shares = times(basis.directions, imbalance)
+    along = combined(basis.directions, jnp.where(basis.is_active, 0, shares))
     multipliers = jnp.clip(held.multiplier + shares, held.least, held.most)
     state = state._replace(
         x=state.x + onto + along,
         basis=basis.with_multipliers(jnp.where(basis.is_active, multipliers, 0)),
-        met=state.met | (along != 0),
     )
 
-    scale = state.size(polytope, 0.01)
+    scale = polytope.scale.of(state.x)
     allowed = jnp.maximum(polytope.tol, precision.promise / 10) * scale
     # Dropping a row would move x by its multiplier, over the length of its slot.
-    lengths = jnp.sqrt(times(basis.inverse**2, 1 / polytope.softness))
+    lengths = jnp.sqrt(times(basis.directions**2, 1 / polytope.softness))
     reach = jnp.sqrt(jnp.max(polytope.softness, axis=0))
     slack = (precision.rounding_cap / 10 * scale / reach)[None] * lengths
     is_above = (held.multiplier - held.most) + shares > slack
@@ -81,17 +81,18 @@ def review(polytope: Polytope, state: State) -> Review:
     beyond = jnp.where(is_above, 1, jnp.where(is_below, -1, 0)).astype(gap.dtype)
 
     condition = largest(jnp.where(basis.is_active, lengths * held.length, 0))
-    is_on_face = largest(gap) <= jnp.where(
-        largest(onto) <= allowed, allowed, state.rounding(polytope)
+    length = polytope.scale.length
+    is_on_face = (length(onto) <= allowed) | (
+        largest(gap) <= polytope.scale.rounding(state.x)
     )
-    is_settled = is_on_face & (largest(jnp.where(state.met, along, 0)) <= allowed)
+    is_settled = is_on_face & (length(along) <= allowed)
     is_settled &= condition <= precision.max_condition / 10
     return Review(state, is_settled, jnp.where(basis.is_active, beyond, 0))
 
 
-def proves_empty(polytope: Polytope, state: State, entering: Entering) -> Flags:
+def is_stuck_for_good(polytope: Polytope, state: State, entering: Entering) -> Flags:
     """Whether the stuck row and the active ones are a Farkas certificate."""
-    basis, own, precision = state.basis, entering.held, precision_of(state.x)
+    basis, own = state.basis, entering.held
     normals, parts = (
         _active_rows(polytope, state),
         basis.split(entering.normal, own.length),
@@ -105,7 +106,7 @@ def proves_empty(polytope: Polytope, state: State, entering: Entering) -> Flags:
         return jnp.sqrt(jnp.sum(vectors**2, axis=0))
 
     weights = jnp.where(used, parts.shares, 0)
-    weights += jnp.where(used, times(basis.inverse, left_by(weights)), 0)
+    weights += jnp.where(used, times(basis.directions, left_by(weights)), 0)
     weights = jnp.where(weights * parts.shares > 0, weights, 0)
     imbalance, length = length_of(left_by(weights)), jnp.hypot(1, length_of(weights))
     bounds = jnp.where(used, basis.held.bound, 0)
@@ -113,7 +114,5 @@ def proves_empty(polytope: Polytope, state: State, entering: Entering) -> Flags:
     gap = jnp.sum(
         entering.direction[None] * terms - 16 * epsilon(terms) * jnp.abs(terms), 0
     )
-    size = jnp.maximum(largest(jnp.where(state.met, polytope.edge, 0)), largest(bounds))
-    return (imbalance <= precision.farkas * length) & (
-        gap > precision.empty_radius * jnp.maximum(size, jnp.abs(own.bound)) * imbalance
-    )
+    size = jnp.maximum(polytope.scale.x0_size, largest(bounds))
+    return is_certificate(imbalance, length, gap, jnp.maximum(size, jnp.abs(own.bound)))

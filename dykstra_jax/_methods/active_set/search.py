@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._plan.precision import precision_of
 from ..._runtime.arrays import epsilon, nonzero_or_one
 from ..._runtime.loops import while_loop
-from ..._runtime.precision import precision_of
 from .algebra import (
     Flags,
     Masks,
@@ -26,7 +26,7 @@ from .algebra import (
     times,
 )
 from .basis import Basis, Held, Parts, State, first, held_row
-from .problem import ACTIVE, EXCUSED, FREE, Polytope
+from .polytope import ACTIVE, EXCUSED, FREE, Polytope
 
 
 class Entering(NamedTuple):
@@ -72,7 +72,7 @@ def _most_violated(
         )
     direction = jnp.where(rises, 1, -1).astype(value.dtype)
     is_violated = is_found & (
-        direction * (value - held.bound) > state.rounding(polytope)
+        direction * (value - held.bound) > polytope.scale.rounding(state.x)
     )
     direction = jnp.where(may_pick & is_violated, direction, 0)
     if old is None:
@@ -131,10 +131,8 @@ def _move(polytope: Polytope, state: State, entering: Entering, parts: Parts) ->
     length = jnp.minimum(to_hold, jnp.minimum(to_drop, to_cap))
 
     is_endless = ~(length < jnp.inf)
-    excusable = precision_of(x).rounding_cap / 2 * state.size(polytope, 0.01)
-    noise = (
-        16 * epsilon(x) * state.size(polytope) * parts.bulk / nonzero_or_one(own.length)
-    )
+    excusable = precision_of(x).rounding_cap / 2 * polytope.scale.of(state.x)
+    noise = polytope.scale.rounding(x) * parts.bulk / nonzero_or_one(own.length)
     is_untouched = (own.multiplier == 0) & is_dependent & (violation <= excusable)
     # Rows that are only nearly dependent form a thin wedge, whose tip may be far away.
     is_parallel = is_endless & (parts.squared <= (32 * epsilon(x) * parts.bulk) ** 2)
@@ -208,7 +206,6 @@ def _step(
         state.x - shift,
         _changed(polytope, basis, own, parts, move),
         _codes(state, entering, move, polytope.rows.caps is not None),
-        state.met_after((shift != 0) | (moves[None] & (entering.normal != 0))),
         state.dependence,
         state.steps + moves.astype(jnp.int32),
     )
@@ -228,4 +225,5 @@ def search(
         lambda carry: jnp.any(carry[1].moves),
         lambda carry: _step(polytope, max_steps, *carry),
         (state, _most_violated(polytope, state, lanes & (state.steps < max_steps))),
+        max_steps,
     )

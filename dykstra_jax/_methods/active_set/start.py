@@ -6,18 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._plan.precision import precision_of
+from ..._problem.scale import Scale
 from ..._runtime.arrays import epsilon
-from ..._runtime.precision import precision_of
-from .algebra import Codes, Flags, Scalars, Vectors, largest
+from .algebra import Codes, Flags, Scalars, Vectors
 from .basis import State
-from .loading import Rests
-from .problem import Geometry, Polytope, Rows, least_cap
+from .loading import empty_basis
+from .polytope import Geometry, Polytope, Rows, least_penalty
 
 
 class Inputs(NamedTuple):
     """Rows come block by block, so that the batch may share some and not others."""
 
     x0: Vectors
+    scale: Scale
     blocks: list[Rows]
     geometry: Geometry
     warm: Vectors | None
@@ -30,20 +32,16 @@ def _on_all_lanes(array: Array, others: list[Array]) -> Array:
     return jnp.broadcast_to(array, (*array.shape[:-1], *lanes))
 
 
-def prepared(inputs: Inputs) -> tuple[Polytope, Rests]:
+def prepared(inputs: Inputs) -> Polytope:
     x0 = _on_all_lanes(inputs.x0, jax.tree.leaves(inputs))
     rows: Rows = jax.tree.map(
         lambda *own: jnp.concatenate([_on_all_lanes(a, list(own)) for a in own]),
         *inputs.blocks,
     )
     if rows.caps is not None:
-        rows = rows._replace(caps=jnp.maximum(rows.caps, least_cap(x0)))
-    rests, softness = Rests.of(x0, rows, inputs.geometry), inputs.geometry.softness(x0)
-    edge = rests.edge(x0)
-    # A masked score may be the lowest float, and its multiplier must not overflow.
-    far = float(jnp.finfo(x0.dtype).max) / 2**12 * jnp.minimum(softness, 1)
-    x0 = jnp.clip(x0, edge - far, edge + far)
-    return Polytope(x0, edge, rows, inputs.geometry, softness, inputs.tol), rests
+        rows = rows._replace(caps=jnp.maximum(rows.caps, least_penalty(x0)))
+    geometry = inputs.geometry
+    return Polytope(x0, inputs.scale, rows, geometry, geometry.softness(x0), inputs.tol)
 
 
 def _face_of(warm: Vectors, rows: Rows, zeros: Codes) -> tuple[Codes, Codes]:
@@ -56,23 +54,16 @@ def _face_of(warm: Vectors, rows: Rows, zeros: Codes) -> tuple[Codes, Codes]:
     return jnp.where(is_capped, 0, sides), jnp.where(is_capped, sides, 0)
 
 
-def first_state(
-    polytope: Polytope, rests: Rests, warm: Vectors | None
+def first_iterate(
+    polytope: Polytope, warm: Vectors | None
 ) -> tuple[State, Codes, Flags]:
     """It, the rows to load into it, and whether it is warm."""
-    x, chosen = polytope.edge, rests.row >= 0
+    x = polytope.x0
     wanted = codes = jnp.zeros((len(polytope.rows.matrix), x.shape[1]), jnp.int32)
     if warm is not None:
         wanted, codes = _face_of(warm, polytope.rows, codes)
-    is_warm = jnp.any((wanted != 0) | (codes != 0), axis=0)
-    if warm is not None:
-        is_far = jnp.abs(polytope.x0 - x) * epsilon(x) ** 0.5 > largest(x)[None]
-        chosen &= ~is_warm[None] | is_far | rests.among(polytope, wanted)
+    dependence = jnp.full_like(x[0], precision_of(x).dependence)
     state = State(
-        x,
-        *rests.restart(polytope, codes, chosen),
-        met=jnp.zeros(x.shape, bool),
-        dependence=jnp.full_like(x[0], precision_of(x).dependence),
-        steps=jnp.zeros(x.shape[1], jnp.int32),
+        x, empty_basis(polytope), codes, dependence, jnp.zeros(x.shape[1], jnp.int32)
     )
-    return state, wanted, is_warm
+    return state, wanted, jnp.any((wanted != 0) | (codes != 0), axis=0)

@@ -7,9 +7,10 @@ from .._atoms.interval import at_most
 from .._linalg.operators import Dense
 from .._methods.accelerated import Accelerated
 from .._methods.base import Iterate, Task
-from .._plan import plan_iteration
+from .._plan.iteration import plan_iteration
 from .._problem.blocks import Block, Problem, Stack
-from .._problem.verdict import Tolerance, has_status, status_of
+from .._problem.scale import Scale, Tolerance
+from .._problem.verdict import has_status, status_of
 from .._runtime.arrays import Matrix, Vector, max_abs, nan_unless
 from .._runtime.sharding import vary_together
 from .._solution import Status
@@ -20,7 +21,7 @@ def project_on_polar(generators: Matrix, z: Vector) -> tuple[Vector, Vector]:
     """The projection, to rounding error or else NaN, and its multipliers."""
     zeros = jnp.zeros(len(generators), z.dtype)
     problem = Problem(z, Stack((Block(Dense(generators), at_most(zeros)),)))
-    tolerance = Tolerance(jnp.zeros((), z.dtype), max_abs(z), max_abs(z))
+    tolerance = Tolerance(jnp.zeros((), z.dtype), Scale(max_abs(z)), max_abs(z))
     plan = plan_iteration(problem.stack, z.size)
     task = Task(problem, tolerance, plan, Task.gram_of(problem, plan))
     start = Iterate(z, vary_together(zeros, z), status_of(False), jnp.int32(0))

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from .._inputs import concrete
-from .._linalg.table import Indices, are_distinct, pad_to
+from .._linalg.table import IndexTable, are_distinct, on_top
 from .._runtime.sharding import on_callers_mesh
 
 Positions = Int[np.ndarray, "..."]
@@ -68,7 +68,7 @@ def read(
         )(shapes, template)
 
     def of_leaf(i: int, size: int) -> Reading:
-        def sources() -> Indices:
+        def sources() -> IndexTable:
             return np.arange(starts[i], starts[i] + size)[:, None]
 
         return Reading(frozenset([i]), True, i, sources, False, False)
@@ -78,7 +78,7 @@ def read(
     return image, _follow(closed, inputs)
 
 
-def disjoint_sources(readings: list[Reading]) -> Indices | None:
+def disjoint_sources(readings: list[Reading]) -> IndexTable | None:
     """The sources of all entries, if they are known and no two entries share one."""
     if not readings or not all(reading.leaves for reading in readings):
         return None
@@ -90,14 +90,9 @@ def disjoint_sources(readings: list[Reading]) -> Indices | None:
     )
 
 
-def _on_top(tables: list[Indices | None]) -> Indices | None:
+def _on_top(tables: list[IndexTable | None]) -> IndexTable | None:
     known = [table for table in tables if table is not None]
-    if len(known) < len(tables):
-        return None
-    width = max(table.shape[1] for table in known)
-    if width * sum(map(len, known)) > 8 * sum(table.size for table in known) + 4096:
-        return None  # mostly padding
-    return np.concatenate([pad_to(table, width) for table in known])
+    return on_top(known) if len(known) == len(tables) else None
 
 
 def _follow(closed: Any, inputs: list[Reading]) -> list[Reading]:
@@ -192,7 +187,7 @@ def _moved(equation: Any, operands: list[Reading], index: int) -> Reading | None
     if _size(equation.outvars[index]) > sum(map(_size, variables)):
         return _linear(equation, operands, index)
 
-    def sources() -> Indices | None:
+    def sources() -> IndexTable | None:
         table = _on_top(
             [operand.sources() if operand.leaves else None for operand in data]
         )
@@ -231,7 +226,7 @@ def _added(equation: Any, operands: list[Reading], index: int) -> Reading:
     varying = [operand for operand in operands if operand.leaves]
     is_negated = equation.primitive.name == "sub" and bool(operands[1].leaves)
 
-    def sources() -> Indices | None:
+    def sources() -> IndexTable | None:
         tables = [operand.sources() for operand in varying]
         size = _size(equation.outvars[0])
         is_known = all(table is not None and len(table) == size for table in tables)
@@ -246,7 +241,7 @@ def _added(equation: Any, operands: list[Reading], index: int) -> Reading:
 def _grouped(operand: Reading, var: Any, order: Sequence[int], count: int) -> Reading:
     """Combines the operand's entries, with its axes in `order`, into `count` runs."""
 
-    def sources() -> Indices | None:
+    def sources() -> IndexTable | None:
         if (table := operand.sources()) is None or not count:
             return None
         positions = np.arange(len(table)).reshape(var.aval.shape).transpose(order)

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._atoms.base import AbstractRowwise
-from .._linalg.chain import chain_cholesky
+from .._linalg.block_tridiagonal import chain_cholesky
 from .._linalg.elimination import Elimination
 from .._linalg.indexing import Indices, on_device, summed, take
 from .._linalg.krylov import LinearMap
 from .._linalg.pattern import Ordered, Pattern
+from .._plan.precision import precision_of
 from .._problem.blocks import Stack
 from .._runtime.arrays import Scalar, Vector
-from .._runtime.precision import precision_of
 from .base import AbstractSolver, Inverse
-from .face import Linearised
+from .linearised import Linearised
 
 
 def row_weights(face: Linearised) -> Vector:

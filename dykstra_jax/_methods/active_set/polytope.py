@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ..._atoms.interval import own_rounding
+from ..._problem.scale import Scale
 from ..._runtime.arrays import epsilon
 from .algebra import Codes, Matrices, Scalars, Vectors, combined, positions, times
 
@@ -31,11 +33,11 @@ class Rows(NamedTuple):
         if self.caps is not None:
             others = jnp.where(codes == 1, -above, jnp.where(codes == -1, -below, -1))
         plain = jnp.where(codes == FREE, jnp.maximum(above, below), others)
-        return plain - 8 * epsilon(image) * jnp.abs(image)
+        return plain - own_rounding(image)
 
 
-def least_cap(like: Vectors) -> float:
-    """A cap must have a sign, so this stands in for a penalty of zero."""
+def least_penalty(like: Vectors) -> float:
+    """It stands in for zero: a cap must have a sign, and a weight an inverse."""
     return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
 
 
@@ -78,12 +80,11 @@ class Polytope(NamedTuple):
     """The nearest point to `x0` within the rows.
 
     Attributes:
-        edge: `x0`, clipped to the rows that bound a single entry. It sets the scale.
         softness: That of the geometry.
     """
 
     x0: Vectors
-    edge: Vectors
+    scale: Scale
     rows: Rows
     geometry: Geometry
     softness: Vectors

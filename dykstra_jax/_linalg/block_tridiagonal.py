@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._plan.thresholds import TINY_BLOCK
 from .._runtime.arrays import Vector, matmul
 from .._runtime.loops import scan
 from .krylov import LinearMap
 
 Blocks = Float[Array, "*batch width _"]
-TINY_BLOCK = 3  # up to this width, formulas fuse and beat a call to a library
 
 
 def _product(a: Blocks, b: Blocks) -> Blocks:

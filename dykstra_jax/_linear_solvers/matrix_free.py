@@ -1,11 +1,11 @@
 """Conjugate gradients, for problems with no affordable factorisation of the whole."""
 
 from .._linalg.krylov import conjugate_gradients
+from .._plan.precision import precision_of
 from .._runtime.arrays import Scalar, Vector
-from .._runtime.precision import precision_of
-from .base import AbstractSolver, Inverse, Solved
+from .base import AbstractSolver, Inverse, LinearSolution
 from .chain import ChainSolver
-from .face import Linearised
+from .linearised import Linearised
 
 _MAX_STEPS = 3000
 
@@ -21,7 +21,7 @@ class MatrixFreeSolver(AbstractSolver):
 
     def solve(
         self, face: Linearised, penalty: Scalar, rhs: Vector, pulls: Vector
-    ) -> Solved:
+    ) -> LinearSolution:
         solution, error, steps = conjugate_gradients(
             lambda v: v + penalty * face.push(face.stack.apply(face.on_kept(v))),
             rhs,
@@ -29,7 +29,7 @@ class MatrixFreeSolver(AbstractSolver):
             tol=precision_of(rhs).tol ** 0.5,
             max_steps=_MAX_STEPS,
         )
-        return Solved(solution, error, steps.astype(rhs.dtype))
+        return LinearSolution(solution, error, steps.astype(rhs.dtype))
 
     def shifted_inverse(self, face: Linearised) -> None:
         return None

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._linalg.krylov import LinearMap
+from .._plan.precision import precision_of
 from .._runtime.arrays import Scalar, Vector
-from .._runtime.precision import precision_of
-from .face import Linearised
+from .linearised import Linearised
 
 
 class Inverse(Protocol):
@@ -18,7 +18,7 @@ class Inverse(Protocol):
         ...
 
 
-class Solved(NamedTuple):
+class LinearSolution(NamedTuple):
     """A solution, with its relative residual and its steps if it took iterating."""
 
     solution: Vector
@@ -35,8 +35,8 @@ class AbstractSolver(eqx.Module):
 
     def solve(
         self, face: Linearised, penalty: Scalar, rhs: Vector, pulls: Vector
-    ) -> Solved:
-        return Solved(self.inverse(face, penalty)(rhs, pulls))
+    ) -> LinearSolution:
+        return LinearSolution(self.inverse(face, penalty)(rhs, pulls))
 
     def shifted_inverse(self, face: Linearised) -> LinearMap | None:
         """(K + δ I)⁻¹ for a tiny δ, or `None` if no factorisation is affordable.

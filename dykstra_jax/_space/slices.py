@@ -15,7 +15,7 @@ from .._problem.blocks import Block
 from .labels import Labels
 from .space import BATCH_HINT, Space
 
-Axis = tuple[int, ...] | None
+AxisChoice = tuple[int, ...] | None
 
 
 class Slices(NamedTuple):
@@ -23,7 +23,7 @@ class Slices(NamedTuple):
     axes: tuple[int, ...]
 
     @staticmethod
-    def of(axis: Axis, space: Space, owner: str) -> "Slices":
+    def of(axis: AxisChoice, space: Space, owner: str) -> "Slices":
         if axis is None:
             return Slices((space.size,), (0,))
         shape = space.array_shape(f"{owner} with an `axis`")
@@ -60,7 +60,7 @@ class Slices(NamedTuple):
 
 
 def aligned_to_slices(
-    value: PyTree, labels: Labels | None, axis: Axis, space: Space, name: str
+    value: PyTree, labels: Labels | None, axis: AxisChoice, space: Space, name: str
 ) -> PyTree:
     """An array with one entry for each slice, in the order of the point's labels."""
     if labels is None or axis is None:

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ..._atoms.interval import own_rounding
 from ..._problem.verdict import status_of
-from ..._runtime.arrays import epsilon
 from ..._runtime.loops import while_loop
 from .algebra import (
     Codes,
     Flags,
-    Indices,
+    Integers,
     Masks,
     Matrices,
     Vectors,
@@ -19,50 +19,55 @@ from .algebra import (
     times,
 )
 from .basis import State
-from .loading import Rests, load
-from .problem import FREE, Polytope, least_cap
-from .review import Review, proves_empty, review
+from .loading import empty_basis, load
+from .polytope import ACTIVE, FREE, Polytope, least_penalty
+from .review import Review, is_stuck_for_good, review
 from .search import search
-from .start import Inputs, first_state, prepared
+from .start import Inputs, first_iterate, prepared
 
-_MAX_ROUNDS = 40
-_REBUILD_PERIOD = 4  # of W, in rounds that do not settle
+_MAX_PASSES = 40
+_REBUILD_PERIOD = 4  # of W, in passes that do not settle
 
 
-class Face(NamedTuple):
+class Ending(NamedTuple):
     """Where the method ended.
 
     Attributes:
-        inverse: W.
+        directions: W.
         rows: For each slot, its row, or −1.
         multipliers, on_upper: Those of the slots.
-        capped: For each row, the sign of its multiplier if that is at its cap.
+        capped: For each row, the sign of its multiplier if that is at its cap. A row
+            that is tight as well has a slot too, whose multiplier comes on top.
     """
 
     x: Vectors
-    inverse: Matrices
+    directions: Matrices
     rows: Codes
     multipliers: Vectors
     on_upper: Masks
     capped: Vectors | None
-    status: Indices
-    steps: Indices
+    status: Integers
+    steps: Integers
 
 
-class _Round(NamedTuple):
+class _Pass(NamedTuple):
     state: State
     wanted: Codes  # rows to load
+    capped: Codes | None  # the codes when it was last open, before tight rows joined
     rebuilds: Flags  # whether to start from an empty W
     is_fresh: Flags  # whether x and the multipliers have yet to be found for the face
     is_open: Flags
-    status: Indices
-    number: Indices
+    status: Integers
+    number: Integers
 
 
-def _loaded(polytope: Polytope, rests: Rests, last: _Round) -> State:
+def _loaded(polytope: Polytope, last: _Pass) -> State:
     def rebuild_and_load() -> State:
-        old, chosen = last.state, rests.among(polytope, last.wanted)
-        fresh = rests.restart(polytope, old.codes, chosen)
+        old = last.state
+        fresh = (
+            empty_basis(polytope),
+            jnp.where(jnp.abs(old.codes) == 1, old.codes, FREE),
+        )
         basis, codes = by_lane(last.rebuilds, fresh, (old.basis, old.codes))
         return load(polytope, old._replace(basis=basis, codes=codes), last.wanted)
 
@@ -92,32 +97,23 @@ def _kept(reviewed: Review, evicts: Flags) -> tuple[Codes, Codes]:
 
 def _tight(polytope: Polytope, state: State, image: Vectors, lanes: Flags) -> Codes:
     """The derivative needs these rows, since other multipliers could have used them."""
-    rows, margin = polytope.rows, 2 * state.rounding(polytope)[None]
+    rows, margin = polytope.rows, polytope.scale.margin(state.x)[None]
     above, below = image - rows.upper, rows.lower - image
-    excess = jnp.maximum(above, below) + 8 * epsilon(image) * jnp.abs(image)
-    is_near = (excess >= -margin) & (state.codes == FREE) & lanes[None]
+    distance = jnp.abs(jnp.maximum(above, below)) - own_rounding(image)
+    is_tight = (distance <= margin) & (state.codes < ACTIVE) & lanes[None]
     if rows.caps is not None:
-        is_near &= rows.caps > least_cap(image)
-
-    def sides() -> Codes:
-        # A row on other entries has no share in the rounding of those that were met.
-        share = times(jnp.abs(rows.matrix), state.met.astype(image.dtype))
-        is_tight = is_near & (excess >= -margin * jnp.minimum(share, 1))
-        return jnp.where(is_tight, jnp.where(above >= below, 1, -1), 0).astype(
-            jnp.int32
-        )
-
-    return if_any(is_near, sides, jnp.zeros_like(state.codes))
+        is_tight &= rows.caps > least_penalty(image)
+    return jnp.where(is_tight, jnp.where(above >= below, 1, -1), 0).astype(jnp.int32)
 
 
-def _advance(polytope: Polytope, rests: Rests, max_steps: int, last: _Round) -> _Round:
+def _advance(polytope: Polytope, max_steps: int, last: _Pass) -> _Pass:
     searches = last.is_open & ~last.is_fresh
-    found, entering = search(
-        polytope, _loaded(polytope, rests, last), searches, max_steps
-    )
+    found, entering = search(polytope, _loaded(polytope, last), searches, max_steps)
     is_stuck = entering.is_stuck
     is_empty = if_any(
-        is_stuck, lambda: is_stuck & proves_empty(polytope, found, entering), is_stuck
+        is_stuck,
+        lambda: is_stuck & is_stuck_for_good(polytope, found, entering),
+        is_stuck,
     )
     reviewed = review(polytope, found)
     state = by_lane(last.is_open & ~is_stuck, reviewed.state, found)
@@ -126,9 +122,9 @@ def _advance(polytope: Polytope, rests: Rests, max_steps: int, last: _Round) -> 
     worst = jnp.max(polytope.rows.violations(image, state.codes), axis=0)
     evicts = is_judged & jnp.any(reviewed.beyond != 0, axis=0)
     converged = is_judged & reviewed.is_settled & ~evicts
-    converged &= worst <= 2 * state.rounding(polytope)
+    converged &= worst <= 2 * polytope.scale.rounding(state.x)
     is_open = last.is_open & ~converged & ~is_empty
-    is_open &= (state.steps < max_steps) & (last.number < _MAX_ROUNDS)
+    is_open &= (state.steps < max_steps) & (last.number < _MAX_PASSES)
     is_due = searches & (last.number % _REBUILD_PERIOD == _REBUILD_PERIOD - 1)
     rebuilds = is_open & (evicts | is_stuck | is_due)
 
@@ -138,9 +134,10 @@ def _advance(polytope: Polytope, rests: Rests, max_steps: int, last: _Round) -> 
     )
     # A row that is stuck without a certificate was less dependent than it seemed.
     dependence = jnp.where(is_stuck, state.dependence / 30, state.dependence)
-    return _Round(
+    return _Pass(
         state._replace(codes=codes, dependence=dependence),
         jnp.where(rebuilds[None], kept, tight),
+        None if last.capped is None else by_lane(last.is_open, codes, last.capped),
         rebuilds,
         rebuilds,
         is_open,
@@ -149,28 +146,32 @@ def _advance(polytope: Polytope, rests: Rests, max_steps: int, last: _Round) -> 
     )
 
 
-def find_face(inputs: Inputs, max_steps: int) -> Face:
-    polytope, rests = prepared(inputs)
-    state, wanted, is_warm = first_state(polytope, rests, inputs.warm)
+def find_face(inputs: Inputs, max_steps: int) -> Ending:
+    polytope = prepared(inputs)
+    state, wanted, is_warm = first_iterate(polytope, inputs.warm)
     never = jnp.zeros_like(is_warm)
     is_open = inputs.is_open | never
-    first = _Round(
-        state, wanted, never, is_warm, is_open, status_of(never), jnp.int32(0)
+    capped = None if polytope.rows.caps is None else state.codes
+    first = _Pass(
+        state, wanted, capped, never, is_warm, is_open, status_of(never), jnp.int32(0)
     )
     end = while_loop(
         lambda last: jnp.any(last.is_open) | jnp.any(last.wanted != 0),
-        lambda last: _advance(polytope, rests, max_steps, last),
+        lambda last: _advance(polytope, max_steps, last),
         first,
+        _MAX_PASSES + 2,
+        lambda last: last.number,
     )
     state, held = end.state, end.state.basis.held
-    capped = jnp.where(jnp.abs(state.codes) == 1, state.codes, 0).astype(state.x.dtype)
-    return Face(
+    if (capped := end.capped) is not None:
+        capped = jnp.where(jnp.abs(capped) == 1, capped, 0).astype(state.x.dtype)
+    return Ending(
         state.x,
-        state.basis.inverse,
+        state.basis.directions,
         held.row.astype(jnp.int32),
         jnp.where(state.basis.is_active, held.multiplier, 0),
         _is_on_upper(state),
-        None if polytope.rows.caps is None else capped,
+        capped,
         end.status,
         state.steps,
     )

@@ -14,7 +14,7 @@ from .._runtime.arrays import Count, Matrix, Scalar, Vector, matmul
 from .._runtime.loops import while_loop
 from .._runtime.sharding import vary_together
 from .base import AbstractSolver, Inverse
-from .face import Linearised
+from .linearised import Linearised
 
 
 def _gathered_gram(matrix: Matrix, weights: Vector) -> Matrix:
@@ -34,7 +34,7 @@ def _gathered_gram(matrix: Matrix, weights: Vector) -> Matrix:
 
     zeros = vary_together(jnp.zeros((columns, columns), weights.dtype), weights, matrix)
     start = (jnp.int32(0), zeros)
-    return while_loop(lambda carry: carry[0] < ranks[-1], add_bundle, start)[1]
+    return while_loop(lambda _: True, add_bundle, start, ranks[-1], lambda c: c[0])[1]
 
 
 def _term(block: Block, z: Vector, face: Face, gathers: bool) -> Matrix:

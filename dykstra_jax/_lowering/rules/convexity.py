@@ -14,7 +14,7 @@ from ..rewriting import Rewrite, Rule, Setting
 
 
 def _fitted(index: int, block: Block, grid: Vector, setting: Setting) -> Rewrite:
-    operator, metric, x0 = block.operator, setting.metric, setting.x0
+    operator, metric, x0 = block.operator, setting.metric, setting.like
     assert isinstance(operator, Banded)
     root = metric.root if isinstance(metric, Weights) else jnp.ones(x0.shape, x0.dtype)
 
@@ -41,7 +41,7 @@ def fit_convex(short: int) -> Rule:
     """Beside other sets, differences stay rows if they are `short`, or in float64."""
 
     def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
-        is_single = setting.x0.dtype == jnp.float32
+        is_single = setting.like.dtype == jnp.float32
         for i, block in enumerate(blocks):
             if (grid := block.grid) is not None and (
                 len(blocks) == 1 or (is_single and grid.size > short)

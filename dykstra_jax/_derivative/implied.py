@@ -1,0 +1,77 @@
+"""Choosing among tight rows that depend on each other, where some are soft.
+
+If a hard bound and a soft one hold an entry together, and the two move apart, the entry
+follows the hard one. So a soft row is taken to give way wherever firmer rows imply it.
+"""
+
+import jax.numpy as jnp
+
+from .._atoms.base import Face
+from .._atoms.costs import SoftInterval
+from .._linalg.krylov import conjugate_gradients
+from .._linear_solvers.linearised import Linearised
+from .._plan.precision import precision_of
+from .._problem.blocks import Stack
+from .._runtime.arrays import Count, Mask, Vector, max_abs, noise
+from .._runtime.loops import while_loop
+
+_LEVELS = 16  # of penalty that are told apart, evenly in the logarithm
+_PROBE_STEPS = 500
+
+
+def without_implied_rows(stack: Stack, z: Vector, faces: list[Face]) -> list[Face]:
+    """Rows join the face from the firmest down, unless it leaves them no freedom."""
+    costs = [
+        b.atom if isinstance(b.atom, SoftInterval) and b.atom.power == 1 else None
+        for b in stack.blocks
+    ]
+    if not any(costs):
+        return faces
+    precision, triples = precision_of(z), list(stack.each(z, costs, faces))
+    penalties = jnp.concatenate(
+        [
+            cost.penalty * cost.active(face) if cost else 0 * own
+            for _, own, cost, face in triples
+        ]
+    )
+    probe = noise((stack.blocks[0].operator.shape[1],), z.dtype)
+
+    def without(rows: Mask) -> list[Face]:
+        parts = stack.each(rows, costs, faces)
+        return [(f[0], f[1] | own) if cost else f for _, own, cost, f in parts]
+
+    def sift(carry: tuple[Mask, Mask, Count]) -> tuple[Mask, Mask, Count]:
+        # Level 0 moves the soft rows at random. If that is consistent, all may stay.
+        waiting, implied, level = carry
+        is_trial = level == 0
+        face = Linearised.at(stack, z, without(implied | (waiting & ~is_trial)))
+        shifts = jnp.where(waiting, noise(z.shape, z.dtype), 0)
+        u, error, _ = conjugate_gradients(
+            face.matvec,
+            jnp.where(is_trial, shifts, face.normal(stack.apply(probe))),
+            tol=precision.derivative_tol,
+            max_steps=_PROBE_STEPS,
+            flat=precision.flat**2,
+        )
+        is_solved = error <= 10 * precision.derivative_tol
+        freedom = jnp.abs(stack.apply(probe - face.push(u)))
+        is_held = (
+            waiting
+            & ~is_trial
+            & is_solved
+            & (freedom <= 100 * precision.derivative_tol)
+        )
+        waiting &= ~is_held
+        most = max_abs(jnp.where(waiting, penalties, 0))
+        least = jnp.min(jnp.where(waiting, penalties, most))
+        share = 1 / (_LEVELS + 1 - level).astype(z.dtype)
+        joins = penalties >= 0.999 * most ** (1 - share) * least**share
+        return (
+            waiting & ~jnp.where(is_trial, is_solved, joins),
+            implied | is_held,
+            level + 1,
+        )
+
+    start = penalties > 0, jnp.zeros(z.shape, bool), jnp.int32(0)
+    end = while_loop(lambda c: jnp.any(c[0]), sift, start, _LEVELS + 1, lambda c: c[2])
+    return without(end[1])

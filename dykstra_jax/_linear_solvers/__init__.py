@@ -1,0 +1,1 @@
+"""Solvers for the linear systems that the finish and the derivative share."""

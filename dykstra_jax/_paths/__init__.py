@@ -1,0 +1,1 @@
+"""The three ways to a projection. Each claims x and multipliers, for the judge."""

@@ -1,0 +1,107 @@
+"""What is asked of a path, and what it finds."""
+
+import abc
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._linalg.metric import Euclidean
+from .._lowering.simplify import Simplified
+from .._methods.base import AbstractMethod
+from .._plan.precision import precision_of
+from .._plan.rewrites import Needs
+from .._problem.scale import Scale
+from .._problem.verdict import Code
+from .._runtime.arrays import Count, Scalar, Vector, constant, epsilon
+
+
+class Wanted(enum.Enum):
+    """How much a call needs besides the value. The rest is not even traced."""
+
+    VALUE = enum.auto()
+    WARM_START = enum.auto()  # the multipliers of the parts that iterate
+    REPORT = enum.auto()
+
+
+class Request(NamedTuple):
+    method: AbstractMethod
+    tol: Scalar
+    is_default_tol: bool
+    max_steps: int | None
+    wanted: Wanted
+
+    @property
+    def needs(self) -> Needs:
+        method = self.method
+        return Needs(
+            method._keeps_sets_apart,
+            method._takes_closed_forms,
+            method._finds_nearest,
+            self.max_steps,
+            method._takes_active_set,
+        )
+
+
+class Attempt(NamedTuple):
+    """The point to project, with zeros for entries that nothing ties."""
+
+    start: Vector
+    scale: Scale
+    steps: Count  # those of earlier attempts
+
+
+class Found(NamedTuple):
+    """A path's claim, in the user's coordinates.
+
+    Attributes:
+        multipliers: Those of the blocks as they were given.
+        details: Whatever the path needs for the derivative.
+        bounds: On the squared distance and on the error, if a method has its own.
+    """
+
+    x: Vector
+    multipliers: Vector
+    status: Code
+    steps: Count
+    details: PyTree
+    bounds: tuple[Scalar, Scalar] | None = None
+
+
+class AbstractPath(abc.ABC):
+    """`warm` holds multipliers to start from, of the blocks as they were given."""
+
+    def __init__(self, simplified: Simplified, request: Request, warm: Vector | None):
+        self.simplified, self.request, self.warm = simplified, request, warm
+        self.bystanders, self.metric = simplified.bystanders, simplified.part.metric
+
+    @abc.abstractmethod
+    def find(self, attempt: Attempt) -> Found:
+        """It has no derivative."""
+
+    @abc.abstractmethod
+    def differentiable(self, start: Vector, found: Found, stretch: Scalar) -> Vector:
+        """`found.x`, with the derivatives of the projection of `start`.
+
+        The hard multipliers for that point are those of `found`, times `stretch`.
+        """
+
+    @property
+    def repeats(self) -> bool:
+        """Whether it may need another attempt, from another point."""
+        return True
+
+    @property
+    def headroom(self) -> float | None:
+        """How far beyond the others an entry may start at no cost; `None` is any."""
+        zero = self.simplified.part.zero
+        return precision_of(zero).headroom / epsilon(zero) ** 0.25
+
+    def restored(self, y: Vector, y0: Vector, start: Vector) -> Vector:
+        """R⁻¹ y, where a free entry owes nothing to the rounding of its weight."""
+        x = self.metric.restore(y)
+        if self.bystanders.tied is None or isinstance(self.metric, Euclidean):
+            return x
+        is_free = self.bystanders.is_free(constant(start))
+        return jnp.where(is_free, start + self.metric.restore(y - y0), x)

@@ -1,0 +1,116 @@
+"""The one place that grants CONVERGED, on the sets as the user wrote them.
+
+A path's claim stands if, to within the promise,
+
+    L x ∈ K for the hard sets,    M (x − x0) + Lᵀλ = 0,    λ is a normal at L x,
+
+where a soft set's normal is the gradient of its cost. The first is held to the size of
+x alone, so that a far point cannot loosen it. The others are held to the scale s.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._lowering.simplify import Simplified
+from .._paths.base import Attempt, Found, Request
+from .._plan.precision import precision_of
+from .._problem.blocks import Stack
+from .._problem.verdict import Code, has_status, status_of
+from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs
+from .._solution import Status
+
+
+class Verdict(NamedTuple):
+    """Attributes:
+
+    x: The claim, with its bounds made exact.
+    size: That of x, or its violation if that is larger.
+    is_loose: Whether the violation is above a tenth of what the promise allows.
+    """
+
+    x: Vector
+    status: Code
+    size: Scalar
+    is_loose: Flag
+
+
+def promise_of(request: Request) -> Scalar:
+    return jnp.maximum(precision_of(request.tol).promise, 100 * request.tol)
+
+
+def _least_length(stack: Stack, like: Vector) -> Scalar:
+    """The hard sets look like cones around the origin, at any smaller size."""
+    least = jnp.array(jnp.inf, like.dtype)
+    for block in stack.hard_part().blocks:
+        for own in block.atom.lengths():
+            sizes = jnp.abs(own.astype(like.dtype))
+            least = jnp.minimum(
+                least, jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
+            )
+    return least
+
+
+def _measure(
+    simplified: Simplified,
+    stack: Stack,
+    attempt: Attempt,
+    x: Vector,
+    multipliers: Vector,
+) -> tuple[Scalar, Scalar]:
+    """The violation, and the error in the other conditions beyond their rounding."""
+    metric, image = simplified.part.metric, stack.apply(x)
+    firmest = jnp.max(jnp.asarray(metric.stiffness, x.dtype))
+    residual = stack.at_step(firmest).residual(image, multipliers / firmest)
+    violation = jnp.zeros((), x.dtype)
+    for block, own, left in stack.each(image, stack.split(residual)):
+        if not block.atom.is_soft:  # the residual bounds it, and saves a projection
+            outside = left if block.atom.is_costly else block.atom.outside(own)
+            violation = jnp.maximum(violation, block.atom.length(outside))
+
+    imbalance = metric.force(x - attempt.start) + stack.adjoint(multipliers)
+    # Sums of differences magnify rounding by as much as their rows cancel.
+    cancellation = min(block.operator.cancellation for block in stack.blocks)
+    moves = max_abs(attempt.start) + max_abs(x) / cancellation
+    noise = 64 * epsilon(x) * (max_abs(multipliers) + firmest * moves)
+    errors = (jnp.abs(imbalance) - noise) / metric.stiffness
+    return violation, jnp.maximum(
+        jnp.max(errors), stack.length(residual) - noise / firmest
+    )
+
+
+def judge(
+    simplified: Simplified, request: Request, attempt: Attempt, found: Found
+) -> Verdict:
+    bystanders, scale, promise = (
+        simplified.bystanders,
+        attempt.scale,
+        promise_of(request),
+    )
+    is_claimed, x = has_status(found.status, Status.CONVERGED), found.x
+    if bystanders.box is not None:
+        x = jnp.where(is_claimed, bystanders.box.nearest(x), x)
+    x = bystanders.only_tied(x)
+    status = jnp.where(
+        jnp.all(jnp.isfinite(x)), found.status, status_of(False, invalid=True)
+    )
+    if simplified.is_lone_set:  # the check would repeat the very same projection
+        return Verdict(x, status, scale.size(x), jnp.array(False))
+
+    stack = bystanders.bounding(simplified.given, bystanders.tied)
+    violation, error = _measure(simplified, stack, attempt, x, found.multipliers)
+    size = scale.of(x) if simplified.part.is_polar else scale.size(x)
+    is_loose = ~(violation <= promise / 10 * size)
+    # The apex of a cone has no size to be measured by, but it can be hit exactly.
+    blur = promise / 10 * jnp.minimum(scale.of(x), _least_length(stack, x))
+    is_apex = is_claimed & is_loose & (jnp.maximum(max_abs(x), violation) <= blur)
+    holds = is_apex | (violation <= promise * size)
+    if request.method._finds_nearest:
+        dual_cap = jnp.maximum(promise, 2 * precision_of(x).dual_cap)
+        holds &= error <= dual_cap * scale.of(x)
+    return Verdict(
+        jnp.where(is_apex, 0, x),
+        jnp.maximum(status, status_of(holds)),
+        jnp.maximum(size, violation),
+        is_loose & ~is_apex,
+    )

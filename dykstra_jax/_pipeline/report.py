@@ -1,0 +1,45 @@
+"""What `solve` tells about a part, besides its value and status."""
+
+import jax.numpy as jnp
+
+from .._lowering.simplify import Simplified
+from .._paths.base import Found, Request
+from .._problem.scale import Scale
+from .._problem.verdict import has_status
+from .._runtime.arrays import Scalar, Vector, constant, inner, norm
+from .._solution import Status
+from .answer import Report
+from .rounds import Round
+
+
+def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
+    """The distance to a cone is the norm of the projection onto its polar."""
+    return jnp.maximum(norm(polar) - error, 0) ** 2
+
+
+def report(
+    simplified: Simplified, request: Request, last: Round, found: Found
+) -> Report:
+    part, given = constant((simplified.part, simplified.given))
+    x, whiten, shrinkage = found.x, part.metric.whiten, part.metric.shrinkage
+    converged = has_status(found.status, Status.CONVERGED)
+    shift, error = whiten(part.x0 - x), jnp.array(jnp.inf, x.dtype)
+    distance = inner(shift, shift) + 2 * given.soft_cost(given.apply(x))
+    distance = jnp.where(converged, distance, 0)
+    if found.bounds is not None:
+        # Pulling an entry in shortens its way to the bound, which every x must go.
+        start = simplified.bystanders.pulled(last.reach)
+        saved, left = (
+            whiten(part.x0 - start),
+            whiten(start - simplified.bystanders.edge),
+        )
+        own = found.bounds[0] + inner(saved, saved) + 2 * inner(saved, left)
+        distance = jnp.where(last.share < 1, distance, own)
+        error = jnp.where(last.share < 1, error, found.bounds[1])
+    if part.is_polar:
+        scale = Scale(last.x0_size).of(part.x0 - x)
+        likely = jnp.where(converged, 100 * request.tol * scale, jnp.inf)
+        distance = cone_distance_bound(
+            whiten(x), shrinkage * jnp.minimum(likely, error)
+        )
+    return Report(found.steps, given.violation(x), distance, error)

@@ -1,0 +1,197 @@
+"""Which linear solvers serve the finish and the derivative."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+
+from .._linalg.elimination import eliminate
+from .._linalg.operators import Dense
+from .._linalg.pattern import Analysis, Pattern, analyse
+from .._linear_solvers.base import AbstractSolver
+from .._linear_solvers.chain import Chain, ChainSolver
+from .._linear_solvers.dense import DenseSolver
+from .._linear_solvers.matrix_free import MatrixFreeSolver
+from .._problem.blocks import Stack
+from .._runtime.groups import Grouping
+from . import thresholds
+from .grouping import plan_grouping
+
+
+class Patience(NamedTuple):
+    """The work that the finish may do without halving its error."""
+
+    steps: float
+    passes: float  # of conjugate gradients
+
+
+class Solving(eqx.Module):
+    solver: AbstractSolver
+    grouping: Grouping = eqx.field(static=True)
+
+
+def _chain_of(
+    analysis: Analysis, by_rows: bool, eliminates: bool = False
+) -> Chain | None:
+    ordered = analysis.by_rows if by_rows else analysis.by_columns
+    if ordered is None:
+        return None
+    size, width, rounds = ordered.members.size, ordered.bandwidth, None
+    if eliminates:
+        if (rounds := eliminate(ordered)) is None:
+            return None
+        size, width = rounds.core.size, rounds.bandwidth
+    width = max(width, 1 if width <= thresholds.TINY_BLOCK else thresholds.LEAST_BLOCK)
+    width = size if size <= 2 * width else width
+    length = math.ceil(size / width)
+    if width > thresholds.MAX_DENSE or size * width > thresholds.MAX_HELD // 4:
+        return None
+    # Pieces triple the arithmetic, which pays only where the chain is long.
+    pieces = (
+        math.isqrt(length) if length > max(thresholds.SHORT_CHAIN, 2 * width) else 1
+    )
+    length = pieces * math.ceil(length / pieces)
+    pattern, lone = analysis.pattern, tuple(analysis.lone.tolist())
+    return Chain(pattern, lone, ordered, rounds, by_rows, width, length, pieces)
+
+
+def _arithmetic(chain: Chain | None) -> float:
+    """Of one factorisation. The rows' side needs more products, and is less exact."""
+    if chain is None:
+        return math.inf
+    share = 1 if chain.length == 1 else 7 if chain.pieces == 1 else 20
+    cubes = (
+        share
+        * chain.length
+        * max(chain.width, thresholds.LEAST_BLOCK) ** 2
+        * chain.width
+        / 6
+    )
+    gathers = chain.elimination.updates.size if chain.elimination else 0
+    return (cubes + thresholds.GATHER * gathers) * (2 if chain.by_rows else 1)
+
+
+def _cheapest_chain(analysis: Analysis) -> Chain | None:
+    chains = [_chain_of(analysis, by_rows) for by_rows in (False, True)]
+    if min(map(_arithmetic, chains)) > thresholds.DEAR_BAND:
+        chains += [_chain_of(analysis, by_rows, True) for by_rows in (False, True)]
+    return min(chains, key=_arithmetic)
+
+
+def chain_solver(stack: Stack) -> ChainSolver:
+    """The cheapest factorisation of the blocks whose patterns are known."""
+    patterns = [
+        b.operator.pattern if b.is_rowwise and not b.is_diagonal else None
+        for b in stack.blocks
+    ]
+    chain, is_whole = None, False
+    if known := [pattern for pattern in patterns if pattern is not None]:
+        analysis = analyse(
+            Pattern.on_top(known), thresholds.MAX_PAIRS, thresholds.FEW_ROWS
+        )
+        chain, is_whole = _cheapest_chain(analysis), analysis.is_whole
+    members = tuple(chain is not None and p is not None for p in patterns)
+    is_exact = chain is not None and is_whole and not _rows_outside(stack, members)
+    return ChainSolver(members, chain, is_exact)
+
+
+def _rows_outside(stack: Stack, members: tuple[bool, ...]) -> int:
+    pairs = zip(stack.blocks, members, strict=True)
+    return sum(b.rows for b, m in pairs if not (m or (b.is_rowwise and b.is_diagonal)))
+
+
+def _can_form_densely(stack: Stack, size: int) -> bool:
+    return stack.rows * size <= max(2 * thresholds.MAX_DENSE**2, stack.cost)
+
+
+def _dense_solver(
+    stack: Stack, size: int, factorises_rows: bool = False
+) -> DenseSolver:
+    gathers = [
+        isinstance(b.operator, Dense) and b.rows >= thresholds.TALL * size
+        for b in stack.blocks
+    ]
+    return DenseSolver(tuple(gathers), factorises_rows)
+
+
+def finish_solver(stack: Stack, size: int, chain: ChainSolver) -> AbstractSolver:
+    if chain.is_exact and size > thresholds.SHORT_CHAIN:
+        return chain
+    is_nearly_chain = _rows_outside(stack, chain.members) <= thresholds.FEW_ROWS
+    if size > thresholds.WIDE and is_nearly_chain and not stack.is_costly:
+        return MatrixFreeSolver(chain)
+    curved_rows = max((b.rows for b in stack.blocks if not b.is_rowwise), default=0)
+    if (
+        _can_form_densely(stack, size)
+        and max(size, 2 * curved_rows) <= thresholds.MAX_DENSE
+    ):
+        return _dense_solver(stack, size)
+    return MatrixFreeSolver(chain)
+
+
+def derivative_solver(stack: Stack, kept: int | None, size: int) -> AbstractSolver:
+    rest = stack.without(kept)
+    chain = chain_solver(rest)
+    is_kept_box = kept is None or stack.blocks[kept].is_box
+    if chain.is_exact and is_kept_box and size > thresholds.SHORT_CHAIN:
+        return chain
+    if _can_form_densely(rest, size):
+        if stack.is_polyhedral and size < rest.rows and size <= thresholds.MAX_DENSE:
+            return _dense_solver(rest, size)
+        if rest.rows <= thresholds.MAX_DENSE and (
+            size <= thresholds.MAX_DENSE or not stack.is_costly
+        ):
+            return _dense_solver(rest, size, factorises_rows=True)
+    if (
+        chain.chain
+        and rest.is_rowwise
+        and _rows_outside(rest, chain.members) <= thresholds.FEW_ROWS
+    ):
+        return chain
+    return MatrixFreeSolver()
+
+
+def cost_in_steps(solver: AbstractSolver, stack: Stack, size: int) -> float:
+    """Roughly how many of Dykstra's steps one Newton step costs."""
+    step = 2 * stack.cost + 30 * stack.rows + 1000
+    if isinstance(solver, ChainSolver) and solver.chain:
+        return 10 + _arithmetic(solver.chain) / step
+    if not isinstance(solver, DenseSolver):
+        return 60
+    rows = 2 * size if stack.rows >= thresholds.TALL * size else stack.rows
+    return (size**2 * (size + rows) + 25_000 + 30 * stack.rows) / step
+
+
+def patience_with(solver: AbstractSolver) -> Patience:
+    chain = solver.chain if isinstance(solver, ChainSolver) else None
+    steps = thresholds.IDLE_ARITHMETIC / _arithmetic(chain) if chain else math.inf
+    return Patience(min(max(steps, 15), 500), thresholds.IDLE_PASSES)
+
+
+def _chain_workspace(solver: AbstractSolver) -> int:
+    own = solver.preconditioner if isinstance(solver, MatrixFreeSolver) else solver
+    if not isinstance(own, ChainSolver) or (chain := own.chain) is None:
+        return 0
+    fill = chain.elimination.updates.size if chain.elimination else 0
+    return 6 * chain.length * chain.width**2 + 3 * chain.ordered.pairs[0].size + fill
+
+
+def _solving(solver: AbstractSolver, workspace: int) -> Solving:
+    """`workspace` is the floats that one example holds during a solve."""
+    return Solving(
+        solver, plan_grouping(min(16, thresholds.CACHE // workspace), workspace)
+    )
+
+
+def finish_solving(solver: AbstractSolver, rows: int, size: int) -> Solving:
+    if isinstance(solver, DenseSolver):
+        return _solving(
+            solver, size * (3 * size + min(rows, thresholds.TALL * size)) + 24 * rows
+        )
+    return _solving(solver, 24 * (size + rows) + _chain_workspace(solver))
+
+
+def derivative_solving(solver: AbstractSolver, rows: int, size: int) -> Solving:
+    matrices = 3 * min(rows, size) * min(rows + size, thresholds.TALL * size)
+    own = matrices if isinstance(solver, DenseSolver) else _chain_workspace(solver)
+    return _solving(solver, 24 * (rows + size) + own)

@@ -1,0 +1,77 @@
+"""Whether a part takes a closed form, the active set or iteration."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from .._linalg.metric import AbstractMetric, Euclidean
+from .._lowering.lower import BoxPart, FlatPart
+from .._lowering.slack import count_slacks
+from .._problem.blocks import Stack
+from .._runtime.arrays import batches_of, signature
+from .._runtime.lanes import Lanes
+from . import thresholds
+from .grouping import plan_lanes
+from .rewrites import Needs
+
+
+class ActiveSetPlan(NamedTuple):
+    max_steps: int
+    lanes: Lanes
+
+
+def plan_batches(parts: list[FlatPart | BoxPart]) -> list[list[int]]:
+    """The parts, with like ones that may iterate gathered to be solved under `vmap`."""
+
+    def key(part: FlatPart | BoxPart) -> Hashable:
+        if isinstance(part, BoxPart) or is_closed_form(part.stack, Needs()):
+            return object()
+        return signature(part)
+
+    return batches_of(map(key, parts), thresholds.MIN_COPIES)
+
+
+def is_closed_form(stack: Stack, needs: Needs) -> bool:
+    is_direct = len(stack.blocks) == 1 and stack.blocks[0].is_direct
+    return not stack.blocks or (is_direct and needs.takes_closed_forms)
+
+
+def can_hold_densely(rows: int, columns: int) -> bool:
+    return rows * columns <= thresholds.MAX_HELD
+
+
+def plan_active_set(
+    stack: Stack, size: int, metric: AbstractMetric, needs: Needs
+) -> ActiveSetPlan | None:
+    """How the active set takes this stack, unless iterating is the better choice."""
+    if not (needs.takes_active_set and stack.is_rowwise):
+        return None
+    size += count_slacks(stack)
+    soft_rows = stack.rows - stack.hard_part().rows
+    usual_steps = 4 * (min(size, stack.rows) + soft_rows) + 8
+    if needs.max_steps is not None and needs.max_steps < usual_steps:
+        return None
+    is_stiff = stack.is_soft or not isinstance(metric, Euclidean)
+    if not _active_set_pays(stack, size, is_stiff):
+        return None
+    max_steps = needs.max_steps or max(10 * usual_steps, 2000)
+    return ActiveSetPlan(max_steps, plan_lanes(stack.rows, size))
+
+
+def _active_set_pays(stack: Stack, size: int, is_stiff: bool) -> bool:
+    """Each of its steps costs size², whereas iteration slows with every added row.
+
+    Args:
+        is_stiff: Whether weights or penalties may differ by orders of magnitude, which
+            slows iteration alone.
+    """
+    if size <= (thresholds.SMALL if is_stiff else thresholds.TINY):
+        return True
+    # Iteration gets bounds and equalities almost free, but they take steps here.
+    hard = [b for b in stack.blocks if not (b.is_diagonal or b.atom.is_affine)]
+    bounds = sum(b.rows for b in stack.blocks if b.is_diagonal)
+    dense_rows = sum(b.operator.cost for b in hard) / size
+    return (
+        size <= thresholds.MAX_ACTIVE
+        and can_hold_densely(stack.rows, size)
+        and dense_rows >= size**2 / thresholds.BREAK_EVEN + bounds / 2
+    )

@@ -1,0 +1,55 @@
+"""Which rules simplify a problem."""
+
+from typing import NamedTuple
+
+from .._lowering import rules
+from .._lowering.lower import Lowering
+from .._lowering.rewriting import Rule
+from . import thresholds
+
+
+class Needs(NamedTuple):
+    """What a call allows."""
+
+    keeps_sets_apart: bool = False  # the method is defined by the sets as given
+    takes_closed_forms: bool = True
+    finds_nearest: bool = True
+    max_steps: int | None = None
+    takes_active_set: bool = False
+
+
+def plan_lowering(needs: Needs) -> Lowering:
+    """The rules that a call's problems go through."""
+    if needs.keeps_sets_apart:
+        return Lowering(
+            takes_polar=needs.finds_nearest,
+            clips=1 if needs.takes_closed_forms else 0,
+            weighted_rules=(rules.orthonormalise_each, rules.copies_to_unit_norm),
+        )
+    closed_forms: list[Rule] = []
+    if needs.takes_closed_forms:
+        closed_forms.append(rules.clip_monotone)
+        if needs.max_steps is None or needs.max_steps >= thresholds.USUAL_PASSES:
+            closed_forms.append(rules.cut_box)
+    return Lowering(
+        takes_polar=True,
+        clips=None if needs.takes_closed_forms else 0,
+        min_copies=thresholds.MIN_COPIES,
+        stacking_rules=(
+            rules.stack_rows(thresholds.FEW_ROWS, thresholds.MIN_COPIES),
+            rules.stack_copies(thresholds.MIN_COPIES),
+        ),
+        plain_rules=(
+            rules.unfold_simplex,
+            rules.entries_to_box,
+            rules.merge_boxes,
+            rules.merge_disjoint_sums,
+            rules.sums_to_marginals,
+        ),
+        weighted_rules=(
+            rules.merge_equalities,
+            *closed_forms,
+            rules.pool_monotone(thresholds.LONG_MONOTONE),
+            rules.fit_convex(thresholds.SHORT_CONVEX),
+        ),
+    )

@@ -1,0 +1,47 @@
+"""Every size at which one way of working gives way to another.
+
+Any stage may read this file and `precision.py`, which import nothing of the package.
+"""
+
+# Rewriting
+FEW_ROWS = 16  # conjugate gradients need a step for each that a preconditioner lacks
+MIN_COPIES = 3  # of two like sets, one is better kept and projected onto exactly
+SHORT_CONVEX = 12  # beyond this length, float32 cannot trust second differences
+LONG_MONOTONE = 256  # beyond this length, differences are too ill-conditioned
+USUAL_PASSES = 32  # of the search for the thresholds of a box with rows
+SMALL_SPARSE = 2**20  # below this many entries a dense matrix is faster, and small
+SMALL_IMPLICIT = 2**16  # the same for a matrix that is known by its products
+MAX_PADDING, FREE_PADDING = 8, 4096  # of a table: for each entry, and on top of that
+
+# The path
+TINY = 12  # up to this many variables, the active set takes every polyhedron
+SMALL = 70  # the same, with weights, a metric or soft rows
+MAX_ACTIVE = 256  # beyond this many, its matrices leave a CPU's cache
+BREAK_EVEN = 55  # with as many rows as variables, the paths tie at this many
+
+# Linear solvers
+MAX_DENSE = 2048  # the largest order of a matrix that is factorised for one example
+MAX_GRAM = 1024  # the same for a Gram matrix, which every step multiplies by
+MAX_HELD = 2**26  # the most entries of a matrix that a method holds as a whole
+MAX_UNASKED_BOUND = 2**18  # the same for Perkins's bound, where nobody asked for it
+TALL = 8  # with this many rows for each column, few of the rows can be active
+WIDE = 512  # beyond this many variables, a few iterations beat a factorisation
+SHORT_CHAIN = 32  # up to this length, a dense factorisation beats a scan
+TINY_BLOCK = 3  # up to this width, formulas fuse and beat a call to a library
+LEAST_BLOCK = 8  # a library's call on a narrower block costs as much
+MAX_PAIRS = 2**23  # the most products that a sparse Gram matrix is summed from
+DEAR_BAND = 1e9  # multiply-adds, beyond which eliminating first may pay to compile
+GATHER = 30  # the multiply-adds that a gathered entry costs as much as
+IDLE_ARITHMETIC = 1e11  # multiply-adds; seconds on a CPU
+IDLE_PASSES = 30_000
+MAX_ELIMINATIONS = 24  # rounds of them
+MAX_NEIGHBOURS = 64  # of an unknown that is eliminated
+MAX_UPDATES = 2**19  # in one round
+LEAST_SHARE = 0.03  # of the unknowns that are left, for a round to be worth a step
+
+# Kernels and groups
+FEW_ENTRIES = 8  # up to this length, comparing all pairs is cheaper than a loop
+LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled sum
+MAX_KERNEL_SUM = 4096  # XLA gives longer sums to a library, which no kernel can hold
+CACHE = 2**21  # the floats that a group should hold, to stay in a CPU's cache
+MEMORY = 2**25  # the floats that a group may hold, on any device

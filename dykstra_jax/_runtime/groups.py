@@ -1,0 +1,45 @@
+"""Cutting a batch into groups, whose size depends on the platform."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+from jax.export import is_symbolic_dim
+from jaxtyping import Array
+
+Arrays = list[Array]
+
+
+def group_size(batch: int, limit: int | None) -> int | None:
+    """That of equal groups within the `limit`, or `None` if one group holds all."""
+    if limit is not None and is_symbolic_dim(batch):
+        return jax.core.min_dim(batch, limit)
+    if limit is None or batch <= limit:
+        return None
+    return math.ceil(batch / math.ceil(batch / limit))
+
+
+class Grouping(NamedTuple):
+    """The most examples that share an iteration, on each platform. `None` is all."""
+
+    cpu: int | None = None
+    accelerator: int | None = None
+
+    def run(
+        self,
+        serve: Callable[["Grouping", Arrays], Any],
+        batch: int,
+        arrays: Arrays,
+        on_cpu: Callable[[Callable], Callable] | None = None,
+    ) -> Any:
+        """Calls `serve` with the platform's limit. `on_cpu` wraps a CPU's call."""
+        fits = all(group_size(batch, limit) is None for limit in self)
+        if on_cpu is None and (fits or self.cpu == self.accelerator):
+            return serve(self, arrays)  # an outer `vmap` may yet tell them apart
+        # Only lowering knows the platform: `jax.export` may name any.
+        cpu, other = (partial(serve, Grouping(limit, limit)) for limit in self)
+        cpu = on_cpu(cpu) if on_cpu else cpu
+        return jax.lax.platform_dependent(arrays, cpu=cpu, default=other)

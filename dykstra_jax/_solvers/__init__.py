@@ -1,1 +1,0 @@
-"""The linear solvers that the finish and the derivative share."""
