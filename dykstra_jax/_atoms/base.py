@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._linalg.krylov import LinearMap
 from .._runtime.arrays import (
@@ -68,10 +68,6 @@ class AbstractAtom(eqx.Module):
         tight one without a multiplier is a kink, at which either piece will do.
         """
         return face
-
-    def lengths(self) -> list[Array]:
-        """Arrays that hold every size that K has. A cone needs none."""
-        return jax.tree.leaves(self)
 
     def at_step(self, length: Scalar | float) -> "AbstractAtom":
         """The atom that a dual step of this length projects onto. A set is itself."""

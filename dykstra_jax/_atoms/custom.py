@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 
 from .._linalg.krylov import LinearMap
 from .._runtime.arrays import Vector
@@ -25,9 +24,6 @@ class UserProjection(AbstractAtom):
             return super().jacobian(face, z)
         # A stored linearisation would carry arrays of that mesh into our loops.
         return lambda tangent: jax.jvp(self.function, (z,), (tangent,))[1]
-
-    def lengths(self) -> list[jax.Array]:
-        return [jnp.array(jnp.finfo(jnp.float32).tiny)]  # it may have any
 
     @property
     def is_costly(self) -> bool:

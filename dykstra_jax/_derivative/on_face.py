@@ -93,11 +93,13 @@ def _on_face_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
         gaps = jnp.where(is_active, _by_slot(face, stack.apply(move)), pull)
         return jnp.concatenate([program.force(move) + forces, gaps])
 
+    still = constant(program)
+
     def solve(rhs: Vector) -> Vector:
         forces, gaps = jnp.split(rhs, 2)
         shares = jnp.sum(directions * forces[None], axis=1)
         move = jnp.sum(directions * jnp.where(is_active, gaps, shares)[:, None], axis=0)
-        left = forces - constant(program).force(move)
+        left = forces - still.force(move)
         pull = jnp.where(is_active, jnp.sum(directions * left[None], axis=1), gaps)
         return jnp.concatenate([move, pull])
 

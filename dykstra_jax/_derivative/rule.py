@@ -5,16 +5,16 @@ With the kept block's projection P_S and the others' P, a solution satisfies
     x = P_S(x0 − Lᵀλ),    L x = P(L x + λ).
 
 Let J and D be the Jacobians of P_S and P, E = I − D and M = L J Lᵀ. Holding λ still,
-let v be the tangent of x, a that of L x, and k that of P from its own parameters. Then
+let v be the tangent of x, a that of L x in the hard blocks, and g that of z − P(z). In
+g, a soft block's z moves with L x, so that even the weakest force is exact. Then
 
-    (E D + E M E) u = E (a + M k − k),    dλ = E u − k,    dx = v − J Lᵀ dλ.
+    (E D + E M E) u = E (a + g − M g),    dλ = E u + g,    dx = v − J Lᵀ dλ.
 
 The rule returns λ as a differentiable output, which makes it right to second order.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,10 +33,6 @@ from .system import FaceSystem, Optimum
 def differentiable(problem: Problem, plan: Plan, found: Optimum) -> Vector:
     """Returns `found.x`, with the derivatives of the exact projection of `problem`."""
     return _solution_of(Split(problem, plan.kept), constant(found), plan)[0]
-
-
-def _tangent(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
-    return eqx.filter_jvp(function, (primal,), (tangent,))
 
 
 class _Conditions(NamedTuple):
@@ -58,19 +54,20 @@ class _Conditions(NamedTuple):
     def tangents(
         self, split: Split, d_split: Split
     ) -> tuple[Vector, Vector, Vector | None]:
-        """v, a and k."""
+        """v, a and g."""
 
         def point_and_image(split: Split) -> tuple[Vector, Vector]:
             point = self.on_kept_face(split, split.shifted(self.multipliers))
             return point, split.rest.apply(point)
 
-        (x, _), (v, a) = _tangent(point_and_image, split, d_split)
-        _, k = _tangent(lambda split: self.on_faces(split, self.z), split, d_split)
-        return (
-            jnp.zeros_like(x) if v is None else v,
-            jnp.zeros_like(self.z) if a is None else a,
-            k,
-        )
+        def outside(split: Split, z: Vector) -> Vector:
+            return split.rest.outside_on_faces(self.system.faces, z)
+
+        (x, _), (v, a) = eqx.filter_jvp(point_and_image, (split,), (d_split,))
+        v, a = (jnp.zeros_like(p) if t is None else t for p, t in [(x, v), (self.z, a)])
+        soft = split.rest.with_hard_scaled(a, 0) if split.rest.is_soft else None
+        _, g = eqx.filter_jvp(outside, (split, self.z), (d_split, soft))
+        return v, a if soft is None else a - soft, g
 
     def linearised(self, split: Split) -> Linearised:
         """Unlike the system's own, these maps can be differentiated again."""
@@ -90,15 +87,15 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector
     x, multipliers = _solution_of(split, found, plan)
     system = FaceSystem.at(constant(split), found, plan, _moves_rows(tangents[0]))
     conditions = _Conditions(system, multipliers, split.rest.apply(x) + multipliers)
-    v, a, k = conditions.tangents(split, tangents[0])
+    v, a, g = conditions.tangents(split, tangents[0])
     face = conditions.linearised(split)
 
     def move(d_multipliers: Vector) -> Vector:
         return face.on_kept(face.stack.adjoint(d_multipliers))
 
-    rhs = face.normal(a if k is None else a + face.stack.apply(move(k)) - k)
+    rhs = face.normal(a if g is None else a + g - face.stack.apply(move(g)))
     u = symmetric_solve(face.matvec, vary_together(rhs, x), system.solve)
-    d_multipliers = face.normal(u) if k is None else face.normal(u) - k
+    d_multipliers = face.normal(u) if g is None else face.normal(u) + g
     return (x, multipliers), (v - move(d_multipliers), d_multipliers)
 
 

@@ -245,19 +245,31 @@ class Bystanders(NamedTuple):
         tilted = [(b.operator, own) for b, own, rows in triples if rows is not None]
         return _drag(*zip(*tilted, strict=True), normal) if tilted else None
 
+    def of_tied_rows(self, multipliers: Vector) -> Vector:
+        if (tied := self.tied) is None:
+            return multipliers
+        parts = [
+            jnp.where(_reaches(block, tied), own, 0) if block.is_entrywise else own
+            for block, own in self.stack.each(multipliers)
+        ]
+        return concatenate(parts, multipliers)
+
     def bounding(self, stack: Stack, entries: Mask | None) -> Stack:
         """With bounds on these `entries` only, whatever the coordinates."""
         if entries is None:
             return stack
-        marks = entries.astype(self.x0.dtype)
 
         def trimmed(block: Block) -> Block:
             if not block.is_entrywise or block.atom.is_affine:
                 return block
-            bounds = block.bounds.only_where(block.operator.apply(marks) != 0)
+            bounds = block.bounds.only_where(_reaches(block, entries))
             return Block(block.operator, bounds, block.orthonormal)
 
         return Stack(tuple(map(trimmed, stack.blocks)))
+
+
+def _reaches(block: Block, entries: Mask) -> Mask:
+    return block.operator.apply(entries.astype(block.bounds.lower.dtype)) != 0
 
 
 def _common(bounds: list) -> Interval | None:

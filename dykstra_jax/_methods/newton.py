@@ -1,7 +1,8 @@
 """The finish: semismooth Newton steps on the augmented Lagrangian.
 
 Each step descends on ½‖x − x0‖² + (σ/2) dist²(L x + λ/σ, K). Once that is minimal, the
-multipliers λ are updated and the penalty σ adapts.
+multipliers λ are updated and the penalty σ adapts. At a firm penalty these updates are
+iterative refinement on the face, so the last of them estimates the error in x.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 
 from .._linear_solvers.linearised import Linearised
 from .._plan.linear_solvers import Patience
-from .._plan.precision import precision_of
+from .._plan.precision import precision_of, promise_at
 from .._problem.blocks import Problem, Stack
 from .._problem.scale import Tolerance
 from .._problem.verdict import proves_empty, status_of
@@ -27,17 +28,19 @@ from .._runtime.arrays import (
 )
 from .._runtime.loops import when
 from .base import Iterate, Task, run_loop
-from .line_search import Line, line_search
+from .line_search import Line, dual_search, line_search
 
 _FIRST_PENALTY = 100.0
 _MAX_STALLS = 30
+_RESTS = 4
 
 
 class _Memory(NamedTuple):
     penalty: Scalar
     settled_x: Vector  # x at the last update of the multipliers
-    best_error: Scalar
-    stalls: Count  # updates since the residual last halved
+    best_errors: Vector  # the dual and the primal one
+    stalls: Count  # updates since either last halved
+    rests: Count  # firm updates since one last moved x
     has_searched: Flag  # whether the face has had to change since the last update
     least_error: Scalar  # at the end of any step, to within a factor of two
     idle: Scalar  # the share of the plan's patience that has been spent since then
@@ -96,13 +99,14 @@ def _adapt(memory: _Memory, x: Vector, errors: _Errors, needs_more: Flag) -> _Me
     growth = jnp.where(memory.has_searched, 3, 30)  # gently while the face changes
     penalty = memory.penalty * jnp.where(needs_more, growth, 0.3).astype(x.dtype)
     penalty = jnp.clip(penalty, 1, precision_of(x).max_penalty)
-    has_halved = errors.dual < memory.best_error / 2
+    latest = jnp.stack([errors.dual, errors.primal])
+    has_halved = latest < memory.best_errors / 2
     stalls = memory.stalls + (penalty <= memory.penalty).astype(jnp.int32)
     return memory._replace(
         penalty=penalty,
         settled_x=x,
-        best_error=jnp.where(has_halved, errors.dual, memory.best_error),
-        stalls=jnp.where(has_halved, 0, stalls),
+        best_errors=jnp.where(has_halved, latest, memory.best_errors),
+        stalls=jnp.where(jnp.any(has_halved), 0, stalls),
         has_searched=jnp.array(False),
     )
 
@@ -183,6 +187,30 @@ def _is_minimal(errors: _Errors) -> Flag:
     )
 
 
+def _refine(
+    task: Task, state: Iterate, end: Iterate, errors: _Errors
+) -> tuple[Flag, Count, Scalar]:
+    """Whether x is known to be right, its count of rests, and the leap to take.
+
+    Few digits cannot tell a small residual from one that ill-conditioning magnifies.
+    Only an x that rests under a firm penalty shows the difference.
+    """
+    precision, memory = precision_of(end.x), state.memory
+    if precision.firm_penalty is None:
+        return jnp.array(True), memory.rests, jnp.zeros_like(memory.penalty)
+    leap, is_blocked = dual_search(
+        task.problem.stack, state.multipliers, end.multipliers, memory.penalty
+    )
+    is_firm = memory.penalty >= precision.firm_penalty
+    allowed = promise_at(task.tolerance.relative) * task.tolerance.unit(end.x)
+    is_still = errors.drift * (1 + jnp.where(is_blocked, 0, leap)) <= allowed / 200
+    # A row that is about to leave may yet set x moving, so such a rest counts for less.
+    gain = jnp.where(is_firm, jnp.where(is_blocked, 1, _RESTS), 0).astype(jnp.int32)
+    rests = jnp.where(is_still, memory.rests + gain, 0)
+    is_right = (rests >= _RESTS) | (errors.infeasibility <= allowed / 5000)
+    return is_right, rests, jnp.where(is_firm & (leap > 2), leap, 0)
+
+
 def _finds_empty(
     task: Task, state: Iterate, end: Iterate, errors: _Errors, is_due: Flag
 ) -> Flag:
@@ -247,13 +275,26 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     is_primal_small, is_dual_small = _are_small(
         task.tolerance, end.x, errors, state.memory
     )
-    converged = is_primal_small & is_dual_small
     is_minimal = ~step.is_broken & _is_minimal(errors)
     empty = _finds_empty(task, state, end, errors, is_minimal & ~is_primal_small)
 
+    is_right, rests, leap = _refine(task, state, end, errors)
+    is_primal_small &= is_right
+    converged = is_primal_small & is_dual_small
+
+    # Less penalty cuts the dual error only down to the rounding of the multipliers.
+    floor = jnp.maximum(
+        10 * errors.infeasibility, 4 * epsilon(leap) * errors.dual_magnitude
+    )
     needs_more = ~is_primal_small & (step.solve_error < 0.1)
-    needs_more &= is_dual_small | (errors.infeasibility > 0.1 * errors.dual)
-    updated = end._replace(memory=_adapt(state.memory, end.x, errors, needs_more))
+    needs_more &= is_dual_small | (errors.dual < floor)
+    further = jnp.where(is_primal_small, 0, leap) * (
+        end.multipliers - state.multipliers
+    )
+    updated = end._replace(
+        multipliers=end.multipliers + further,
+        memory=_adapt(state.memory._replace(rests=rests), end.x, errors, needs_more),
+    )
     is_taken = is_minimal | converged
     searched = _search(
         task.problem.stack, state, step, end, errors.step_size, ~is_taken
@@ -271,7 +312,8 @@ def newton_finish(task: Task, start: Iterate, max_steps: Count | int) -> Iterate
     memory = _Memory(
         zero + _FIRST_PENALTY,
         start.x,
-        zero + jnp.inf,
+        jnp.full(2, zero + jnp.inf),
+        jnp.int32(0),
         jnp.int32(0),
         jnp.array(False),
         zero + jnp.inf,

@@ -55,6 +55,14 @@ class Iteration(AbstractPath):
         )
         outcome = request.method._run(task, start, request.max_steps)
         y, multipliers, status, steps, _ = outcome.iterate
+        if self.stack.is_soft:  # a force below the tolerance still has a derivative
+            parts = self.stack.each(multipliers, self.stack.split(self.stack.apply(y)))
+            multipliers = jnp.concatenate(
+                [
+                    b.atom.outside(image + own) if b.atom.is_soft else own
+                    for b, own, image in parts
+                ]
+            )
         bounds = None
         if request.wanted == Wanted.REPORT:
             distance, error = (jnp.asarray(own, y.dtype) for own in outcome.bounds())

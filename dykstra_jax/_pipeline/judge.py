@@ -10,14 +10,17 @@ x alone, so that a far point cannot loosen it. The others are held to the scale 
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 
+from .._atoms.custom import UserProjection
 from .._lowering.simplify import Simplified
 from .._paths.base import Attempt, Found, Request
-from .._plan.precision import precision_of
+from .._plan.precision import precision_of, promise_at
 from .._problem.blocks import Stack
 from .._problem.verdict import Code, has_status, status_of
-from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs
+from .._runtime.arrays import Flag, Scalar, Vector, concatenate, epsilon, max_abs
 from .._solution import Status
 
 
@@ -35,20 +38,14 @@ class Verdict(NamedTuple):
     is_loose: Flag
 
 
-def promise_of(request: Request) -> Scalar:
-    return jnp.maximum(precision_of(request.tol).promise, 100 * request.tol)
-
-
 def _least_length(stack: Stack, like: Vector) -> Scalar:
-    """The hard sets look like cones around the origin, at any smaller size."""
-    least = jnp.array(jnp.inf, like.dtype)
-    for block in stack.hard_part().blocks:
-        for own in block.atom.lengths():
-            sizes = jnp.abs(own.astype(like.dtype))
-            least = jnp.minimum(
-                least, jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
-            )
-    return least
+    """At any smaller size, the hard sets look like cones around the origin."""
+    atoms = [block.atom for block in stack.hard_part().blocks]
+    leaves = jax.tree.leaves(atoms, lambda node: isinstance(node, UserProjection))
+    if not all(map(eqx.is_array, leaves)):  # a user's set may have any size
+        return jnp.zeros((), like.dtype)
+    sizes = jnp.abs(concatenate([leaf.ravel() for leaf in leaves], like))
+    return jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
 
 
 def _measure(
@@ -60,6 +57,7 @@ def _measure(
 ) -> tuple[Scalar, Scalar]:
     """The violation, and the error in the other conditions beyond their rounding."""
     metric, image = simplified.part.metric, stack.apply(x)
+    multipliers = simplified.bystanders.of_tied_rows(multipliers)
     firmest = jnp.max(jnp.asarray(metric.stiffness, x.dtype))
     residual = stack.at_step(firmest).residual(image, multipliers / firmest)
     violation = jnp.zeros((), x.dtype)
@@ -85,7 +83,7 @@ def judge(
     bystanders, scale, promise = (
         simplified.bystanders,
         attempt.scale,
-        promise_of(request),
+        promise_at(request.tol),
     )
     is_claimed, x = has_status(found.status, Status.CONVERGED), found.x
     if bystanders.box is not None:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .._paths.base import AbstractPath, Attempt, Found
-from .._plan.precision import precision_of
+from .._plan.precision import precision_of, promise_at
 from .._problem.scale import Scale
 from .._problem.verdict import has_status, status_of
 from .._runtime.arrays import (
@@ -31,7 +31,7 @@ from .._runtime.groups import Grouping
 from .._runtime.queue import queued_loop
 from .._runtime.sharding import vary_together
 from .._solution import Status
-from .judge import Verdict, judge, promise_of
+from .judge import Verdict, judge
 
 _MAX_ROUNDS = 64
 _NEAR = 25  # a point this many sizes of x away costs no accuracy
@@ -91,7 +91,7 @@ def _following(
     """The next round, and whether it is needed."""
     bystanders, promise, is_near = (
         path.bystanders,
-        promise_of(path.request),
+        promise_at(path.request.tol),
         last.share < 1,
     )
     move, noise = (
@@ -116,14 +116,18 @@ def _following(
 
     lifts, least = bystanders.lifts(x), bystanders.least_size
     is_lifted = lifts > promise / 10 * Scale(least).of(x)
-    needs_reach = ~is_near & jnp.any(is_lifted & bystanders.is_pulled(last.reach))
-    headroom = precision_of(x).headroom
-    growth = jnp.where(is_same, last.growth**2, 2 * headroom)
-    farthest = max_abs(jnp.where(is_lifted, bystanders.overshoot, 0))
-    reach = jnp.minimum(
-        growth * jnp.maximum(last.reach, jnp.max(lifts)), headroom * farthest
+    distances = jnp.abs(bystanders.overshoot)
+    nearest = jnp.min(
+        jnp.where(is_lifted & (distances > last.reach), distances, jnp.inf)
     )
-    reach = jnp.where(needs_reach, reach, last.reach)
+    needs_reach, headroom = (
+        ~needs_nearer & (nearest < jnp.inf),
+        precision_of(x).headroom,
+    )
+    growth = jnp.where(is_same | is_near, last.growth**2, 1)
+    growth = jnp.maximum(growth, 2 * headroom)
+    reach = growth * jnp.maximum(last.reach, jnp.max(lifts))
+    reach = jnp.where(needs_reach, jnp.minimum(reach, headroom * nearest), last.reach)
     start = bystanders.only_tied(bystanders.pulled(reach))
     x0_size = jnp.maximum(least, max_abs(jnp.where(is_lifted, start, 0)))
     # An entry that came to rest after all has not earned the scale that it was given.

@@ -18,6 +18,7 @@ class Precision(NamedTuple):
     dependence: float  # a row that active ones explain to this share depends on them
     max_condition: float  # equalities beyond this cannot keep the promise
     max_penalty: float  # the largest penalty that Cholesky survives
+    firm_penalty: float | None  # at which the finish must confirm x, if it must
     max_warm_start: float  # larger multipliers would round the answer away
     headroom: float  # how far beyond the others an entry may start, at no cost
     farkas: float  # how nearly a certificate's normals must cancel
@@ -37,6 +38,7 @@ _DOUBLE = Precision(
     dependence=1e-11,
     max_condition=1e10,
     max_penalty=1e12,
+    firm_penalty=None,
     max_warm_start=1e6,
     headroom=30.0,
     farkas=1e-11,
@@ -54,7 +56,8 @@ _SINGLE = Precision(
     rank=2e-6,
     dependence=1e-5,
     max_condition=float("inf"),
-    max_penalty=1e5,
+    max_penalty=1e6,
+    firm_penalty=1e5,
     max_warm_start=1e2,
     headroom=5.0,
     farkas=2e-6,
@@ -67,3 +70,8 @@ _SINGLE = Precision(
 
 def precision_of(x: Float[Array, "..."]) -> Precision:
     return _DOUBLE if x.dtype == jnp.float64 else _SINGLE
+
+
+def promise_at(tol: Float[Array, ""]) -> Float[Array, ""]:
+    """What CONVERGED guarantees, relative to the scale. A loose `tol` weakens it."""
+    return jnp.maximum(precision_of(tol).promise, 100 * tol)
