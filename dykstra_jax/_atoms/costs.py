@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._runtime.arrays import Scalar, Vector, epsilon, nonzero_or_one, norm
+from .._runtime.arrays import Mask, Scalar, Vector, epsilon, nonzero_or_one, norm
 from .base import AbstractAtom, AbstractRowwise, Face, Margin
 from .interval import Interval, joined
 
@@ -115,6 +115,10 @@ class SoftInterval(AbstractCost, AbstractRowwise):
             return super().residual(image, multipliers)
         hard, penalty = self.atom.residual(image, multipliers), self.penalty
         return jnp.clip(hard, -penalty - multipliers, penalty - multipliers)
+
+    def released(self, face: CostFace, rows: Mask) -> CostFace:
+        """The face on which these rows keep their multipliers, and hold nothing."""
+        return (face[0][0] & ~rows, face[0][1] & ~rows), face[1] | rows
 
     def active(self, face: CostFace) -> Vector:
         active = self.atom.active(face[0])

@@ -11,6 +11,7 @@ from .._runtime.arrays import (
     Matrix,
     Scalar,
     Vector,
+    change_in,
     constant,
     matmul,
     max_abs,
@@ -86,7 +87,7 @@ def _clipped_jvp(primals: tuple[Matrix, Spectrum], tangents: tuple[Matrix, Spect
     # `moved` is zero; differentiating it gives this rule its own derivative.
     matrix, spectrum = primals
     along = spectrum.to_eigenbasis(tangents[0])
-    moved = spectrum.to_eigenbasis(matrix - constant(matrix))
+    moved = spectrum.to_eigenbasis(change_in(matrix))
     change = spectrum.slopes() * along + spectrum.curvature(moved, along)
     return _positive_part(matrix, spectrum), spectrum.from_eigenbasis(change)
 

@@ -38,7 +38,7 @@ def without_implied_rows(stack: Stack, z: Vector, faces: list[Face]) -> list[Fac
 
     def without(rows: Mask) -> list[Face]:
         parts = stack.each(rows, costs, faces)
-        return [(f[0], f[1] | own) if cost else f for _, own, cost, f in parts]
+        return [cost.released(f, own) if cost else f for _, own, cost, f in parts]
 
     def sift(carry: tuple[Mask, Mask, Count]) -> tuple[Mask, Mask, Count]:
         # Level 0 moves the soft rows at random. If that is consistent, all may stay.

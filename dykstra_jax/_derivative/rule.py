@@ -5,11 +5,11 @@ With the kept block's projection P_S and the others' P, a solution satisfies
     x = P_S(x0 − Lᵀλ),    L x = P(L x + λ).
 
 Let J and D be the Jacobians of P_S and P, E = I − D and M = L J Lᵀ. Holding λ still,
-let v be the tangent of x, a that of L x in the hard blocks, and g that of z − P(z). In
-g, a soft block's z moves with L x, so that even the weakest force is exact. Then
+let v be the tangent of x, a that of L x, and g that of z − P(z) at a fixed z. Then
 
-    (E D + E M E) u = E (a + g − M g),    dλ = E u + g,    dx = v − J Lᵀ dλ.
+    (D + E M) dλ = E a + g,    dx = v − J Lᵀ dλ.
 
+With dλ = E u + g, this becomes the symmetric system (E D + E M E) u = E (a + g − M g).
 The rule returns λ as a differentiable output, which makes it right to second order.
 """
 
@@ -65,9 +65,8 @@ class _Conditions(NamedTuple):
 
         (x, _), (v, a) = eqx.filter_jvp(point_and_image, (split,), (d_split,))
         v, a = (jnp.zeros_like(p) if t is None else t for p, t in [(x, v), (self.z, a)])
-        soft = split.rest.with_hard_scaled(a, 0) if split.rest.is_soft else None
-        _, g = eqx.filter_jvp(outside, (split, self.z), (d_split, soft))
-        return v, a if soft is None else a - soft, g
+        along = a if split.rest.is_soft else None  # see `_weakly`
+        return v, a, eqx.filter_jvp(outside, (split, self.z), (d_split, along))[1]
 
     def linearised(self, split: Split) -> Linearised:
         """Unlike the system's own, these maps can be differentiated again."""
@@ -82,6 +81,28 @@ def _moves_rows(d_split: Split) -> bool:
     return bool(jax.tree.leaves(d_split.problem.stack))
 
 
+def _weakly(face: Linearised, system: FaceSystem, rhs: Vector) -> Vector:
+    """Solves (D + E M) dλ = `rhs` itself, where g has taken in E a.
+
+    The symmetric system loses sight of a soft row whose E is all but zero.
+    """
+    still, inverse = system.linearised(), jax.jit(lambda rhs: system.solve(rhs))
+
+    def response(r: Vector) -> Vector:
+        return still.normal(inverse(still.normal(r)))
+
+    def transposed(r: Vector) -> Vector:
+        own = response(r)
+        return r + own - still.coupled(own)
+
+    return jax.lax.custom_linear_solve(
+        jax.jit(lambda w: face.tangential(w) + face.normal(face.coupled(w))),
+        rhs,
+        lambda _, r: jax.jit(lambda r: r + response(r - still.coupled(r)))(r),
+        lambda _, r: jax.jit(transposed)(r),
+    )
+
+
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
     split, found, plan = primals
     x, multipliers = _solution_of(split, found, plan)
@@ -90,13 +111,13 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector
     v, a, g = conditions.tangents(split, tangents[0])
     face = conditions.linearised(split)
 
-    def move(d_multipliers: Vector) -> Vector:
-        return face.on_kept(face.stack.adjoint(d_multipliers))
-
-    rhs = face.normal(a if g is None else a + g - face.stack.apply(move(g)))
-    u = symmetric_solve(face.matvec, vary_together(rhs, x), system.solve)
-    d_multipliers = face.normal(u) if g is None else face.normal(u) + g
-    return (x, multipliers), (v - move(d_multipliers), d_multipliers)
+    if split.rest.is_soft:
+        d_multipliers = _weakly(face, system, vary_together(g, x))
+    else:
+        rhs = face.normal(a if g is None else a + g - face.coupled(g))
+        u = symmetric_solve(face.matvec, vary_together(rhs, x), system.solve)
+        d_multipliers = face.normal(u) if g is None else face.normal(u) + g
+    return (x, multipliers), (v - face.moved(d_multipliers), d_multipliers)
 
 
 _solution_of = with_rule(

@@ -78,7 +78,7 @@ class FaceSystem(NamedTuple):
             split, split.restrict(z), split.without_kept(faces), *kept, found, plan
         )
 
-    def _linearised(self) -> Linearised:
+    def linearised(self) -> Linearised:
         split, kept = self.split, self.split.kept
         return Linearised.at(split.rest, self.z, self.faces)._replace(
             kept=kept and split.kept_jacobian(self.kept_face, self.kept_z),
@@ -99,7 +99,7 @@ class FaceSystem(NamedTuple):
     def _solve_quickly(self, rhs: Vector) -> tuple[Vector, Flag]:
         if self.plan.quick_stride is None:
             return jnp.zeros_like(rhs), jnp.all(rhs == 0)
-        precision, face, gram = precision_of(rhs), self._linearised(), self.found.gram
+        precision, face, gram = precision_of(rhs), self.linearised(), self.found.gram
 
         def matvec(u: Vector) -> Vector:
             if gram is None:
@@ -122,7 +122,7 @@ class FaceSystem(NamedTuple):
         return u, jnp.where(is_hopeless, jnp.all(rhs == 0), is_solved)
 
     def _solve_carefully(self, rhs: Vector) -> Vector:
-        face, size = self._linearised(), nonzero_or_one(norm(rhs))
+        face, size = self.linearised(), nonzero_or_one(norm(rhs))
         inverse, rhs = self.plan.derivative.solver.shifted_inverse(face), rhs / size
 
         def attempt(carry: tuple[Vector, Flag, Count]) -> tuple[Vector, Flag, Count]:

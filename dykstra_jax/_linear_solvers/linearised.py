@@ -38,8 +38,14 @@ class Linearised(NamedTuple):
     def on_kept(self, v: Vector) -> Vector:
         return v if self.kept is None else self.kept(v)
 
+    def moved(self, multipliers: Vector) -> Vector:
+        return self.on_kept(self.stack.adjoint(multipliers))
+
+    def coupled(self, multipliers: Vector) -> Vector:
+        return self.stack.apply(self.moved(multipliers))
+
     def push(self, u: Vector) -> Vector:
-        return self.on_kept(self.stack.adjoint(self.normal(u)))
+        return self.moved(self.normal(u))
 
     def matvec(self, u: Vector) -> Vector:
         """K u."""

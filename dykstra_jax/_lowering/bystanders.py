@@ -8,7 +8,6 @@ gets its point from here.
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -25,12 +24,12 @@ from .._runtime.arrays import (
     Mask,
     Scalar,
     Vector,
+    change_in,
     concatenate,
     constant,
     max_abs,
     nonzero_or_one,
 )
-from .._runtime.tangents import with_rule
 
 
 def _explicit_bounds(block: Block, like: Vector) -> Interval | None:
@@ -111,7 +110,7 @@ class Bystanders(NamedTuple):
     It holds no derivative.
 
     Attributes:
-        x0: The point, with its bystanders kept short of overflow.
+        x0: The `point`, with its bystanders kept short of overflow.
         box: The bounds that must hold exactly, if any.
         bounds: For each block, the bounds that it sets, if any.
         tied: The entries that more than a box constrains; `None` for all.
@@ -120,6 +119,7 @@ class Bystanders(NamedTuple):
     """
 
     stack: Stack
+    point: Vector
     x0: Vector
     box: Interval | None
     bounds: list[Interval | None]
@@ -159,9 +159,9 @@ class Bystanders(NamedTuple):
         far = float(jnp.finfo(x0.dtype).max) / 2**12 / jnp.maximum(metric.stiffness, 1)
         if tied is not None:
             edge = jnp.where(tied, edge, jnp.clip(edge, -far, far))
-        x0 = jnp.clip(x0, edge - far, edge + far)
+        near = jnp.clip(x0, edge - far, edge + far)
         box = _exact_box(stack, explicit)
-        return Bystanders(stack, x0, box, bounds, lone, tied, edge, is_empty)
+        return Bystanders(stack, x0, near, box, bounds, lone, tied, edge, is_empty)
 
     @property
     def has_bounds(self) -> bool:
@@ -194,15 +194,15 @@ class Bystanders(NamedTuple):
             size, max_abs(jnp.where(is_ordinary, distances, 0))
         )
 
-    def is_pulled(self, reach: Scalar) -> Mask:
-        return jnp.abs(self.overshoot) > reach
-
-    def pulled(self, reach: Scalar) -> Vector:
+    def pulled(
+        self, reach: Scalar | None, others: Vector | float | None = None
+    ) -> Vector:
         """`x0` within `reach` of its bounds. Entries that are not tied are solved."""
-        nearer = self.edge + jnp.sign(self.overshoot) * reach
-        return self.only_tied(
-            jnp.where(self.is_pulled(reach), nearer, self.x0), self.edge
-        )
+        x0 = self.point
+        if reach is not None:
+            x0 = self.edge + jnp.sign(self.overshoot) * reach
+            x0 = jnp.where(jnp.abs(self.overshoot) > reach, x0, self.x0)
+        return self.only_tied(x0, self.edge if others is None else others)
 
     def is_free(self, x0: Vector) -> Mask:
         """The entries that nothing ties, and that no bound holds."""
@@ -236,14 +236,15 @@ class Bystanders(NamedTuple):
         normal = side * jnp.maximum(side * (beyond - self.stack.adjoint(others)), 0)
         return others + self.multipliers(normal)
 
-    def drag(self, stack: Stack, normal: Vector) -> Vector | None:
-        """The change in a `normal` of the bounds, as the lone rows of `stack` tilt.
+    def drag(self, stack: Stack, normal: Vector) -> Vector | float:
+        """(L − L₀)ᵀ λ, for the lone rows of `stack` that exert this `normal`.
 
-        Its value is zero, and its derivative is dLᵀ λ, for those rows' multipliers λ.
+        It is zero, but has the derivatives of their force as they tilt.
         """
         triples = stack.each(self.multipliers(normal), self.lone_rows)
-        tilted = [(b.operator, own) for b, own, rows in triples if rows is not None]
-        return _drag(*zip(*tilted, strict=True), normal) if tilted else None
+        return sum(
+            change_in(b.operator).adjoint(own) for b, own, rows in triples if rows
+        )
 
     def of_tied_rows(self, multipliers: Vector) -> Vector:
         if (tied := self.tied) is None:
@@ -275,17 +276,3 @@ def _reaches(block: Block, entries: Mask) -> Mask:
 def _common(bounds: list) -> Interval | None:
     present = [own for own in bounds if own is not None]
     return intersect(present) if present else None
-
-
-def _drag_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector | None]:
-    operators, multipliers, like = primals
-
-    def normal(operators: list) -> Vector:
-        terms = [o.adjoint(own) for o, own in zip(operators, multipliers, strict=True)]
-        return functools.reduce(jnp.add, terms, 0 * like)
-
-    return _drag(*primals), eqx.filter_jvp(normal, (operators,), (tangents[0],))[1]
-
-
-# `vmap` batches this zero, as it does the tangent.
-_drag = with_rule(lambda operators, multipliers, like: 0 * like, _drag_jvp)

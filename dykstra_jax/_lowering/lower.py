@@ -47,7 +47,7 @@ class Lowering(NamedTuple):
         min_copies: How many like sets are handled as one.
         stacking_rules: Those that run before rows are scaled to unit length.
         plain_rules: Those that run next, in the user's coordinates.
-        weighted_rules: Those that run once weights are folded in.
+        final_rules: Those that the active set does without. They fold the metric in.
     """
 
     takes_polar: bool
@@ -55,7 +55,7 @@ class Lowering(NamedTuple):
     min_copies: int | None = None
     stacking_rules: tuple[Rule, ...] = ()
     plain_rules: tuple[Rule, ...] = ()
-    weighted_rules: tuple[Rule, ...] = ()
+    final_rules: tuple[Rule, ...] = ()
 
 
 class FlatPart(eqx.Module):

@@ -19,7 +19,7 @@ from .._runtime.arrays import (
 from .bystanders import Bystanders
 from .lower import FlatPart, Lowering
 from .rewriting import Rewritten, Setting
-from .scaling import fold_metric, whitened, with_unit_rows
+from .scaling import whitened, with_unit_rows
 
 
 class Simplified(NamedTuple):
@@ -83,7 +83,7 @@ def simplify(part: FlatPart, lowering: Lowering, tol: Scalar) -> Simplified:
     bystanders = Bystanders.of(given, part.x0, part.metric, not part.is_polar)
     setting = setting._replace(x0_size=bystanders.least_size)
     plain = Rewritten.of(given).after(lowering.plain_rules, setting)
-    final = plain.after([fold_metric, *lowering.weighted_rules], setting)
+    final = plain.after(lowering.final_rules, setting)
     is_empty = [has_empty_row, bystanders.is_empty]
     status = status_of(False, any_of(is_empty), ~part.is_valid)
     return Simplified(part, stacked, given, plain, final, bystanders, status)

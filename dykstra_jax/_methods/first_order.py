@@ -95,14 +95,16 @@ class FirstOrder:
         x = self.sample_at_zero - matmul(multipliers, self.lift)
         return x, self.image_at_zero - matmul(multipliers, self.gram.matrix)
 
-    def _measure(self, x: Vector, position: _Position) -> tuple[Scalar, Scalar]:
+    def _measure(
+        self, x: Vector, position: _Position, steps: Count
+    ) -> tuple[Scalar, Scalar]:
         residual, magnitude = optimality_residual(
             self.rest, position.image, position.multipliers
         )
         residual = blurred(self.split.problem.stack, residual, position.multipliers)
         if self.carries_x:  # a costly projection mixes all entries' rounding errors
             magnitude = jnp.maximum(magnitude, norm(x) / 2)
-        return residual, self.tolerance.threshold(x, magnitude)
+        return residual, self.tolerance.threshold_after(steps, x, magnitude)
 
     def _at_rest(self, multipliers: Vector, image: Vector) -> _Position:
         zero = jnp.zeros((), image.dtype)
@@ -116,7 +118,7 @@ class FirstOrder:
         multipliers = self.split.restrict(iterate.multipliers)
         x, image = self._evaluate(multipliers)
         position = self._at_rest(multipliers, image)
-        residual, threshold = self._measure(x, position)
+        residual, threshold = self._measure(x, position, iterate.steps)
         status = status_of(residual <= threshold, invalid=jnp.isnan(residual))
         return Iterate(
             self._carried(x),
@@ -167,8 +169,9 @@ class FirstOrder:
                 memory.position,
             )
             x, _ = self._evaluate(position.multipliers)
-        residual, threshold = self._measure(x, position)
-        converged, steps = residual <= threshold, state.steps + self.stride
+        steps = state.steps + self.stride
+        residual, threshold = self._measure(x, position, steps)
+        converged = residual <= threshold
         x, multipliers, best = select(
             converged | ~memory.is_spectral | (residual < memory.residual),
             (self._carried(x), position.multipliers, residual),

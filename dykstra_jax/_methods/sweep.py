@@ -68,7 +68,7 @@ class AbstractSweepMethod(AbstractMethod):
                 residual=blurred(problem.stack, sweep.residual, sweep.multipliers)
             )
             magnitude = norm(sweep.multipliers) + norm(sweep.x)
-            threshold = tolerance.threshold(sweep.x, magnitude)
+            threshold = tolerance.threshold_after(steps, sweep.x, magnitude)
             change = sweep.multipliers - state.multipliers
             empty = when(
                 steps % _CERTIFICATE_PERIOD == 0,

@@ -93,8 +93,13 @@ class AbstractPath(abc.ABC):
         return True
 
     @property
-    def headroom(self) -> float | None:
-        """How far beyond the others an entry may start at no cost; `None` is any."""
+    def pulls(self) -> bool:
+        """Whether entries that start far beyond a bound must be pulled in."""
+        return self.bystanders.has_bounds
+
+    @property
+    def headroom(self) -> float:
+        """How far beyond the others such an entry may start, at no cost."""
         zero = self.simplified.part.zero
         return precision_of(zero).headroom / epsilon(zero) ** 0.25
 

@@ -1,12 +1,13 @@
 """At most one block is left, and it has a direct projection."""
 
+from functools import partial
+
 import jax.numpy as jnp
 
 from .._atoms.base import Face
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import own_rounding
 from .._linalg.structured import is_selection
-from .._plan.precision import precision_of
 from .._problem.blocks import Block
 from .._problem.verdict import has_status, status_of
 from .._runtime.arrays import Scalar, Vector, max_abs
@@ -23,15 +24,10 @@ def _project(block: Block, face: Face, y0: Vector) -> Vector:
     return block.through(lambda z: atom.on_face(face, z), y0)
 
 
-def _refined(block: Block, face: Face, y0: Vector, y: Vector) -> Vector:
-    """Rows leave the rounding error of a far point. Twice more is enough to end it."""
-
-    def again(old: Vector) -> Vector:
-        new = _project(block, face, old)
-        return jnp.where(jnp.abs(new) < 2 * own_rounding(new - old), 0, new)
-
-    is_far = max_abs(y0 - y) > precision_of(y).headroom * max_abs(y)
-    return when(is_far, lambda: repeat(3, again, y), y)
+def _again(block: Block, face: Face, old: Vector) -> Vector:
+    """Rows leave the rounding error of a far point, which a repeat takes out."""
+    new = _project(block, face, old)
+    return jnp.where(jnp.abs(new) < 2 * own_rounding(new - old), 0, new)
 
 
 class ClosedForm(AbstractPath):
@@ -46,9 +42,9 @@ class ClosedForm(AbstractPath):
         return any(rewrite.needs_face for rewrite in self.simplified.final.rewrites)
 
     @property
-    def headroom(self) -> float | None:
+    def pulls(self) -> bool:
         # An equality on a single entry holds it from any distance.
-        return super().headroom if self.repeats or self._mixes_rows else None
+        return super().pulls and (self.repeats or self._mixes_rows)
 
     def find(self, attempt: Attempt) -> Found:
         final, metric = self.simplified.final, self.metric
@@ -61,7 +57,10 @@ class ClosedForm(AbstractPath):
             face = block.atom.face(image, 0.0)
             y = _project(block, face, y0)
             if self._mixes_rows:
-                y = _refined(block, face, y0, y)
+                is_far = max_abs(attempt.start) > 5 * attempt.scale.size(
+                    metric.restore(y)
+                )
+                y = when(is_far, partial(repeat, 3, partial(_again, block, face), y), y)
             x, own = metric.restore(y), block.operator.apply(y0 - y)
             if isinstance(block.atom, SoftInterval):
                 own = block.atom.pull_of_rows(image, block.operator.row_squares(y0))

@@ -24,15 +24,22 @@ class Iteration(AbstractPath):
         self.gram = Task.gram_of(Problem(bystanders.x0, self.stack), self.plan)
 
     @property
-    def headroom(self) -> float | None:
-        # Cycles without increments forget a far start, and its rounding errors too.
-        finds_nearest = self.request.method._finds_nearest
-        return precision_of(self.bystanders.x0).headroom if finds_nearest else None
+    def pulls(self) -> bool:
+        return super().pulls and self.request.method._finds_nearest
+
+    @property
+    def headroom(self) -> float:
+        return precision_of(self.bystanders.x0).headroom
 
     def _task(self, attempt: Attempt) -> Task:
         metric, scale = self.metric, attempt.scale._replace(counted=None)
         problem = Problem(metric.whiten(attempt.start), self.stack)
-        size = max_abs(attempt.start) if self.headroom else scale.x0_size
+        # Cycles without increments forget a far start, and its rounding errors too.
+        size = (
+            max_abs(attempt.start)
+            if self.request.method._finds_nearest
+            else scale.x0_size
+        )
         tolerance = Tolerance(self.request.tol, scale, size, metric)
         if self.request.is_default_tol:
             tolerance = default_tolerance(problem, tolerance)

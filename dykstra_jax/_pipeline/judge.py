@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._atoms.custom import UserProjection
+from .._atoms.interval import own_rounding
 from .._lowering.simplify import Simplified
 from .._paths.base import Attempt, Found, Request
 from .._plan.precision import precision_of, promise_at
@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
 
     x: The claim, with its bounds made exact.
     size: That of x, or its violation if that is larger.
-    is_loose: Whether the violation is above a tenth of what the promise allows.
+    is_loose: Whether the violation nears the promise, or the point's rounding does.
     """
 
     x: Vector
@@ -41,11 +41,18 @@ class Verdict(NamedTuple):
 def _least_length(stack: Stack, like: Vector) -> Scalar:
     """At any smaller size, the hard sets look like cones around the origin."""
     atoms = [block.atom for block in stack.hard_part().blocks]
-    leaves = jax.tree.leaves(atoms, lambda node: isinstance(node, UserProjection))
-    if not all(map(eqx.is_array, leaves)):  # a user's set may have any size
-        return jnp.zeros((), like.dtype)
-    sizes = jnp.abs(concatenate([leaf.ravel() for leaf in leaves], like))
-    return jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
+    leaves = [
+        leaf.ravel() for leaf in jax.tree.leaves(atoms) if eqx.is_inexact_array(leaf)
+    ]
+    sizes = jnp.abs(concatenate([leaf.astype(like.dtype) for leaf in leaves], like))
+    least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
+    if all(map(eqx.is_array, jax.tree.leaves(atoms))):
+        return least
+    # A user's function may hide its sizes, so it must show that it holds the origin.
+    miss = stack.violation(0 * like)
+    return jnp.where(
+        miss <= own_rounding(jnp.where(least < jnp.inf, least, 0)), least, 0
+    )
 
 
 def _measure(
@@ -101,7 +108,9 @@ def judge(
     is_loose = ~(violation <= promise / 10 * size)
     # The apex of a cone has no size to be measured by, but it can be hit exactly.
     blur = promise / 10 * jnp.minimum(scale.of(x), _least_length(stack, x))
-    is_apex = is_claimed & is_loose & (jnp.maximum(max_abs(x), violation) <= blur)
+    is_tiny = jnp.maximum(max_abs(x), violation) <= blur
+    is_apex = is_claimed & is_loose & is_tiny
+    is_loose |= epsilon(x) * scale.x0_size > promise * size
     holds = is_apex | (violation <= promise * size)
     if request.method._finds_nearest:
         dual_cap = jnp.maximum(promise, 2 * precision_of(x).dual_cap)
@@ -110,5 +119,5 @@ def judge(
         jnp.where(is_apex, 0, x),
         jnp.maximum(status, status_of(holds)),
         jnp.maximum(size, violation),
-        is_loose & ~is_apex,
+        is_loose & ~is_tiny,
     )

@@ -9,7 +9,7 @@ from .._problem.verdict import has_status
 from .._runtime.arrays import Scalar, Vector, constant, inner, norm
 from .._solution import Status
 from .answer import Report
-from .rounds import Round
+from .rounds import Pull
 
 
 def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
@@ -18,7 +18,7 @@ def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
 
 
 def report(
-    simplified: Simplified, request: Request, last: Round, found: Found
+    simplified: Simplified, request: Request, pull: Pull, found: Found
 ) -> Report:
     part, given = constant((simplified.part, simplified.given))
     x, whiten, shrinkage = found.x, part.metric.whiten, part.metric.shrinkage
@@ -28,16 +28,16 @@ def report(
     distance = jnp.where(converged, distance, 0)
     if found.bounds is not None:
         # Pulling an entry in shortens its way to the bound, which every x must go.
-        start = simplified.bystanders.pulled(last.reach)
+        start = simplified.bystanders.pulled(pull.reach)
         saved, left = (
             whiten(part.x0 - start),
             whiten(start - simplified.bystanders.edge),
         )
         own = found.bounds[0] + inner(saved, saved) + 2 * inner(saved, left)
-        distance = jnp.where(last.share < 1, distance, own)
-        error = jnp.where(last.share < 1, error, found.bounds[1])
+        distance = jnp.where(pull.share < 1, distance, own)
+        error = jnp.where(pull.share < 1, error, found.bounds[1])
     if part.is_polar:
-        scale = Scale(last.x0_size).of(part.x0 - x)
+        scale = Scale(pull.x0_size).of(part.x0 - x)
         likely = jnp.where(converged, 100 * request.tol * scale, jnp.inf)
         distance = cone_distance_bound(
             whiten(x), shrinkage * jnp.minimum(likely, error)

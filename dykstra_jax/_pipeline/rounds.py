@@ -6,6 +6,7 @@
   has left x outside the sets, the next attempt starts a small `share` of the way out.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -31,150 +32,141 @@ from .._runtime.groups import Grouping
 from .._runtime.queue import queued_loop
 from .._runtime.sharding import vary_together
 from .._solution import Status
-from .judge import Verdict, judge
+from .judge import judge
 
 _MAX_ROUNDS = 64
 _NEAR = 25  # a point this many sizes of x away costs no accuracy
 
 
-class Round(NamedTuple):
-    """Where an attempt starts.
+class Pull(NamedTuple):
+    """How a point was brought near, and its size as that counts towards the scale."""
 
-    Attributes:
-        x0_size: That of the pulled point, as it counts towards the scale.
-        growth: What the reach was last multiplied by.
-        known: The most exact x so far.
-    """
-
-    start: Vector
-    reach: Scalar
+    reach: Scalar | None
     share: Scalar
     x0_size: Scalar
-    growth: Scalar
-    known: Vector
+
+
+class _Round(NamedTuple):
+    start: Vector
+    pull: Pull
+    growth: Scalar  # what the reach was last multiplied by
+    known: Vector  # the most exact x so far
+
+
+def _nearer(
+    path: AbstractPath, last: _Round, found: Found, x: Vector, size: Scalar
+) -> _Round:
+    """The hard sets' force shrinks. The soft sets' force is what it is."""
+    stack, soft = path.simplified.given, 0
+    if stack.is_soft:
+        force = stack.adjoint(stack.with_hard_scaled(found.multipliers, 0))
+        soft = path.metric.displacement(force)
+    hard = path.bystanders.pulled(last.pull.reach, 0) - x - soft
+    share = jnp.minimum(_NEAR * size / nonzero_or_one(max_abs(hard)), 1)
+    pull = last.pull._replace(share=share)
+    return _Round(x + soft + share * hard, pull, last.growth, x)
+
+
+def _wider(
+    path: AbstractPath, last: _Round, x: Vector, is_still: Flag
+) -> tuple[_Round, Flag]:
+    """The round that `x` calls for, and whether an entry was pulled in too far."""
+    assert last.pull.reach is not None
+    bystanders, reach, headroom = (
+        path.bystanders,
+        last.pull.reach,
+        precision_of(x).headroom,
+    )
+    lifts, least, distances = (
+        bystanders.lifts(x),
+        bystanders.least_size,
+        jnp.abs(bystanders.overshoot),
+    )
+    is_lifted = lifts > promise_at(path.request.tol) / 10 * Scale(least).of(x)
+    nearest = jnp.min(jnp.where(is_lifted & (distances > reach), distances, jnp.inf))
+    is_refuted = nearest < jnp.inf
+    growth = jnp.maximum(jnp.where(is_still, last.growth**2, 1), 2 * headroom)
+    wider = jnp.minimum(growth * jnp.maximum(reach, jnp.max(lifts)), headroom * nearest)
+    reach, growth = select(is_refuted, (wider, growth), (reach, 1))
+    start = bystanders.pulled(reach, 0)
+    x0_size = jnp.maximum(least, max_abs(jnp.where(is_lifted, start, 0)))
+    return _Round(
+        start, Pull(reach, jnp.ones_like(reach), x0_size), growth, x
+    ), is_refuted
+
+
+def _play(
+    path: AbstractPath, round: _Round, steps: Count
+) -> tuple[Found, _Round, Flag]:
+    """What is found and judged, the following round, and whether that is needed."""
+    start, pull, is_near = round.start, round.pull, round.pull.share < 1
+    x0_size = jnp.where(is_near, max_abs(start), pull.x0_size)
+    origin = start if path.simplified.part.is_polar else None
+    attempt = Attempt(start, Scale(x0_size, path.bystanders.tied, origin), steps)
+    claim = path.find(attempt)
+    verdict = judge(path.simplified, path.request, attempt, claim)
+    found = claim._replace(x=verdict.x, status=verdict.status)
+    if not path.repeats:
+        return found, round, jnp.array(False)
+
+    # A round that cannot tell its x from the last one keeps that, which was more exact.
+    move = max_abs(verdict.x - round.known)
+    noise = jnp.maximum(
+        64 * epsilon(start) * max_abs(start), path.request.tol * x0_size
+    )
+    is_same = (round.growth > 1) & ~is_near & (move <= noise)
+    x = jnp.where(is_same, round.known, verdict.x)
+    size = jnp.where(is_same, max_abs(x), verdict.size)
+    following = _nearer(path, round, claim, x, size)
+    goes_on = verdict.is_loose | jnp.where(is_near, move > size / 100, is_same)
+    goes_on &= (following.pull.share < 0.25) & (size > 0)
+    if path.pulls:
+        wider, is_refuted = _wider(path, round, x, is_same | is_near)
+        # An entry that came to rest after all has not earned the scale that it got.
+        is_void = is_refuted | (
+            pull.x0_size > 10 * jnp.maximum(wider.pull.x0_size, 100 * size)
+        )
+        found = found._replace(status=jnp.maximum(found.status, status_of(~is_void)))
+        following, goes_on = select(goes_on, following, wider), goes_on | is_void
+    return found, following, goes_on & has_status(claim.status, Status.CONVERGED)
 
 
 class _Progress(NamedTuple):
-    """`round` is the next one if it `is_open`, and otherwise that of `found`."""
-
-    round: Round
     found: Found
+    pull: Pull  # that of `found`
+    following: _Round
     is_open: Flag
     count: Count
 
 
-def _attempt(path: AbstractPath, round: Round, steps: Count) -> Attempt:
-    origin = round.start if path.simplified.part.is_polar else None
-    x0_size = jnp.where(round.share < 1, max_abs(round.start), round.x0_size)
-    return Attempt(round.start, Scale(x0_size, path.bystanders.tied, origin), steps)
-
-
-def _nearer(
-    path: AbstractPath, last: Round, found: Found, x: Vector, size: Scalar
-) -> Round:
-    """The hard sets' force shrinks. The soft sets' force is what it is."""
-    stack, metric = path.simplified.given, path.metric
-    way, offset = path.bystanders.only_tied(path.bystanders.pulled(last.reach)) - x, 0
-    if stack.is_soft:
-        offset = metric.displacement(
-            stack.adjoint(stack.with_hard_scaled(found.multipliers, 0))
-        )
-    share = jnp.minimum(_NEAR * size / nonzero_or_one(max_abs(way - offset)), 1)
-    return last._replace(
-        start=x + offset + share * (way - offset), share=share, known=x
+def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
+    """What was found in the end, with the judge's x and status, and from where."""
+    bystanders, one = path.bystanders, constant(path.simplified.part.zero) + 1
+    reach = bystanders.first_reach(path.headroom) if path.pulls else None
+    start = bystanders.pulled(reach, 0)
+    pull = Pull(reach, one, bystanders.least_size)
+    first, none = vary_together((_Round(start, pull, one, start), jnp.int32(0)), one)
+    # It is traced once, and no derivative may enter through the arrays that it holds.
+    play = constant(
+        eqx.filter_closure_convert(jax.jit(partial(_play, path)), first, none)
     )
-
-
-def _following(
-    path: AbstractPath, last: Round, found: Found, verdict: Verdict
-) -> tuple[Round, Flag]:
-    """The next round, and whether it is needed."""
-    bystanders, promise, is_near = (
-        path.bystanders,
-        promise_at(path.request.tol),
-        last.share < 1,
-    )
-    move, noise = (
-        max_abs(verdict.x - last.known),
-        64 * epsilon(promise) * max_abs(last.start),
-    )
-    # A round that cannot tell its x from the last one keeps that, which was more exact.
-    is_same = (
-        (last.growth > 1)
-        & ~is_near
-        & (move <= jnp.maximum(noise, path.request.tol * last.x0_size))
-    )
-    x = jnp.where(is_same, last.known, verdict.x)
-    size = jnp.where(is_same, max_abs(x), verdict.size)
-    nearer = _nearer(path, last, found, x, size)
-    is_unsettled = jnp.where(is_near, move > size / 100, is_same)
-    needs_nearer = (
-        (verdict.is_loose | is_unsettled) & (nearer.share < 0.25) & (size > 0)
-    )
-    if not (bystanders.has_bounds and path.headroom):
-        return nearer, needs_nearer
-
-    lifts, least = bystanders.lifts(x), bystanders.least_size
-    is_lifted = lifts > promise / 10 * Scale(least).of(x)
-    distances = jnp.abs(bystanders.overshoot)
-    nearest = jnp.min(
-        jnp.where(is_lifted & (distances > last.reach), distances, jnp.inf)
-    )
-    needs_reach, headroom = (
-        ~needs_nearer & (nearest < jnp.inf),
-        precision_of(x).headroom,
-    )
-    growth = jnp.where(is_same | is_near, last.growth**2, 1)
-    growth = jnp.maximum(growth, 2 * headroom)
-    reach = growth * jnp.maximum(last.reach, jnp.max(lifts))
-    reach = jnp.where(needs_reach, jnp.minimum(reach, headroom * nearest), last.reach)
-    start = bystanders.only_tied(bystanders.pulled(reach))
-    x0_size = jnp.maximum(least, max_abs(jnp.where(is_lifted, start, 0)))
-    # An entry that came to rest after all has not earned the scale that it was given.
-    is_inflated = last.x0_size > 10 * jnp.maximum(x0_size, 100 * size)
-    one = jnp.ones_like(reach)
-    wider = Round(start, reach, one, x0_size, jnp.where(needs_reach, growth, one), x)
-    restarts = needs_reach | is_inflated
-    return select(restarts, wider, nearer), restarts | needs_nearer
-
-
-def run_rounds(path: AbstractPath) -> tuple[Round, Found]:
-    """The last round, and what it found, with the judge's x and status."""
-    bystanders, one = path.bystanders, path.simplified.part.zero + 1
-    reach = one * jnp.inf
-    if bystanders.has_bounds and path.headroom:
-        reach = bystanders.first_reach(path.headroom)
-    start = bystanders.only_tied(bystanders.pulled(reach))
-    first = Round(start, reach, one, bystanders.least_size, one, start)
-
-    @jax.jit  # so that it is traced once
-    def play(round: Round, steps: Count) -> tuple[Round, Found, Flag]:
-        attempt = _attempt(path, round, steps)
-        found = path.find(attempt)
-        verdict = judge(path.simplified, path.request, attempt, found)
-        judged = found._replace(x=verdict.x, status=verdict.status)
-        if not path.repeats:
-            return round, judged, jnp.array(False)
-        following, goes_on = _following(path, round, found, verdict)
-        goes_on &= has_status(found.status, Status.CONVERGED)
-        status = jnp.maximum(verdict.status, status_of(~goes_on))
-        return (
-            select(goes_on, following, round),
-            judged._replace(status=status),
-            goes_on,
-        )
-
-    # No derivative may enter through the arrays that the path holds.
-    none = vary_together(jnp.int32(0), one)
-    first = vary_together(constant(first), one)
-    play = constant(eqx.filter_closure_convert(play, first, none))
     if not path.repeats:
-        return play(first, none)[:2]
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: play(first, none)[1]))
-    end = queued_loop(
+        return play(first, none)[0], pull
+
+    def advance(last: _Progress) -> _Progress:
+        found, following, is_open = play(last.following, last.found.steps)
+        is_worse = has_status(last.found.status, Status.CONVERGED) & has_status(
+            found.status, Status.MAX_STEPS
+        )
+        kept = last.found._replace(steps=found.steps), last.pull
+        best = select(is_worse & ~is_open, kept, (found, last.following.pull))
+        return _Progress(*best, following, is_open, last.count + 1)
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: play(first, none)[0]))
+    nothing = nothing._replace(status=status_of(False))
+    return queued_loop(
         lambda last: last.is_open & (last.count < _MAX_ROUNDS),
-        lambda last: _Progress(*play(last.round, last.found.steps), last.count + 1),
-        _Progress(first, nothing, jnp.array(True), none),
+        advance,
+        _Progress(nothing, pull, first, jnp.array(True), none),
         Grouping(),
-    )
-    return end.round, end.found
+    )[:2]

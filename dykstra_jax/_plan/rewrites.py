@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._lowering import rules
 from .._lowering.lower import Lowering
 from .._lowering.rewriting import Rule
+from .._lowering.scaling import fold_metric
 from . import thresholds
 
 
@@ -24,7 +25,12 @@ def plan_lowering(needs: Needs) -> Lowering:
         return Lowering(
             takes_polar=needs.finds_nearest,
             clips=1 if needs.takes_closed_forms else 0,
-            weighted_rules=(rules.orthonormalise_each, rules.copies_to_unit_norm),
+            final_rules=(
+                rules.orthonormalise_each,
+                fold_metric,
+                rules.orthonormalise_again,
+                rules.copies_to_unit_norm,
+            ),
         )
     closed_forms: list[Rule] = []
     if needs.takes_closed_forms:
@@ -46,8 +52,10 @@ def plan_lowering(needs: Needs) -> Lowering:
             rules.merge_disjoint_sums,
             rules.sums_to_marginals,
         ),
-        weighted_rules=(
+        final_rules=(
             rules.merge_equalities,
+            fold_metric,
+            rules.orthonormalise_again,
             *closed_forms,
             rules.pool_monotone(thresholds.LONG_MONOTONE),
             rules.fit_convex(thresholds.SHORT_CONVEX),

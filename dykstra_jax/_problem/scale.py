@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._linalg.metric import AbstractMetric, Euclidean
 from .._plan.precision import precision_of
-from .._runtime.arrays import Mask, Scalar, Vector, epsilon
+from .._runtime.arrays import Count, Mask, Scalar, Vector, epsilon
 
 
 class Scale(NamedTuple):
@@ -72,6 +72,14 @@ class Tolerance(NamedTuple):
 
     def threshold(self, y: Vector, magnitude: Scalar) -> Scalar:
         return jnp.maximum(self.relative * self.unit(y), self.rounding(y, magnitude))
+
+    def threshold_after(self, steps: Count, y: Vector, magnitude: Scalar) -> Scalar:
+        """A residual that took many steps to fall hides as many times its size."""
+        precision, threshold = precision_of(y), self.threshold(y, magnitude)
+        safe = precision.promise * self.unit(y) / (2 + steps.astype(y.dtype) / 4)
+        return jnp.where(
+            self.relative > precision.tol, threshold, jnp.minimum(threshold, safe)
+        )
 
     def margin(self, y: Vector, magnitude: Scalar) -> Scalar:
         strict = self._replace(relative=jnp.minimum(self.relative, precision_of(y).tol))

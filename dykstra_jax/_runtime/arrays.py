@@ -77,6 +77,13 @@ def constant(tree: T) -> T:
     )
 
 
+def change_in(tree: T) -> T:
+    """Zeros in place of its floats, with their derivatives."""
+    return jax.tree.map(
+        lambda x: x - constant(x) if eqx.is_inexact_array(x) else x, tree
+    )
+
+
 def with_value(
     value: Float[Array, "*shape"], derivatives_of: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:

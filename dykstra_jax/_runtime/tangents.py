@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .arrays import constant
+from .arrays import change_in, constant
 from .sharding import vary_together
 
 T = TypeVar("T")
@@ -27,9 +27,8 @@ def with_rule(value: Callable[..., T], rule: Callable) -> Callable[..., T]:
     @eqx.filter_custom_jvp
     def sealed(*arguments: Any) -> T:
         def matvec(y: T) -> T:
-            return jax.tree.map(
-                lambda y, new: y * (1 - (new - constant(new))), y, bare(*arguments)
-            )
+            change = change_in(bare(*arguments))
+            return jax.tree.map(lambda y, own: y * (1 - own), y, change)
 
         result = constant(value(*arguments))
         ones = vary_together(

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import scipy.optimize
 from jax.experimental import sparse
+from jax.flatten_util import ravel_pytree
 
 import dykstra_jax as dj
 
@@ -231,8 +232,13 @@ def _null_of(draw, columns):
     return null @ np.linalg.inv(np.linalg.qr(null[0].real)[1])
 
 
-def _points(draw, order, rank):
-    return draw.rng.normal(size=(order, rank)) + draw.motion(order, rank) / 4
+def _points(draw, order, rank, beside=0):
+    """Well spread, even with columns of ones `beside` them: the rank must be plain."""
+    while True:
+        points = draw.rng.normal(size=(order, rank))
+        points /= 1 if beside else np.linalg.norm(points, axis=1, keepdims=True)
+        if np.linalg.cond(np.hstack([points, np.ones((order, beside))])) < 5:
+            return points + draw.motion(order, rank) / 4
 
 
 def _correlation(draw, n, power):
@@ -242,7 +248,7 @@ def _correlation(draw, n, power):
 
 
 def _distances(draw, n, power):
-    points = _points(draw, isqrt(n), 1 + draw.index(isqrt(n) - 1))
+    points = _points(draw, isqrt(n), 1 + draw.index(isqrt(n) - 1), beside=1)
     y = draw.unit * np.sum((points[:, None] - points[:, :, None]) ** 2, axis=-1)
     null = _null_of(draw, np.concatenate([points, 1 + 0 * points[..., :1]], axis=-1))
     return _spectral(draw, y, (), null, 1, True)
@@ -298,12 +304,13 @@ def _ball_miss(y, radius, center):
 
 def _shifted_ball(y, radius, center):
     """optax's ball is no projection at a radius of zero, nor smooth at its centre."""
+    y, unflatten = ravel_pytree(y)
     offset = y - center
     is_inside = jnp.abs(offset).sum() < radius / 4
     moved = optax.projections.projection_l2_ball(
         jnp.where(is_inside, 1, offset / radius)
     )
-    return jnp.where(is_inside, y, center + radius * moved)
+    return unflatten(jnp.where(is_inside, y, center + radius * moved))
 
 
 def _plain_ball(draw, n):

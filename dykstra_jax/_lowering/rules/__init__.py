@@ -2,7 +2,7 @@
 
 from .boxes import cut_box, entries_to_box, merge_boxes
 from .convexity import fit_convex
-from .equalities import merge_equalities, orthonormalise_each
+from .equalities import merge_equalities, orthonormalise_again, orthonormalise_each
 from .monotone import clip_monotone, pool_monotone
 from .stacking import copies_to_unit_norm, join_copies, stack_copies, stack_rows
 from .sums import merge_disjoint_sums, sums_to_marginals, unfold_simplex
@@ -17,6 +17,7 @@ __all__ = [
     "merge_boxes",
     "merge_disjoint_sums",
     "merge_equalities",
+    "orthonormalise_again",
     "orthonormalise_each",
     "pool_monotone",
     "stack_copies",
