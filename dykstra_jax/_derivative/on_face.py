@@ -62,12 +62,8 @@ def _by_slot(face: Ending, of_rows: Vector) -> Vector:
     return jnp.sum(jnp.where(_is_own(face, of_rows.size), of_rows[None], 0), axis=1)
 
 
-def on_face(program: Program, face: Ending, factors: Vector) -> Vector:
-    """Returns `face.x`, with the derivatives of the exact solution of `program`.
-
-    Its multipliers are those of `face`, times each row's factor.
-    """
-    face = face._replace(multipliers=face.multipliers * _by_slot(face, factors))
+def on_face(program: Program, face: Ending) -> Vector:
+    """Returns `face.x`, with the derivatives of the exact solution of `program`."""
     return _on_face(program, constant(face))[0]
 
 

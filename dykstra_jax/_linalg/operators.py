@@ -29,8 +29,6 @@ from .krylov import largest_eigenvalue
 from .pattern import Pattern
 
 AnyVector = TypeVar("AnyVector", Array, np.ndarray)
-# For each row with one entry, its column and value. Other rows have the value zero.
-LoneEntries = tuple[Int[Array, " rows"], Vector]
 
 
 class AbstractOperator(eqx.Module):
@@ -74,10 +72,6 @@ class AbstractOperator(eqx.Module):
         """The columns in which the chosen rows have an entry; `None` for all."""
         probes = jnp.where(rows[None, :], noise((3, self.shape[0]), like.dtype), 0)
         return jnp.any(jax.vmap(self.adjoint)(probes) != 0, axis=0)
-
-    def lone_entries(self, like: Array) -> LoneEntries | None:
-        """The rows that bound a single entry, if they can be told."""
-        return None
 
     def dense(self, like: Array) -> Matrix:
         rows, columns = self.shape
@@ -201,12 +195,10 @@ class Dense(AbstractOperator):
     def touched(self, rows: Mask, like: Array) -> Mask:
         return jnp.any((self.matrix != 0) & rows[:, None], axis=0)
 
-    def lone_entries(self, like: Array) -> LoneEntries:
-        is_set = self.matrix != 0
-        columns = jax.lax.broadcasted_iota(jnp.int32, self.shape, 1)
-        first = jnp.min(jnp.where(is_set, columns, self.shape[1]), axis=1)
-        last = jnp.max(jnp.where(is_set, columns, -1), axis=1)
-        return last, jnp.where(first == last, jnp.sum(self.matrix, axis=1), 0)
+    def sum_over_entries(self, by_column: Int[Array, " _"] | int) -> Int[Array, " _"]:
+        """For each row, a sum over the columns in which it is not zero."""
+        terms = jnp.broadcast_to(by_column, self.shape)
+        return jnp.sum(jnp.where(self.matrix != 0, terms, 0), axis=1, dtype=jnp.int32)
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return Dense(self.matrix * factors[:, None])
@@ -267,11 +259,9 @@ class Sparse(AbstractOperator):
         chosen = self._spread(0, rows.astype(like.dtype))
         return self._sum_by(1, jnp.abs(self.values) * chosen) > 0
 
-    def lone_entries(self, like: Array) -> LoneEntries:
-        is_set = (self.values != 0).astype(jnp.int32)
-        columns = self._sum_by(0, is_set * self.columns.astype(jnp.int32))
-        is_lone = self._sum_by(0, is_set) == 1
-        return columns, jnp.where(is_lone, self._sum_by(0, self.values), 0)
+    def sum_over_entries(self, by_column: Int[Array, " _"] | int) -> Int[Array, " _"]:
+        terms = self._spread(1, jnp.broadcast_to(jnp.int32(by_column), self.size[1:]))
+        return self._sum_by(0, jnp.where(self.values != 0, terms, 0))
 
     def gram_diagonal(self, weights: Vector) -> Vector:
         return self._sum_by(1, self.values**2 * self._spread(0, weights))

@@ -8,7 +8,6 @@ gets its point from here.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from .._atoms.interval import Interval, intersect, own_rounding, share_out
@@ -28,8 +27,10 @@ from .._runtime.arrays import (
     concatenate,
     constant,
     max_abs,
-    nonzero_or_one,
 )
+from .._runtime.loops import when
+from .._runtime.tangents import vanishing
+from .lone_rows import LoneRows
 
 
 def _explicit_bounds(block: Block, like: Vector) -> Interval | None:
@@ -37,42 +38,6 @@ def _explicit_bounds(block: Block, like: Vector) -> Interval | None:
     if isinstance(block.atom, Simplices) and is_selection(block.operator):
         block = Block(block.operator, block.atom.signs(like))
     return block.as_box() if block.is_entrywise else None
-
-
-class _LoneRows(NamedTuple):
-    """Those rows of a matrix that happen to have a single entry."""
-
-    columns: jax.Array
-    values: Vector  # zero for the other rows
-    bounds: Interval  # on each row's entry
-
-    @staticmethod
-    def of(block: Block, like: Vector) -> "_LoneRows | None":
-        entries = block.operator.lone_entries(like) if block.is_linear else None
-        return entries and _LoneRows(*entries, block.bounds.divided(entries[1]))
-
-    def as_box(self, size: int) -> Interval:
-        none = jnp.full(size, jnp.inf, self.values.dtype)
-        return Interval(
-            (-none).at[self.columns].max(self.bounds.lower, mode="drop"),
-            none.at[self.columns].min(self.bounds.upper, mode="drop"),
-        )
-
-    def multipliers(self, normal: Vector, box: Interval) -> Vector:
-        """Equal shares of a normal of `box`, for the rows that bind."""
-
-        def at_rows(vector: Vector) -> Vector:
-            return vector.at[self.columns].get(mode="clip")
-
-        own, common = at_rows(normal), box.map(at_rows)
-        binds = jnp.where(
-            own > 0,
-            self.bounds.upper == common.upper,
-            self.bounds.lower == common.lower,
-        )
-        binds = (binds & (self.values != 0)).astype(own.dtype)
-        counts = at_rows(jax.ops.segment_sum(binds, self.columns, normal.size))
-        return binds * own / nonzero_or_one(counts * self.values)
 
 
 def _tied(stack: Stack, like: Vector, coupled: Mask | None) -> Mask | None:
@@ -123,7 +88,7 @@ class Bystanders(NamedTuple):
     x0: Vector
     box: Interval | None
     bounds: list[Interval | None]
-    lone_rows: list[_LoneRows | None]
+    lone_rows: list[LoneRows | None]
     tied: Mask | None
     edge: Vector
     is_empty: Flag | bool
@@ -137,9 +102,9 @@ class Bystanders(NamedTuple):
         explicit, lone = nothing, nothing
         if has_bounds:
             explicit = [_explicit_bounds(block, x0) for block in stack.blocks]
-            lone = [_LoneRows.of(block, x0) for block in stack.blocks]
+            lone = [LoneRows.of(block, x0) for block in stack.blocks]
         bounds = [
-            box if rows is None else rows.as_box(x0.size)
+            box if rows is None else rows.box
             for box, rows in zip(explicit, lone, strict=True)
         ]
         common, coupled = _common(bounds), metric.coupled
@@ -186,13 +151,19 @@ class Bystanders(NamedTuple):
     def first_reach(self, headroom: float) -> Scalar:
         """A distance beyond a bound that the other constraints are unlikely to undo."""
         others = Stack(tuple(b for b in self.stack.blocks if not b.is_entrywise))
-        pulls = others.outside(others.apply(self.only_tied(self.edge)))
-        size = jnp.maximum(self.least_size, others.length(pulls))
-        distances = jnp.abs(self.overshoot)
-        is_ordinary = distances <= precision_of(size).headroom ** 2 * size
-        return headroom * jnp.maximum(
-            size, max_abs(jnp.where(is_ordinary, distances, 0))
-        )
+        distances, least = jnp.abs(self.overshoot), self.least_size
+
+        def reach() -> Scalar:
+            pulls = others.outside(others.apply(self.only_tied(self.edge)))
+            size = jnp.maximum(least, others.length(pulls))
+            is_ordinary = distances <= precision_of(size).headroom ** 2 * size
+            return headroom * jnp.maximum(
+                size, max_abs(jnp.where(is_ordinary, distances, 0))
+            )
+
+        if self.box is not None:
+            return reach()
+        return when(jnp.any(distances > 0), reach, least)  # lone rows are rare
 
     def pulled(
         self, reach: Scalar | None, others: Vector | float | None = None
@@ -204,12 +175,12 @@ class Bystanders(NamedTuple):
             x0 = jnp.where(jnp.abs(self.overshoot) > reach, x0, self.x0)
         return self.only_tied(x0, self.edge if others is None else others)
 
-    def is_free(self, x0: Vector) -> Mask:
+    def is_free(self) -> Mask:
         """The entries that nothing ties, and that no bound holds."""
-        is_free = self.only_tied(jnp.zeros(x0.shape, bool), True)
+        is_free = self.only_tied(jnp.zeros(self.x0.shape, bool), True)
         if self.box is None:
             return is_free
-        return is_free & ~jnp.logical_or(*self.box.face(x0, 0.0))
+        return is_free & ~jnp.logical_or(*self.box.face(self.point, 0.0))
 
     def multipliers(self, normal: Vector) -> Vector:
         """The blocks' multipliers that add up to a normal of the bounds."""
@@ -223,7 +194,7 @@ class Bystanders(NamedTuple):
             elif rows is None:
                 parts.append(block.operator.apply(next(shares)))
             else:
-                parts.append(rows.multipliers(next(shares), own))
+                parts.append(rows.multipliers(next(shares)))
         return concatenate(parts, normal)
 
     def refitted(
@@ -236,15 +207,37 @@ class Bystanders(NamedTuple):
         normal = side * jnp.maximum(side * (beyond - self.stack.adjoint(others)), 0)
         return others + self.multipliers(normal)
 
-    def drag(self, stack: Stack, normal: Vector) -> Vector | float:
+    def drag(self, stack: Stack, normal: Vector) -> Vector:
         """(L − L₀)ᵀ λ, for the lone rows of `stack` that exert this `normal`.
 
         It is zero, but has the derivatives of their force as they tilt.
         """
-        triples = stack.each(self.multipliers(normal), self.lone_rows)
-        return sum(
-            change_in(b.operator).adjoint(own) for b, own, rows in triples if rows
-        )
+        boxes = [own for own in self.bounds if own is not None]
+        kinds = [
+            rows for rows, own in zip(self.lone_rows, self.bounds, strict=True) if own
+        ]
+        sides = share_out(jnp.sign(constant(normal)), boxes)
+        shares = [
+            rows.multipliers(own)
+            for rows, own in zip(kinds, sides, strict=True)
+            if rows
+        ]
+        tilted = [
+            (b.operator, r)
+            for b, r in zip(stack.blocks, self.lone_rows, strict=True)
+            if r
+        ]
+
+        def force(sizes: Vector) -> Vector:
+            terms = [
+                change_in(operator).adjoint(
+                    own * sizes.at[rows.columns].get(mode="clip")
+                )
+                for (operator, rows), own in zip(tilted, shares, strict=True)
+            ]
+            return functools.reduce(jnp.add, terms)
+
+        return vanishing(force, jnp.sign(constant(normal)) * normal, stack)
 
     def of_tied_rows(self, multipliers: Vector) -> Vector:
         if (tied := self.tied) is None:

@@ -53,7 +53,7 @@ class ActiveSet(AbstractPath):
     ):
         super().__init__(simplified, request, warm)
         x0, self.plan = constant(simplified.part.x0), plan
-        is_held = None if self.bystanders.tied is None else ~self.bystanders.is_free(x0)
+        is_held = None if self.bystanders.tied is None else ~self.bystanders.is_free()
         self.stack, self.springs = with_slacks(
             self.bystanders.bounding(simplified.plain.stack, is_held), x0
         )
@@ -98,10 +98,12 @@ class ActiveSet(AbstractPath):
             end._replace(status=None, steps=None),
         )
 
-    def differentiable(self, start: Vector, found: Found, stretch: Scalar) -> Vector:
+    def differentiable(
+        self, found: Found, reach: Scalar | None, stretch: Scalar
+    ) -> Vector:
         # Whatever a failed example left behind must not reach a shared gradient.
         program, end, plain = (
-            self._program(start),
+            self._program(self.moving(reach)),
             found.details,
             self.simplified.plain.stack,
         )
@@ -112,5 +114,8 @@ class ActiveSet(AbstractPath):
             (program.x0, 0, 0),
         )
         end = end._replace(x=x, directions=directions, multipliers=multipliers)
-        factors = plain.with_hard_scaled(jnp.ones(plain.rows, x.dtype), stretch)
-        return on_face(program, end, factors)[self.springs.size :]
+        if plain.is_soft:
+            factors = plain.with_hard_scaled(jnp.ones(plain.rows, x.dtype), stretch)
+            stretch = factors[jnp.maximum(end.rows, 0)]
+        end = end._replace(multipliers=stretch * multipliers)
+        return on_face(program, end)[self.springs.size :]

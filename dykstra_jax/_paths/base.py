@@ -2,19 +2,20 @@
 
 import abc
 import enum
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._linalg.metric import Euclidean
+from .._linalg.metric import Euclidean, FullMetric
 from .._lowering.simplify import Simplified
 from .._methods.base import AbstractMethod
 from .._plan.precision import precision_of
 from .._plan.rewrites import Needs
 from .._problem.scale import Scale
 from .._problem.verdict import Code
-from .._runtime.arrays import Count, Scalar, Vector, constant, epsilon
+from .._runtime.arrays import Count, Scalar, Vector, epsilon, matmul, with_value
 
 
 class Wanted(enum.Enum):
@@ -81,8 +82,10 @@ class AbstractPath(abc.ABC):
         """It has no derivative."""
 
     @abc.abstractmethod
-    def differentiable(self, start: Vector, found: Found, stretch: Scalar) -> Vector:
-        """`found.x`, with the derivatives of the projection of `start`.
+    def differentiable(
+        self, found: Found, reach: Scalar | None, stretch: Scalar
+    ) -> Vector:
+        """`found.x`, with the derivatives of the projection of `moving(reach)`.
 
         The hard multipliers for that point are those of `found`, times `stretch`.
         """
@@ -103,10 +106,42 @@ class AbstractPath(abc.ABC):
         zero = self.simplified.part.zero
         return precision_of(zero).headroom / epsilon(zero) ** 0.25
 
+    @functools.cached_property
+    def first_reach(self) -> Scalar | None:
+        return self.bystanders.first_reach(self.headroom) if self.pulls else None
+
+    def saved(self, reach: Scalar | None) -> Vector | None:
+        """The part of the point that bounds take off before the path sees it."""
+        bystanders = self.bystanders
+        if reach is None and (bystanders.box is None or bystanders.tied is None):
+            return None
+        saved = bystanders.x0 - bystanders.pulled(reach)
+        return jnp.where(bystanders.is_free(), 0, saved)
+
+    def moving(self, reach: Scalar | None) -> Vector:
+        """The pulled point, with derivatives that make up for what was `saved`.
+
+        The force M · saved is left out, since bounds bear it. They do so along their own
+        rows, so whatever the metric or the rows turn aside goes back into the point.
+        """
+        x0, metric, bystanders = self.simplified.part.x0, self.metric, self.bystanders
+        start = bystanders.pulled(reach)
+        if (saved := self.saved(reach)) is None:
+            return x0 if bystanders.tied is None else with_value(start, x0)
+        start = with_value(start, jnp.where(saved == 0, x0, 0))
+        saved = with_value(saved, jnp.where(saved == 0, 0, x0))
+        if any(bystanders.lone_rows):
+            drag = bystanders.drag(self.simplified.given, metric.stiffness * saved)
+            start -= metric.displacement(drag)
+        if isinstance(metric, FullMetric):
+            coupling = metric.matrix - jnp.diag(metric.stiffness)
+            start += metric.displacement(matmul(saved, coupling))
+        return start
+
     def restored(self, y: Vector, y0: Vector, start: Vector) -> Vector:
         """R⁻¹ y, where a free entry owes nothing to the rounding of its weight."""
         x = self.metric.restore(y)
         if self.bystanders.tied is None or isinstance(self.metric, Euclidean):
             return x
-        is_free = self.bystanders.is_free(constant(start))
+        is_free = self.bystanders.is_free()
         return jnp.where(is_free, start + self.metric.restore(y - y0), x)

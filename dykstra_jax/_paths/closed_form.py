@@ -8,12 +8,13 @@ from .._atoms.base import Face
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import own_rounding
 from .._linalg.structured import is_selection
+from .._lowering.simplify import Simplified
 from .._problem.blocks import Block
 from .._problem.verdict import has_status, status_of
-from .._runtime.arrays import Scalar, Vector, max_abs
+from .._runtime.arrays import Scalar, Vector, constant, max_abs
 from .._runtime.loops import repeat, when
 from .._solution import Status
-from .base import AbstractPath, Attempt, Found
+from .base import AbstractPath, Attempt, Found, Request
 
 
 def _project(block: Block, face: Face, y0: Vector) -> Vector:
@@ -31,6 +32,13 @@ def _again(block: Block, face: Face, old: Vector) -> Vector:
 
 
 class ClosedForm(AbstractPath):
+    def __init__(self, simplified: Simplified, request: Request):
+        super().__init__(simplified, request, None)
+        # With one attempt, one evaluation serves the value and the derivative.
+        self._only = (
+            None if self.repeats else self._solve(self.moving(self.first_reach))
+        )
+
     @property
     def _mixes_rows(self) -> bool:
         blocks = self.simplified.final.stack.blocks
@@ -46,37 +54,46 @@ class ClosedForm(AbstractPath):
         # An equality on a single entry holds it from any distance.
         return super().pulls and (self.repeats or self._mixes_rows)
 
+    def _solve(
+        self, start: Vector, face: Face | None = None
+    ) -> tuple[Face, Vector, Vector]:
+        """The face, and the point and its projection in the coordinates y = R x."""
+        y = y0 = self.metric.whiten(start)
+        for block in self.simplified.final.stack.blocks:
+            if face is None:
+                face = constant(block).atom.face(
+                    constant(block.operator.apply(y0)), 0.0
+                )
+            y = _project(block, face, y0)
+        return face, y0, y
+
     def find(self, attempt: Attempt) -> Found:
         final, metric = self.simplified.final, self.metric
-        y = y0 = metric.whiten(
-            self.bystanders.only_tied(attempt.start, self.bystanders.edge)
-        )
-        face, multipliers, x = None, y0[:0], metric.restore(y0)
+        start = self.bystanders.only_tied(attempt.start, self.bystanders.edge)
+        face, y0, y = self._only or self._solve(start)
+        multipliers = y0[:0]
         for block in final.stack.blocks:
-            image = block.operator.apply(y0)
-            face = block.atom.face(image, 0.0)
-            y = _project(block, face, y0)
             if self._mixes_rows:
                 is_far = max_abs(attempt.start) > 5 * attempt.scale.size(
                     metric.restore(y)
                 )
                 y = when(is_far, partial(repeat, 3, partial(_again, block, face), y), y)
-            x, own = metric.restore(y), block.operator.apply(y0 - y)
+            image, own = block.operator.apply(y0), block.operator.apply(y0 - y)
             if isinstance(block.atom, SoftInterval):
                 own = block.atom.pull_of_rows(image, block.operator.row_squares(y0))
             multipliers = final.backward(own, face, y0)
-            margin = metric.shrinkage * attempt.scale.margin(x)
+            margin = metric.shrinkage * attempt.scale.margin(metric.restore(y))
             face = block.atom.tightened(face, image, margin)
         status = self.simplified.status
         status = jnp.where(
             has_status(status, Status.MAX_STEPS), status_of(True), status
         )
-        return Found(
-            x, multipliers, self.simplified.doubted(status), attempt.steps, face
-        )
+        status = self.simplified.doubted(status)
+        return Found(metric.restore(y), multipliers, status, attempt.steps, face)
 
-    def differentiable(self, start: Vector, found: Found, stretch: Scalar) -> Vector:
-        y = y0 = self.metric.whiten(start)
-        for block in self.simplified.final.stack.blocks:
-            y = _project(block, found.details, y0)
+    def differentiable(
+        self, found: Found, reach: Scalar | None, stretch: Scalar
+    ) -> Vector:
+        start = self.moving(reach)
+        _, y0, y = self._only or self._solve(start, found.details)
         return self.restored(y, y0, start)

@@ -86,14 +86,17 @@ class Iteration(AbstractPath):
             bounds,
         )
 
-    def differentiable(self, start: Vector, found: Found, stretch: Scalar) -> Vector:
+    def differentiable(
+        self, found: Found, reach: Scalar | None, stretch: Scalar
+    ) -> Vector:
+        start = self.moving(reach)
         bystanders, end, stack = (
             self.bystanders,
             found.details,
             self.simplified.final.stack,
         )
         if bystanders.tied is not None:
-            stack = bystanders.bounding(stack, ~bystanders.is_free(constant(start)))
+            stack = bystanders.bounding(stack, ~bystanders.is_free())
         problem = Problem(self.metric.whiten(start), stack)
         y = bystanders.only_tied(end.x, constant(problem.x0))
         if not (self.request.method._finds_nearest or stack.is_affine):

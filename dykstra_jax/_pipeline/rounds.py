@@ -29,10 +29,11 @@ from .._runtime.arrays import (
     select,
 )
 from .._runtime.groups import Grouping
+from .._runtime.loops import when
 from .._runtime.queue import queued_loop
 from .._runtime.sharding import vary_together
 from .._solution import Status
-from .judge import judge
+from .judge import Verdict, judge
 
 _MAX_ROUNDS = 64
 _NEAR = 25  # a point this many sizes of x away costs no accuracy
@@ -95,6 +96,30 @@ def _wider(
     ), is_refuted
 
 
+def _following(
+    path: AbstractPath, round: _Round, claim: Found, verdict: Verdict
+) -> tuple[_Round, Flag, Flag]:
+    """The next round, whether it is needed, and whether this one's x is void."""
+    start, pull, is_near = round.start, round.pull, round.pull.share < 1
+    # A round that cannot tell its x from the last one keeps that, which was more exact.
+    move = max_abs(verdict.x - round.known)
+    noise = jnp.maximum(64 * epsilon(start), path.request.tol) * max_abs(start)
+    is_same = (round.growth > 1) & ~is_near & (move <= noise)
+    x = jnp.where(is_same, round.known, verdict.x)
+    size = jnp.where(is_same, max_abs(x), verdict.size)
+    nearer = _nearer(path, round, claim, x, size)
+    goes_on = verdict.is_loose | jnp.where(is_near, move > size / 100, is_same)
+    goes_on &= (nearer.pull.share < 0.25) & (size > 0)
+    if not path.pulls:
+        return nearer, goes_on, jnp.array(False)
+    wider, is_refuted = _wider(path, round, x, is_same | is_near)
+    # An entry that came to rest after all has not earned the scale that it got.
+    is_void = is_refuted | (
+        pull.x0_size > 10 * jnp.maximum(wider.pull.x0_size, 100 * size)
+    )
+    return select(goes_on, nearer, wider), goes_on | is_void, is_void
+
+
 def _play(
     path: AbstractPath, round: _Round, steps: Count
 ) -> tuple[Found, _Round, Flag]:
@@ -109,26 +134,16 @@ def _play(
     if not path.repeats:
         return found, round, jnp.array(False)
 
-    # A round that cannot tell its x from the last one keeps that, which was more exact.
-    move = max_abs(verdict.x - round.known)
-    noise = jnp.maximum(
-        64 * epsilon(start) * max_abs(start), path.request.tol * x0_size
+    is_unusual = verdict.is_loose | is_near | (round.growth > 1)
+    if pull.reach is not None:
+        is_unusual |= max_abs(path.bystanders.overshoot) > pull.reach
+    following, goes_on, is_void = when(
+        is_unusual & has_status(claim.status, Status.CONVERGED),
+        lambda: _following(path, round, claim, verdict),
+        (round, jnp.array(False), jnp.array(False)),
     )
-    is_same = (round.growth > 1) & ~is_near & (move <= noise)
-    x = jnp.where(is_same, round.known, verdict.x)
-    size = jnp.where(is_same, max_abs(x), verdict.size)
-    following = _nearer(path, round, claim, x, size)
-    goes_on = verdict.is_loose | jnp.where(is_near, move > size / 100, is_same)
-    goes_on &= (following.pull.share < 0.25) & (size > 0)
-    if path.pulls:
-        wider, is_refuted = _wider(path, round, x, is_same | is_near)
-        # An entry that came to rest after all has not earned the scale that it got.
-        is_void = is_refuted | (
-            pull.x0_size > 10 * jnp.maximum(wider.pull.x0_size, 100 * size)
-        )
-        found = found._replace(status=jnp.maximum(found.status, status_of(~is_void)))
-        following, goes_on = select(goes_on, following, wider), goes_on | is_void
-    return found, following, goes_on & has_status(claim.status, Status.CONVERGED)
+    status = jnp.maximum(found.status, status_of(~is_void))
+    return found._replace(status=status), following, goes_on
 
 
 class _Progress(NamedTuple):
@@ -142,7 +157,7 @@ class _Progress(NamedTuple):
 def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
     """What was found in the end, with the judge's x and status, and from where."""
     bystanders, one = path.bystanders, constant(path.simplified.part.zero) + 1
-    reach = bystanders.first_reach(path.headroom) if path.pulls else None
+    reach = path.first_reach
     start = bystanders.pulled(reach, 0)
     pull = Pull(reach, one, bystanders.least_size)
     first, none = vary_together((_Round(start, pull, one, start), jnp.int32(0)), one)

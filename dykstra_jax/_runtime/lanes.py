@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -35,7 +36,14 @@ class Lanes(NamedTuple):
 def over_lanes(function: Callable[[A], T], arguments: A, lanes: Lanes) -> T:
     """Calls `function` on one example. It must close over no array."""
     leaves, structure = jax.tree.flatten(arguments)
-    kernel = jax.jit(lambda leaves: function(jax.tree.unflatten(structure, leaves)))
+    flat = jax.jit(lambda leaves: function(jax.tree.unflatten(structure, leaves)))
+    traced: dict[tuple, _Kernel] = {}
+
+    def kernel(leaves: Arrays) -> Any:  # `jit` would trace it anew under `vmap`
+        if (types := tuple(map(jax.typeof, leaves))) not in traced:
+            traced[types] = eqx.filter_closure_convert(flat, leaves)
+        return traced[types](leaves)
+
     batch = _batched(kernel, lanes, [True] * len(leaves), 1)
     return jax.tree.map(lambda result: result[0], batch([x[None] for x in leaves]))
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .arrays import change_in, constant
 from .sharding import vary_together
@@ -39,6 +40,16 @@ def with_rule(value: Callable[..., T], rule: Callable) -> Callable[..., T]:
 
     sealed.def_jvp(rule)
     return sealed
+
+
+def vanishing(function: Callable[[Array], Array], x: Array, others: PyTree) -> Array:
+    """`function(x)`, for a linear map on x's space that is zero until `others` move.
+
+    Posed as the system p = x, y = function(p), it costs nothing but its derivatives.
+    """
+    rhs = vary_together(jnp.stack([x, jnp.zeros_like(x)]), others)
+    matvec = jax.jit(lambda both: jnp.stack([both[0], both[1] - function(both[0])]))
+    return jax.lax.custom_linear_solve(matvec, rhs, *2 * [lambda _, rhs: rhs])[1]
 
 
 def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:
