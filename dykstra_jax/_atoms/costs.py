@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._runtime.arrays import Mask, Scalar, Vector, epsilon, nonzero_or_one, norm
+from .._runtime.arrays import Mask, Scalar, Vector, epsilon, norm, reciprocal
 from .base import AbstractAtom, AbstractRowwise, Face, Margin
 from .interval import Interval, joined
 
@@ -160,7 +160,7 @@ class Softened(AbstractCost):
         return norm(excess)
 
     def _direction(self, face: Face, excess: Vector) -> Vector:
-        return excess / nonzero_or_one(norm(excess))
+        return excess * reciprocal(norm(excess))
 
     def transformed(self, scale: Scalar, offset: Vector) -> "Softened":
         atom = self.atom.transformed(scale, offset)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._runtime.arrays import Flag, Scalar, Vector, nonzero_or_one, norm
+from .._runtime.arrays import Flag, Scalar, Vector, norm, reciprocal
 from .base import AbstractAtom, Margin
 
 
@@ -15,7 +15,7 @@ class EuclideanBall(AbstractAtom):
 
     def on_face(self, face: Flag, z: Vector) -> Vector:
         offset = z - self.center
-        direction = offset / jnp.where(face, nonzero_or_one(norm(offset)), 1)
+        direction = offset * reciprocal(jnp.where(face, norm(offset), 1))
         radius = jnp.where(face, self.radius, 0)  # it may be infinite
         return jnp.where(face, self.center + radius * direction, z)
 
@@ -28,7 +28,7 @@ class LorentzCone(AbstractAtom):
 
     def on_face(self, face: tuple[Flag, Flag], z: Vector) -> Vector:
         inside, apex = face
-        length = jnp.where(inside | apex, 1, nonzero_or_one(norm(z[:-1])))
+        length = jnp.where(inside | apex, 1, norm(z[:-1]))
         height = (length + z[-1]) / 2
-        surface = jnp.append(z[:-1] / length * height, height)
+        surface = jnp.append(z[:-1] * reciprocal(length) * height, height)
         return jnp.where(inside, z, jnp.where(apex, 0, surface))

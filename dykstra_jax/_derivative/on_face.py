@@ -83,7 +83,8 @@ def _on_face_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
         gaps = _by_slot(face, jnp.concatenate(bounds) - stack.apply(x))
         return jnp.concatenate([program.force(program.x0 - x) - forces, gaps])
 
-    def matvec(change: Vector) -> Vector:
+    def matvec(change: Vector, program: Program = program) -> Vector:
+        stack = program.stack
         move, pull = jnp.split(change, 2)
         forces = stack.adjoint(_by_row(face, pull, stack.rows))
         gaps = jnp.where(is_active, _by_slot(face, stack.apply(move)), pull)
@@ -101,7 +102,12 @@ def _on_face_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
 
     _, rhs = eqx.filter_jvp(conditions, (program,), (tangents[0],))
     rhs = vary_together(jnp.zeros(2 * x.size, x.dtype) if rhs is None else rhs, x)
-    change = symmetric_solve(matvec, rhs, solve)
+
+    def refined(rhs: Vector) -> Vector:  # springs of unlike stiffness blur W
+        first = solve(rhs)
+        return first + solve(rhs - matvec(first, still))
+
+    change = symmetric_solve(matvec, rhs, refined if still.springs.size else solve)
     return (x, multipliers), (change[: x.size], change[x.size :])
 
 

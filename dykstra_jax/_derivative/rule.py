@@ -24,7 +24,7 @@ from .._linear_solvers.linearised import Linearised
 from .._plan.iteration import Plan
 from .._problem.blocks import Problem
 from .._problem.split import Split
-from .._runtime.arrays import Vector, constant
+from .._runtime.arrays import Vector, constant, with_value
 from .._runtime.sharding import vary_together
 from .._runtime.tangents import symmetric_solve, with_rule
 from .system import FaceSystem, Optimum
@@ -39,6 +39,7 @@ class _Conditions(NamedTuple):
     """The optimality conditions on the solution's faces, which stay fixed."""
 
     system: FaceSystem
+    x: Vector
     multipliers: Vector
     z: Vector  # L x + λ
 
@@ -58,6 +59,8 @@ class _Conditions(NamedTuple):
 
         def point_and_image(split: Split) -> tuple[Vector, Vector]:
             point = self.on_kept_face(split, split.shifted(self.multipliers))
+            # A released row, or a far point's rounding, keeps it from being x itself.
+            point = with_value(self.x, point)
             return point, split.rest.apply(point)
 
         def outside(split: Split, z: Vector) -> Vector:
@@ -107,7 +110,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector
     split, found, plan = primals
     x, multipliers = _solution_of(split, found, plan)
     system = FaceSystem.at(constant(split), found, plan, _moves_rows(tangents[0]))
-    conditions = _Conditions(system, multipliers, split.rest.apply(x) + multipliers)
+    conditions = _Conditions(system, x, multipliers, split.rest.apply(x) + multipliers)
     v, a, g = conditions.tangents(split, tangents[0])
     face = conditions.linearised(split)
 

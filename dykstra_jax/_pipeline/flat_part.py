@@ -1,5 +1,7 @@
 """Solving linked leaves: simplify, take a path to the judge, and differentiate."""
 
+from functools import partial
+
 import jax.numpy as jnp
 
 from .._lowering.lower import FlatPart
@@ -8,9 +10,10 @@ from .._paths.active_set import ActiveSet
 from .._paths.base import AbstractPath, Request, Wanted
 from .._paths.closed_form import ClosedForm
 from .._paths.iteration import Iteration
-from .._plan.path import is_closed_form, plan_active_set
+from .._plan.path import fits_one_kernel, is_closed_form, plan_active_set
 from .._plan.rewrites import plan_lowering
 from .._runtime.arrays import Vector, constant, with_value
+from .._runtime.lanes import in_one_kernel
 from .answer import Answer
 from .report import report
 from .rounds import run_rounds
@@ -35,7 +38,11 @@ def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer
     simplified = simplify(part, plan_lowering(request.needs), request.tol)
     request.method._check(simplified.given, part.x0)
     path, bystanders = _path(simplified, request, state), simplified.bystanders
-    found, pull = run_rounds(path)
+    play = partial(run_rounds, path)
+    is_small = isinstance(path, ActiveSet) and fits_one_kernel(
+        simplified.given, path.plan
+    )
+    found, pull = in_one_kernel(play) if is_small else play()
 
     alone = constant(part.x0)
     alone = alone if bystanders.box is None else bystanders.box.nearest(alone)

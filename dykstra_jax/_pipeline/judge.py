@@ -30,29 +30,32 @@ class Verdict(NamedTuple):
     x: The claim, with its bounds made exact.
     size: That of x, or its violation if that is larger.
     is_loose: Whether the violation nears the promise, or the point's rounding does.
+    extent: The greatest size in the hard sets' arrays.
     """
 
     x: Vector
     status: Code
     size: Scalar
     is_loose: Flag
+    extent: Scalar
 
 
-def _least_length(stack: Stack, like: Vector) -> Scalar:
-    """At any smaller size, the hard sets look like cones around the origin."""
-    atoms = [block.atom for block in stack.hard_part().blocks]
-    leaves = [
-        leaf.ravel() for leaf in jax.tree.leaves(atoms) if eqx.is_inexact_array(leaf)
+def _lengths(stack: Stack, like: Vector) -> tuple[Scalar, Scalar]:
+    """The least and the greatest size in the hard sets' arrays.
+
+    Below the least, the sets look like cones around the origin.
+    """
+    leaves = jax.tree.leaves([block.atom for block in stack.hard_part().blocks])
+    arrays = [
+        leaf.ravel().astype(like.dtype) for leaf in leaves if eqx.is_inexact_array(leaf)
     ]
-    sizes = jnp.abs(concatenate([leaf.astype(like.dtype) for leaf in leaves], like))
+    sizes = jnp.abs(concatenate(arrays, like))
     least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
-    if all(map(eqx.is_array, jax.tree.leaves(atoms))):
-        return least
-    # A user's function may hide its sizes, so it must show that it holds the origin.
-    miss = stack.violation(0 * like)
-    return jnp.where(
-        miss <= own_rounding(jnp.where(least < jnp.inf, least, 0)), least, 0
-    )
+    greatest = max_abs(jnp.where(sizes < jnp.inf, sizes, 0))
+    if not all(map(eqx.is_array, leaves)):
+        # A user's function may hide its sizes, so it must show that it holds the origin.
+        least = jnp.where(stack.violation(0 * like) <= own_rounding(greatest), least, 0)
+    return least, greatest
 
 
 def _measure(
@@ -100,14 +103,15 @@ def judge(
         jnp.all(jnp.isfinite(x)), found.status, status_of(False, invalid=True)
     )
     if simplified.is_lone_set:  # the check would repeat the very same projection
-        return Verdict(x, status, scale.size(x), jnp.array(False))
+        return Verdict(x, status, scale.size(x), jnp.array(False), scale.size(x))
 
     stack = bystanders.bounding(simplified.given, bystanders.tied)
     violation, error = _measure(simplified, stack, attempt, x, found.multipliers)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
     is_loose = ~(violation <= promise / 10 * size)
     # The apex of a cone has no size to be measured by, but it can be hit exactly.
-    blur = promise / 10 * jnp.minimum(scale.of(x), _least_length(stack, x))
+    least, greatest = _lengths(stack, x)
+    blur = promise / 10 * jnp.minimum(scale.of(x), least)
     is_tiny = jnp.maximum(max_abs(x), violation) <= blur
     is_apex = is_claimed & is_loose & is_tiny
     is_loose |= epsilon(x) * scale.x0_size > promise * size
@@ -120,4 +124,5 @@ def judge(
         jnp.maximum(status, status_of(holds)),
         jnp.maximum(size, violation),
         is_loose & ~is_tiny,
+        greatest,
     )

@@ -143,6 +143,11 @@ def _play(
         (round, jnp.array(False), jnp.array(False)),
     )
     status = jnp.maximum(found.status, status_of(~is_void))
+    # Close to the origin, the rounding of the sets' own data may look like a conflict.
+    is_blurred = is_near & (100 * x0_size < jnp.minimum(pull.x0_size, verdict.extent))
+    status = jnp.where(
+        is_blurred & has_status(status, Status.INFEASIBLE), status_of(False), status
+    )
     return found._replace(status=status), following, goes_on
 
 

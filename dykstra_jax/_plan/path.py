@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from .._linalg.metric import AbstractMetric, Euclidean
+from .._linalg.operators import Dense, Identity
 from .._lowering.lower import BoxPart, FlatPart
 from .._lowering.slack import count_slacks
 from .._problem.blocks import Stack
@@ -55,6 +56,17 @@ def plan_active_set(
         return None
     max_steps = needs.max_steps or max(10 * usual_steps, 2000)
     return ActiveSetPlan(max_steps, plan_lanes(stack.rows, size))
+
+
+def fits_one_kernel(given: Stack, plan: ActiveSetPlan) -> bool:
+    """Whether the judge can join the active set's kernel, which holds no scatter."""
+    size = given.blocks[0].operator.shape[1] + count_slacks(given)
+    return (
+        plan.lanes.is_one_kernel
+        and given.is_rowwise
+        and all(isinstance(block.operator, Dense | Identity) for block in given.blocks)
+        and max(2 * given.rows, size) * size < thresholds.MAX_KERNEL_SUM
+    )
 
 
 def _active_set_pays(stack: Stack, size: int, is_stiff: bool) -> bool:

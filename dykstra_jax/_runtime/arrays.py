@@ -38,6 +38,13 @@ def nonzero_or_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, 1, x)
 
 
+def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 / x, or 1 at zero. Its derivatives form no power of x, which could overflow."""
+    x = nonzero_or_one(x)
+    inverse = jax.lax.stop_gradient(1 / x)
+    return with_value(inverse, inverse / (x * inverse))
+
+
 def norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     """The 2-norm of the last axis: no overflow, and zero derivatives at zero."""
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=-1, initial=0))

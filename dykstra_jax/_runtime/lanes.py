@@ -15,8 +15,10 @@ import jax.core
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+from .arrays import constant
 from .groups import Arrays, Grouping, group_size
 from .loops import while_loop
 from .sharding import is_in_shard_map
@@ -63,6 +65,32 @@ def _as_one_kernel(function: _Kernel) -> _Kernel:
         xla_cpu_small_call="true",
         inlineable="false",
     )
+
+
+def in_one_kernel(function: Callable[[], T]) -> T:
+    """Calls it, as one kernel if a CPU has one example. It has no derivative."""
+    traced, like = jax.make_jaxpr(function, return_shape=True)()
+    # Neither XLA nor the barrier's own users can drop an argument from behind it.
+    plain = jax.jit(
+        lambda arrays: jaxpr_as_fun(
+            ClosedJaxpr(traced.jaxpr, jax.lax.optimization_barrier(arrays))
+        )()
+    )
+
+    @custom_vmap
+    def run(arrays: Arrays) -> Arrays:
+        return jax.lax.platform_dependent(
+            arrays, cpu=_as_one_kernel(plain), default=plain
+        )
+
+    @run.def_vmap
+    def _(size: int, in_batched: list[list[bool]], arrays: Arrays):
+        axes = [0 if is_batched else None for is_batched in in_batched[0]]
+        results = jax.vmap(plain, (axes,), axis_size=size)(arrays)
+        return results, [True] * len(results)
+
+    results = run(constant(list(map(jnp.asarray, traced.consts))))
+    return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
 def _batched(kernel: _Kernel, lanes: Lanes, shared: list[bool], size: int) -> _Kernel:

@@ -122,7 +122,7 @@ def _advance(polytope: Polytope, max_steps: int, last: _Pass) -> _Pass:
     worst = jnp.max(polytope.rows.violations(image, state.codes), axis=0)
     evicts = is_judged & jnp.any(reviewed.beyond != 0, axis=0)
     converged = is_judged & reviewed.is_settled & ~evicts
-    converged &= worst <= 2 * polytope.scale.rounding(state.x)
+    converged &= worst <= 2 * polytope.least_violation(state.x)
     is_open = last.is_open & ~converged & ~is_empty
     is_open &= (state.steps < max_steps) & (last.number < _MAX_PASSES)
     is_due = searches & (last.number % _REBUILD_PERIOD == _REBUILD_PERIOD - 1)

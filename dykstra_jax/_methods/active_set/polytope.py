@@ -89,3 +89,7 @@ class Polytope(NamedTuple):
     geometry: Geometry
     softness: Vectors
     tol: Scalars
+
+    def least_violation(self, x: Vectors) -> Scalars:
+        """A review takes out the point's rounding, and ill-conditioning magnifies it."""
+        return 16 * epsilon(x) * self.scale.of(x)

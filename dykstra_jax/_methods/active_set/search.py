@@ -72,7 +72,7 @@ def _most_violated(
         )
     direction = jnp.where(rises, 1, -1).astype(value.dtype)
     is_violated = is_found & (
-        direction * (value - held.bound) > polytope.scale.rounding(state.x)
+        direction * (value - held.bound) > polytope.least_violation(state.x)
     )
     direction = jnp.where(may_pick & is_violated, direction, 0)
     if old is None:
