@@ -19,7 +19,7 @@ from ._pipeline.whole import Call
 from ._sets.base import Constraint, Point, members
 from ._sets.linear import Box
 from ._solution import History, Solution
-from ._space.labels import Labels
+from ._space.matching import Labels
 
 _ACCELERATED, _CYCLIC = Accelerated(), Cyclic()
 

@@ -26,6 +26,41 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+# What is repeated on the newest Python: each path, linear solver and method, and each
+# use of JAX that could change. A name is matched against the start of a test's own.
+SAMPLE = [
+    "test_generated.py::test_planted_answers_and_derivatives",
+    "test_promises.py::test_second_derivatives_inside_scan",
+    "test_promises.py::test_a_mixed_derivative_inside_scan",
+    "test_active_set.py::test_nested_batches",
+    "test_active_set.py::test_the_largest_kernels_compile",
+    "test_bystanders.py::test_tilting_a_bound",
+    "test_chains.py::test_the_plan_takes_the_cheapest_solver",
+    "test_checkpoints.py::",
+    "test_constrain.py::",
+    "test_derivatives.py::test_gradient_is_the_projector_onto_the_face",
+    "test_derivatives.py::test_gradient_through_scan_and_checkpoint",
+    "test_ecosystem.py::",
+    "test_failures.py::test_every_method_proves_emptiness",
+    "test_failures.py::test_on_failure",
+    "test_failures.py::test_nan_stays_in_its_example",
+    "test_inputs.py::",
+    "test_layer.py::",
+    "test_modes.py::",
+    "test_parts.py::test_what_is_read_from_a_function_is_its_matrix",
+    "test_scale.py::test_a_sparse_matrix_stays_sparse",
+    "test_scale.py::test_preimage_stays_matrix_free",
+    "test_sets.py::test_alone",
+    "test_sharding.py::",
+]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(tuple(SAMPLE)):
+            item.add_marker(pytest.mark.sample)
+
 
 @pytest.fixture
 def rng():

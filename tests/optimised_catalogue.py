@@ -65,3 +65,23 @@ def test_values_and_gradients(name, rng):
         np.testing.assert_allclose(
             slope, np.sum((ahead - behind) * cotangents[i]) / (2 * STEP), 1e-2, 1e-2
         )
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "size"),
+    [("plain", 1, 2), ("plain", 44, 45), ("soft", 150, 12), ("spring", 33, 12)],
+)
+def test_one_small_example_is_judged_in_the_same_kernel(kind, rows, size, rng):
+    """Not every operation can join that kernel, and a batch keeps the judge apart."""
+    A, x0 = rng.normal(size=(rows, size)), np.float32(3 * rng.normal(size=size))
+    sets, options = [dj.Polyhedron(A, upper=1), dj.Hyperplane(1, 0)], {}
+    if kind == "soft":
+        sets, options = (
+            [*sets, dj.Soft(dj.Box(0, 1), 0.5)],
+            {"metric": 0.1 + np.eye(size)},
+        )
+    elif kind == "spring":
+        sets = [*sets, dj.Box(-2, 2), dj.Soft(dj.Halfspace(A[0], -1), 2, 2)]
+        options = {"weights": 1 + np.arange(size), "init": np.ones(rows + size + 2)}
+    batch = jax.vmap(lambda x0: dj.project(x0, sets, **options))(np.stack([x0, x0]))
+    close(dj.solve(x0, sets, **options).value, batch[0], 1e-5)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import close
-from stored import write
+from stored import write, write_soft
 
 import dykstra_jax as dj
 
@@ -116,3 +116,42 @@ def test_a_stored_model_opens(learn, version_1):
         close(model(jax.numpy.asarray(write.VECTOR)), expected)
     if not learn:
         assert pickled[1] == loaded[1]
+
+
+@pytest.fixture(scope="module")
+def with_soft():
+    file = Path(write.__file__).with_name("version_1_soft.pickle")
+    return pickle.loads(file.read_bytes())
+
+
+@pytest.mark.parametrize("index", range(4))
+def test_pickled_soft_and_labelled_sets_open_with_their_layers(index, with_soft):
+    (opened, old), (built, options) = (
+        with_soft["problems"][index],
+        write_soft.problems()[index],
+    )
+    assert eqx.tree_equal(opened, built)
+    new = dj.solve(write_soft.POINT, opened, init=old.state, **options)
+    assert new.converged
+    assert new.num_steps <= 8
+    close(new.value, old.value)
+    close(new.state, old.state, 1e-7)
+    for k in (2 * index, 2 * index + 1):
+        (pickled, checkpoint, expected), layer = (
+            with_soft["layers"][k],
+            write_soft.layers()[k],
+        )
+        assert (
+            pickled
+            == layer
+            == eqx.tree_deserialise_leaves(io.BytesIO(checkpoint), layer)
+        )
+        close(pickled(write_soft.POINT), expected)
+
+
+def test_a_stored_optimiser_with_soft_sets_goes_on(with_soft):
+    state, expected = with_soft["optimiser"]
+    params = jax.tree.map(jax.numpy.asarray, write_soft.POINT)
+    close(write_soft.optimiser().update(params, state, params)[0], expected)
+    built = [dj.Ball(axis=0), dj.SecondOrderCone(0), dj.Monotone(axis=0)]
+    assert eqx.tree_equal(with_soft["with axes"], built)

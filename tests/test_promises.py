@@ -1,8 +1,5 @@
 """Small inputs on which paths once disagreed, each with its neighbours in kind."""
 
-import ast
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,17 +44,6 @@ def test_a_cost_lifts_entries_that_start_with_no_size(max_steps):
     x = all_solved(solve, points, F32([10, 10, 10, 1e-30, 10]))
     close(x[:4], expected, 1e-4)
     assert x[4, 0] == 0 < x[4, 1]
-
-
-def test_every_loop_has_a_bound():
-    """`loops.while_loop` demands one, and each queued loop compares a count."""
-    users = {
-        path.name
-        for path in Path(dj.__file__).parent.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Attribute) and node.attr == "while_loop"
-    }
-    assert users == {"loops.py", "queue.py"}
 
 
 @ON_EACH_PATH

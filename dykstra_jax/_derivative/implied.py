@@ -4,6 +4,7 @@ If a hard bound and a soft one hold an entry together, and the two move apart, t
 follows the hard one. So a soft row is taken to give way wherever firmer rows imply it.
 """
 
+import jax
 import jax.numpy as jnp
 
 from .._atoms.base import Face
@@ -12,7 +13,7 @@ from .._linalg.krylov import conjugate_gradients
 from .._linear_solvers.linearised import Linearised
 from .._plan.precision import precision_of
 from .._problem.blocks import Stack
-from .._runtime.arrays import Count, Mask, Vector, max_abs, noise
+from .._runtime.arrays import Count, Mask, Scalar, Vector, max_abs, noise
 from .._runtime.loops import while_loop
 
 _LEVELS = 16  # of penalty that are told apart, evenly in the logarithm
@@ -34,7 +35,10 @@ def without_implied_rows(stack: Stack, z: Vector, faces: list[Face]) -> list[Fac
             for _, own, cost, face in triples
         ]
     )
-    probe = noise((stack.blocks[0].operator.shape[1],), z.dtype)
+    tol = precision.derivative_tol
+    probes = noise(
+        (3, stack.blocks[0].operator.shape[1]), z.dtype
+    )  # one may miss a row
 
     def without(rows: Mask) -> list[Face]:
         parts = stack.each(rows, costs, faces)
@@ -46,21 +50,20 @@ def without_implied_rows(stack: Stack, z: Vector, faces: list[Face]) -> list[Fac
         is_trial = level == 0
         face = Linearised.at(stack, z, without(implied | (waiting & ~is_trial)))
         shifts = jnp.where(waiting, noise(z.shape, z.dtype), 0)
-        u, error, _ = conjugate_gradients(
-            face.matvec,
-            jnp.where(is_trial, shifts, face.normal(stack.apply(probe))),
-            tol=precision.derivative_tol,
-            max_steps=_PROBE_STEPS,
-            flat=precision.flat**2,
-        )
-        is_solved = error <= 10 * precision.derivative_tol
-        freedom = jnp.abs(stack.apply(probe - face.push(u)))
-        is_held = (
-            waiting
-            & ~is_trial
-            & is_solved
-            & (freedom <= 100 * precision.derivative_tol)
-        )
+
+        def respond(probe: Vector) -> tuple[Scalar, Vector]:
+            u, error, _ = conjugate_gradients(
+                face.matvec,
+                jnp.where(is_trial, shifts, face.normal(stack.apply(probe))),
+                tol=tol,
+                max_steps=_PROBE_STEPS,
+                flat=precision.flat**2,
+            )
+            return error, jnp.abs(stack.apply(probe - face.push(u)))
+
+        error, freedom = (own.max(axis=0) for own in jax.vmap(respond)(probes))
+        is_solved = error <= 10 * tol
+        is_held = waiting & ~is_trial & is_solved & (freedom <= 100 * tol)
         waiting &= ~is_held
         most = max_abs(jnp.where(waiting, penalties, 0))
         least = jnp.min(jnp.where(waiting, penalties, most))

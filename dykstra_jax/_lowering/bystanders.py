@@ -21,6 +21,7 @@ from .._problem.scale import Scale
 from .._runtime.arrays import (
     Flag,
     Mask,
+    Matrix,
     Scalar,
     Vector,
     change_in,
@@ -29,7 +30,8 @@ from .._runtime.arrays import (
     max_abs,
 )
 from .._runtime.loops import when
-from .._runtime.tangents import vanishing
+from .._runtime.sharding import vary_together
+from .._runtime.tangents import unmoved_solve
 from .lone_rows import LoneRows
 
 
@@ -208,36 +210,32 @@ class Bystanders(NamedTuple):
         return others + self.multipliers(normal)
 
     def drag(self, stack: Stack, normal: Vector) -> Vector:
-        """(L − L₀)ᵀ λ, for the lone rows of `stack` that exert this `normal`.
+        """The force on other entries, as lone rows that exert this `normal` tilt.
 
-        It is zero, but has the derivatives of their force as they tilt.
+        That is (L − L₀)ᵀ λ, which is zero, for the λ whose force is `normal` where that
+        is not zero. Posing both as one system gives every derivative.
         """
-        boxes = [own for own in self.bounds if own is not None]
-        kinds = [
-            rows for rows, own in zip(self.lone_rows, self.bounds, strict=True) if own
-        ]
-        sides = share_out(jnp.sign(constant(normal)), boxes)
-        shares = [
-            rows.multipliers(own)
-            for rows, own in zip(kinds, sides, strict=True)
-            if rows
-        ]
+        signs = jnp.sign(constant(normal))
+        sides = iter(share_out(signs, [own for own in self.bounds if own]))
+        shares = [next(sides) if own else None for own in self.bounds]
         tilted = [
-            (b.operator, r)
-            for b, r in zip(stack.blocks, self.lone_rows, strict=True)
-            if r
+            (block.operator, rows.columns, rows.multipliers(own))
+            for block, rows, own in zip(
+                stack.blocks, self.lone_rows, shares, strict=True
+            )
+            if rows and own is not None
         ]
 
-        def force(sizes: Vector) -> Vector:
-            terms = [
-                change_in(operator).adjoint(
-                    own * sizes.at[rows.columns].get(mode="clip")
-                )
-                for (operator, rows), own in zip(tilted, shares, strict=True)
-            ]
-            return functools.reduce(jnp.add, terms)
+        def matvec(forces: Matrix) -> Matrix:
+            sizes = signs * forces[0]
+            change = sum(
+                change_in(operator).adjoint(own * sizes.at[columns].get(mode="clip"))
+                for operator, columns, own in tilted
+            )
+            return forces + jnp.stack([signs**2 * change, (signs**2 - 1) * change])
 
-        return vanishing(force, jnp.sign(constant(normal)) * normal, stack)
+        rhs = vary_together(jnp.stack([normal, jnp.zeros_like(normal)]), stack)
+        return unmoved_solve(matvec, rhs)[1]
 
     def of_tied_rows(self, multipliers: Vector) -> Vector:
         if (tied := self.tied) is None:

@@ -35,3 +35,9 @@ def with_slacks(stack: Stack, like: Vector) -> tuple[Stack, Vector]:
         operator = Dense(jnp.concatenate([columns, block.operator.dense(like)], axis=1))
         blocks.append(Block(operator, block.atom if spring is None else spring.atom))
     return Stack(tuple(blocks)), concatenate(penalties, like)
+
+
+def excesses(stack: Stack, x: Vector) -> Vector:
+    """What the slacks should be at `x`."""
+    springs = [block for block in stack.blocks if _spring(block)]
+    return concatenate([b.bounds.outside(b.operator.apply(x)) for b in springs], x)

@@ -9,12 +9,13 @@ from .._atoms.costs import SoftInterval
 from .._derivative.on_face import Program, on_face
 from .._linalg.metric import Euclidean, FullMetric
 from .._lowering.simplify import Simplified
-from .._lowering.slack import with_slacks
+from .._lowering.slack import excesses, with_slacks
 from .._methods.active_set.passes import find_face
 from .._methods.active_set.polytope import Geometry, Rows, least_penalty
 from .._methods.active_set.start import Inputs
 from .._plan.path import ActiveSetPlan
 from .._problem.blocks import Block
+from .._problem.scale import Scale
 from .._problem.verdict import has_answer, has_status
 from .._runtime.arrays import Scalar, Vector, constant, select
 from .._runtime.lanes import over_lanes
@@ -114,6 +115,13 @@ class ActiveSet(AbstractPath):
             (program.x0, 0, 0),
         )
         end = end._replace(x=x, directions=directions, multipliers=multipliers)
+        if self.springs.size:
+            # A spring with no force to speak of stays active when it goes slack.
+            slacks, own = jnp.split(constant(x), [self.springs.size])
+            gaps = jnp.abs(slacks) - 2 * jnp.abs(excesses(constant(plain), own))
+            is_slack = gaps > Scale(0 * stretch).margin(own)
+            springs = jnp.where(is_slack, constant(self.springs), self.springs)
+            program = program._replace(springs=springs)
         if plain.is_soft:
             factors = plain.with_hard_scaled(jnp.ones(plain.rows, x.dtype), stretch)
             stretch = factors[jnp.maximum(end.rows, 0)]

@@ -9,7 +9,7 @@ from .._lowering.simplify import Simplified, simplify
 from .._paths.active_set import ActiveSet
 from .._paths.base import AbstractPath, Request, Wanted
 from .._paths.closed_form import ClosedForm
-from .._paths.iteration import Iteration
+from .._paths.iterating import Iteration
 from .._plan.path import fits_one_kernel, is_closed_form, plan_active_set
 from .._plan.rewrites import plan_lowering
 from .._runtime.arrays import Vector, constant, with_value

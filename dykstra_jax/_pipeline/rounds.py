@@ -104,6 +104,9 @@ def _following(
     # A round that cannot tell its x from the last one keeps that, which was more exact.
     move = max_abs(verdict.x - round.known)
     noise = jnp.maximum(64 * epsilon(start), path.request.tol) * max_abs(start)
+    noise = jnp.minimum(
+        noise, promise_at(path.request.tol) / 10 * Scale(pull.x0_size).of(verdict.x)
+    )
     is_same = (round.growth > 1) & ~is_near & (move <= noise)
     x = jnp.where(is_same, round.known, verdict.x)
     size = jnp.where(is_same, max_abs(x), verdict.size)
@@ -115,7 +118,7 @@ def _following(
     wider, is_refuted = _wider(path, round, x, is_same | is_near)
     # An entry that came to rest after all has not earned the scale that it got.
     is_void = is_refuted | (
-        pull.x0_size > 10 * jnp.maximum(wider.pull.x0_size, 100 * size)
+        pull.x0_size > 3 * jnp.maximum(wider.pull.x0_size, 100 * size)
     )
     return select(goes_on, nearer, wider), goes_on | is_void, is_void
 

@@ -19,7 +19,7 @@ from .._runtime.arrays import Vector, concatenate, constant, split, stacked
 from .._runtime.sharding import vary_together
 from .._sets.base import AbstractSet
 from .._solution import Solution, Status
-from .._space.labels import Labels
+from .._space.matching import Labels
 from .._space.space import Space
 from .answer import Answer
 from .box_part import solve_box

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from .arrays import change_in, constant
 from .sharding import vary_together
@@ -42,14 +42,9 @@ def with_rule(value: Callable[..., T], rule: Callable) -> Callable[..., T]:
     return sealed
 
 
-def vanishing(function: Callable[[Array], Array], x: Array, others: PyTree) -> Array:
-    """`function(x)`, for a linear map on x's space that is zero until `others` move.
-
-    Posed as the system p = x, y = function(p), it costs nothing but its derivatives.
-    """
-    rhs = vary_together(jnp.stack([x, jnp.zeros_like(x)]), others)
-    matvec = jax.jit(lambda both: jnp.stack([both[0], both[1] - function(both[0])]))
-    return jax.lax.custom_linear_solve(matvec, rhs, *2 * [lambda _, rhs: rhs])[1]
+def unmoved_solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
+    """Solves with a map that is the identity until its arrays move, at no cost."""
+    return jax.lax.custom_linear_solve(jax.jit(matvec), rhs, *2 * [lambda _, rhs: rhs])
 
 
 def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:

@@ -18,7 +18,7 @@ from .._problem.blocks import Block
 from .._runtime.arrays import (
     unit_rows,
 )
-from .._space.labels import Labels
+from .._space.matching import Labels
 from .._space.space import BATCH_HINT, Space
 from .base import AbstractBuiltInSet, direct
 from .labelled import (

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import PyTree
 
-from .._space.labels import Labels, Matcher, axes_of, order_for
+from .._space.matching import Labels, Matcher, axes_of, order_for
 from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractSet
 

@@ -1,3 +1,3 @@
 """Pickles of format version 1 look for `Labels` here."""
 
-from .._space.labels import Labels as Labels
+from .._space.matching import Labels as Labels

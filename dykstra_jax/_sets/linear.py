@@ -28,7 +28,7 @@ from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import Dense
 from .._problem.blocks import Block
 from .._runtime.arrays import unit_rows
-from .._space.labels import Labels
+from .._space.matching import Labels
 from .._space.slices import Slices, aligned_to_slices
 from .._space.space import BATCH_HINT, Space
 from .base import AbstractEntrywiseSet, direct

@@ -11,7 +11,7 @@ from .._atoms.round import EuclideanBall, LorentzCone
 from .._atoms.thresholded import CrossPolytope
 from .._inputs import as_array, as_axes, as_tree, require, require_finite
 from .._problem.blocks import Block
-from .._space.labels import Labels
+from .._space.matching import Labels
 from .._space.slices import AxisChoice, Slices, aligned_to_slices
 from .._space.space import Space
 from .base import AbstractBuiltInSet, direct

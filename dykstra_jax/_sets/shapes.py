@@ -13,7 +13,7 @@ from .._inputs import as_array, as_axes, as_count, concrete, require, require_fi
 from .._linalg.operators import Banded
 from .._problem.blocks import Block
 from .._runtime.arrays import Matrix, Vector, unit_rows
-from .._space.labels import Labels
+from .._space.matching import Labels
 from .._space.slices import AxisChoice, Slices
 from .._space.space import BATCH_HINT, Space
 from .base import AbstractBuiltInSet

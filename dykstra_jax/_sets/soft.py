@@ -15,7 +15,7 @@ from .._atoms.repeated import Repeated
 from .._inputs import as_tree, require
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, split
-from .._space.labels import Labels
+from .._space.matching import Labels
 from .._space.slices import aligned_to_slices
 from .._space.space import BATCH_HINT, Space
 from .base import AbstractEntrywiseSet, AbstractSet, Constraint, Intersection, members

@@ -12,7 +12,7 @@ from .._atoms.repeated import Repeated
 from .._linalg.structured import selection
 from .._linalg.table import Table
 from .._problem.blocks import Block
-from .labels import Labels
+from .matching import Labels
 from .space import BATCH_HINT, Space
 
 AxisChoice = tuple[int, ...] | None

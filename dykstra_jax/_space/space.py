@@ -17,7 +17,7 @@ from .._inputs import NO_BOUND, PatternedMatrix, SparseMatrix
 from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split
 from .._runtime.sharding import closure_convert
-from .labels import Axes, Axis, Labels, Matcher
+from .matching import Axes, Axis, Labels, Matcher
 from .reading import Reading, read
 
 BATCH_HINT = "For a batch, use `jax.vmap`."

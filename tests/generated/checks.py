@@ -75,7 +75,9 @@ def has_derivative(program, problem):
 
 def _derivative_fault(program, problem, result, cotangent):
     _, speed, bend = problem.x
-    tol = DERIVATIVE_TOL[program.dtype]
+    # They are taken at the x that was found, whose error a thin face magnifies.
+    error = np.abs(result.x - problem.x[0]).max() / max(problem.unit, problem.scale)
+    tol = DERIVATIVE_TOL[program.dtype] + problem.condition * error
     size = max(np.abs(speed).max(), np.abs(bend).max(), problem.unit, problem.scale)
     if not (error := np.abs(result.speed - speed).max() / size) <= tol:
         return "forward derivative", f"off by {error:.1e}"
@@ -94,7 +96,7 @@ def _derivative_fault(program, problem, result, cotangent):
     return None
 
 
-def _fault(program, problem, result, cotangent):
+def fault_in(program, problem, result, cotangent):
     status = dj.Status(int(result.status))
     due = dj.Status.INFEASIBLE if problem.is_empty else dj.Status.CONVERGED
     if status == dj.Status.MAX_STEPS:
@@ -157,7 +159,7 @@ def check(program, seed, count):
         )
         for start, result in zip(("", " from a warm start"), own, strict=False):
             with np.errstate(all="ignore"):
-                fault = _fault(program, problem, result, cotangents[index])
+                fault = fault_in(program, problem, result, cotangents[index])
             if fault:
                 faults.append(Fault(index, fault[0], fault[1] + start))
                 break

@@ -1,0 +1,87 @@
+"""A slice of the generated test. `campaign.py` runs it at length."""
+
+import jax
+import numpy as np
+import pytest
+from generated import checks
+from generated.kinds import KINDS
+from generated.programs import Program, Result, Term, random_program
+from helpers import cvxpy_projection
+
+import dykstra_jax as dj
+
+SOFT_BOX, ROWS, BOX = Term("Box", 1), Term("Polyhedron"), Term("Box")
+PROGRAMS = {
+    "closed form": Program(
+        (Term("Simplex"), BOX), 9, "float32", "weights", in_scan=True
+    ),
+    "active set": Program(
+        (ROWS, SOFT_BOX, Term("Halfspace", 2)), 4, metric="metric", is_warm=True
+    ),
+    "iterating": Program(
+        (ROWS, BOX, SOFT_BOX),
+        9,
+        "float32",
+        path="iterating",
+        is_tree=True,
+        in_scan=True,
+    ),
+    "curved": Program(
+        (Term("Ball", via="dense"), Term("Affine", 2), BOX), 9, metric="weights"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_planted_answers_and_derivatives(name):
+    faults, tally = checks.check(PROGRAMS[name], seed=0, count=150)
+    assert not faults
+    assert tally["open"] <= 10
+    assert tally["derivatives"] >= 40
+
+
+def test_the_campaign_reaches_every_kind_and_option():
+    programs = [random_program(seed) for seed in range(200)]
+    terms = [term for program in programs for term in program.terms]
+    assert {term.kind for term in terms} == set(KINDS)
+    assert {term.power for term in terms} == {0, 1, 2}
+    for field in Program._fields[1:]:
+        assert len({getattr(program, field) for program in programs}) > 1
+
+
+def test_planted_answers_are_cvxpys():
+    program = Program((ROWS, BOX), 4, metric="weights")
+    problems = [checks.problem_of(program, 0, index) for index in range(40)]
+    plain = [p for p in problems if p.unit == 1 and p.movement < 9 and p.condition < 99]
+    assert len(plain) > 3
+    for problem in (p for p in plain if not p.is_empty and p.data[0][0].min() > -99):
+        x0, weights, (((A, *limits), *_), (box, *_)) = problem.data[0]
+        rows, bounds = np.vstack([A, np.eye(4)]), np.hstack([limits, box])
+        bounds = np.clip(
+            bounds / (lengths := np.abs(rows).sum(1) + ~rows.any(1)), -99, 99
+        )
+        rows = rows / lengths[:, None]
+
+        def demands(x, rows=rows, bounds=bounds):
+            return [rows @ x >= bounds[0], rows @ x <= bounds[1]]
+
+        found = cvxpy_projection(x0, demands, weights / weights.max())
+        np.testing.assert_allclose(found, problem.x[0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "spoil"),
+    [
+        ("verdict", lambda r: r._replace(status=np.int32(dj.Status.INFEASIBLE))),
+        ("violation", lambda r: r._replace(x=r.x + 1e-4)),
+        ("value", lambda r: r._replace(x=np.roll(r.x, 1))),
+        ("forward derivative", lambda r: r._replace(speed=1.01 * r.speed)),
+        ("gradient", lambda r: r),
+    ],
+)
+def test_the_checks_can_fail(kind, spoil):
+    program = Program((Term("Simplex"),), 4)
+    problem = checks.problem_of(program, 0, 1)
+    no_gradient = jax.tree.map(np.zeros_like, problem.data[1])
+    right = Result(problem.x[0], 0, None, problem.x[1], no_gradient, no_gradient)
+    assert checks.fault_in(program, problem, spoil(right), np.arange(4.0))[0] == kind
