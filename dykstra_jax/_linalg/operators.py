@@ -88,7 +88,7 @@ class AbstractOperator(eqx.Module):
         return jax.lax.stop_gradient(norm(jax.lax.map(self.apply, probes).T)) / 4
 
     def row_squares(self, like: Array) -> Vector:
-        """The squared lengths of orthogonal rows. Unlike norms, they are smooth at 0."""
+        """The squared lengths of orthogonal rows, which are smooth even at zero."""
         return self.apply(self.adjoint(jnp.ones(self.shape[0], like.dtype)))
 
     def spectral_norm(self, like: Array) -> Scalar:

@@ -65,10 +65,9 @@ def _exact_box(stack: Stack, bounds: list[Interval | None]) -> Interval | None:
     pairs = zip(stack.blocks, bounds, strict=True)
     plain = [own for block, own in pairs if is_selection(block.operator)]
     box, exact = _common(bounds), _common(plain)
-    is_plain = sum(own is not None for own in plain) == sum(
-        own is not None for own in bounds
-    )
-    return box if box is None or exact is None or is_plain else box.map(exact.nearest)
+    if box is None or exact is None or sum(map(bool, plain)) == sum(map(bool, bounds)):
+        return box
+    return box.map(exact.nearest)
 
 
 class Bystanders(NamedTuple):
@@ -110,10 +109,8 @@ class Bystanders(NamedTuple):
             for box, rows in zip(explicit, lone, strict=True)
         ]
         common, coupled = _common(bounds), metric.coupled
-        edge, tied = (
-            x0 if common is None else common.nearest(x0),
-            _tied(stack, x0, coupled),
-        )
+        edge = x0 if common is None else common.nearest(x0)
+        tied = _tied(stack, x0, coupled)
         if coupled is not None:  # their distance from a bound moves other entries
             edge = jnp.where(coupled, x0, edge)
         is_empty = False

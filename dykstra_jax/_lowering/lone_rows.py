@@ -13,11 +13,12 @@ from .._runtime.loops import when
 
 
 class LoneRows(NamedTuple):
-    """Attributes:
+    """Those of one block.
 
-    box: The bounds that they set together.
-    columns: Each row's entry.
-    shares: Each row's multiplier, for a unit normal of a lower and of an upper bound.
+    Attributes:
+        box: The bounds that they set together.
+        columns: Each row's entry.
+        shares: Its multiplier, for a unit normal of a lower and of an upper bound.
     """
 
     box: Interval

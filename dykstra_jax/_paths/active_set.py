@@ -64,19 +64,10 @@ class ActiveSet(AbstractPath):
         return Program(x0, self.metric, self.stack, self.springs)
 
     def find(self, attempt: Attempt) -> Found:
-        plain, status, slacks = (
-            self.simplified.plain,
-            self.simplified.plain_status,
-            self.springs.size,
-        )
-        start, scale = (
-            self.bystanders.only_tied(attempt.start, self.bystanders.edge),
-            attempt.scale,
-        )
-        program, is_open = (
-            self._program(start),
-            has_status(status, Status.MAX_STEPS),
-        )
+        plain, status = self.simplified.plain, self.simplified.plain_status
+        start = self.bystanders.only_tied(attempt.start, self.bystanders.edge)
+        program, scale, slacks = self._program(start), attempt.scale, self.springs.size
+        is_open = has_status(status, Status.MAX_STEPS)
         if slacks:
             counted = self.bystanders.only_tied(jnp.ones(start.shape, bool), False)
             scale = scale._replace(counted=jnp.pad(counted, (slacks, 0)))
@@ -102,12 +93,9 @@ class ActiveSet(AbstractPath):
     def differentiable(
         self, found: Found, reach: Scalar | None, stretch: Scalar
     ) -> Vector:
+        program, plain = self._program(self.moving(reach)), self.simplified.plain.stack
         # Whatever a failed example left behind must not reach a shared gradient.
-        program, end, plain = (
-            self._program(self.moving(reach)),
-            found.details,
-            self.simplified.plain.stack,
-        )
+        end = found.details
         is_finite = jnp.all(jnp.isfinite(end.x) & jnp.isfinite(end.multipliers))
         x, directions, multipliers = select(
             has_answer(found.status) & is_finite,

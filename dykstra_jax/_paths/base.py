@@ -121,8 +121,8 @@ class AbstractPath(abc.ABC):
     def moving(self, reach: Scalar | None) -> Vector:
         """The pulled point, with derivatives that make up for what was `saved`.
 
-        The force M · saved is left out, since bounds bear it. They do so along their own
-        rows, so whatever the metric or the rows turn aside goes back into the point.
+        The force M · saved is left out, since bounds bear it along their own rows.
+        Whatever the metric or those rows turn aside goes back into the point.
         """
         x0, metric, bystanders = self.simplified.part.x0, self.metric, self.bystanders
         start = bystanders.pulled(reach)

@@ -34,12 +34,9 @@ class Iteration(AbstractPath):
     def _task(self, attempt: Attempt) -> Task:
         metric, scale = self.metric, attempt.scale._replace(counted=None)
         problem = Problem(metric.whiten(attempt.start), self.stack)
-        # Cycles without increments forget a far start, and its rounding errors too.
-        size = (
-            max_abs(attempt.start)
-            if self.request.method._finds_nearest
-            else scale.x0_size
-        )
+        size = max_abs(attempt.start)
+        if not self.request.method._finds_nearest:
+            size = scale.x0_size  # such cycles forget a far start, and its rounding too
         tolerance = Tolerance(self.request.tol, scale, size, metric)
         if self.request.is_default_tol:
             tolerance = default_tolerance(problem, tolerance)
@@ -89,12 +86,8 @@ class Iteration(AbstractPath):
     def differentiable(
         self, found: Found, reach: Scalar | None, stretch: Scalar
     ) -> Vector:
-        start = self.moving(reach)
-        bystanders, end, stack = (
-            self.bystanders,
-            found.details,
-            self.simplified.final.stack,
-        )
+        start, bystanders = self.moving(reach), self.bystanders
+        end, stack = found.details, self.simplified.final.stack
         if bystanders.tied is not None:
             stack = bystanders.bounding(stack, ~bystanders.is_free())
         problem = Problem(self.metric.whiten(start), stack)

@@ -25,12 +25,13 @@ from .._solution import Status
 
 
 class Verdict(NamedTuple):
-    """Attributes:
+    """The judge's word, and what the next round needs to know.
 
-    x: The claim, with its bounds made exact.
-    size: That of x, or its violation if that is larger.
-    is_loose: Whether the violation nears the promise, or the point's rounding does.
-    extent: The greatest size in the hard sets' arrays.
+    Attributes:
+        x: The claim, with its bounds made exact.
+        size: That of x, or its violation if that is larger.
+        is_loose: Whether the violation nears the promise, or the point's rounding does.
+        extent: The greatest size in the hard sets' arrays.
     """
 
     x: Vector
@@ -53,7 +54,7 @@ def _lengths(stack: Stack, like: Vector) -> tuple[Scalar, Scalar]:
     least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
     greatest = max_abs(jnp.where(sizes < jnp.inf, sizes, 0))
     if not all(map(eqx.is_array, leaves)):
-        # A user's function may hide its sizes, so it must show that it holds the origin.
+        # A user's function may hide its sizes, so it must be seen to hold the origin.
         least = jnp.where(stack.violation(0 * like) <= own_rounding(greatest), least, 0)
     return least, greatest
 
@@ -82,19 +83,14 @@ def _measure(
     moves = max_abs(attempt.start) + max_abs(x) / cancellation
     noise = 64 * epsilon(x) * (max_abs(multipliers) + firmest * moves)
     errors = (jnp.abs(imbalance) - noise) / metric.stiffness
-    return violation, jnp.maximum(
-        jnp.max(errors), stack.length(residual) - noise / firmest
-    )
+    mismatch = stack.length(residual) - noise / firmest
+    return violation, jnp.maximum(jnp.max(errors), mismatch)
 
 
 def judge(
     simplified: Simplified, request: Request, attempt: Attempt, found: Found
 ) -> Verdict:
-    bystanders, scale, promise = (
-        simplified.bystanders,
-        attempt.scale,
-        promise_at(request.tol),
-    )
+    bystanders, scale = simplified.bystanders, attempt.scale
     is_claimed, x = has_status(found.status, Status.CONVERGED), found.x
     if bystanders.box is not None:
         x = jnp.where(is_claimed, bystanders.box.nearest(x), x)
@@ -107,6 +103,7 @@ def judge(
 
     stack = bystanders.bounding(simplified.given, bystanders.tied)
     violation, error = _measure(simplified, stack, attempt, x, found.multipliers)
+    promise = promise_at(request.tol)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
     is_loose = ~(violation <= promise / 10 * size)
     # The apex of a cone has no size to be measured by, but it can be hit exactly.

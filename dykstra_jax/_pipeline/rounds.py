@@ -72,17 +72,10 @@ def _wider(
     path: AbstractPath, last: _Round, x: Vector, is_still: Flag
 ) -> tuple[_Round, Flag]:
     """The round that `x` calls for, and whether an entry was pulled in too far."""
-    assert last.pull.reach is not None
-    bystanders, reach, headroom = (
-        path.bystanders,
-        last.pull.reach,
-        precision_of(x).headroom,
-    )
-    lifts, least, distances = (
-        bystanders.lifts(x),
-        bystanders.least_size,
-        jnp.abs(bystanders.overshoot),
-    )
+    bystanders, reach = path.bystanders, last.pull.reach
+    assert reach is not None
+    least, headroom = bystanders.least_size, precision_of(x).headroom
+    lifts, distances = bystanders.lifts(x), jnp.abs(bystanders.overshoot)
     is_lifted = lifts > promise_at(path.request.tol) / 10 * Scale(least).of(x)
     nearest = jnp.min(jnp.where(is_lifted & (distances > reach), distances, jnp.inf))
     is_refuted = nearest < jnp.inf
@@ -91,9 +84,8 @@ def _wider(
     reach, growth = select(is_refuted, (wider, growth), (reach, 1))
     start = bystanders.pulled(reach, 0)
     x0_size = jnp.maximum(least, max_abs(jnp.where(is_lifted, start, 0)))
-    return _Round(
-        start, Pull(reach, jnp.ones_like(reach), x0_size), growth, x
-    ), is_refuted
+    pull = Pull(reach, jnp.ones_like(reach), x0_size)
+    return _Round(start, pull, growth, x), is_refuted
 
 
 def _following(
@@ -102,11 +94,9 @@ def _following(
     """The next round, whether it is needed, and whether this one's x is void."""
     start, pull, is_near = round.start, round.pull, round.pull.share < 1
     # A round that cannot tell its x from the last one keeps that, which was more exact.
-    move = max_abs(verdict.x - round.known)
-    noise = jnp.maximum(64 * epsilon(start), path.request.tol) * max_abs(start)
-    noise = jnp.minimum(
-        noise, promise_at(path.request.tol) / 10 * Scale(pull.x0_size).of(verdict.x)
-    )
+    move, tol = max_abs(verdict.x - round.known), path.request.tol
+    harmless = promise_at(tol) / 10 * Scale(pull.x0_size).of(verdict.x)
+    noise = jnp.minimum(jnp.maximum(64 * epsilon(tol), tol) * max_abs(start), harmless)
     is_same = (round.growth > 1) & ~is_near & (move <= noise)
     x = jnp.where(is_same, round.known, verdict.x)
     size = jnp.where(is_same, max_abs(x), verdict.size)
@@ -117,9 +107,8 @@ def _following(
         return nearer, goes_on, jnp.array(False)
     wider, is_refuted = _wider(path, round, x, is_same | is_near)
     # An entry that came to rest after all has not earned the scale that it got.
-    is_void = is_refuted | (
-        pull.x0_size > 3 * jnp.maximum(wider.pull.x0_size, 100 * size)
-    )
+    earned = jnp.maximum(wider.pull.x0_size, 100 * size)
+    is_void = is_refuted | (pull.x0_size > 3 * earned)
     return select(goes_on, nearer, wider), goes_on | is_void, is_void
 
 
@@ -148,9 +137,8 @@ def _play(
     status = jnp.maximum(found.status, status_of(~is_void))
     # Close to the origin, the rounding of the sets' own data may look like a conflict.
     is_blurred = is_near & (100 * x0_size < jnp.minimum(pull.x0_size, verdict.extent))
-    status = jnp.where(
-        is_blurred & has_status(status, Status.INFEASIBLE), status_of(False), status
-    )
+    is_blurred &= has_status(status, Status.INFEASIBLE)
+    status = jnp.where(is_blurred, status_of(False), status)
     return found._replace(status=status), following, goes_on
 
 
@@ -178,9 +166,8 @@ def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
 
     def advance(last: _Progress) -> _Progress:
         found, following, is_open = play(last.following, last.found.steps)
-        is_worse = has_status(last.found.status, Status.CONVERGED) & has_status(
-            found.status, Status.MAX_STEPS
-        )
+        was_right = has_status(last.found.status, Status.CONVERGED)
+        is_worse = was_right & has_status(found.status, Status.MAX_STEPS)
         kept = last.found._replace(steps=found.steps), last.pull
         best = select(is_worse & ~is_open, kept, (found, last.following.pull))
         return _Progress(*best, following, is_open, last.count + 1)

@@ -19,8 +19,9 @@ class Block(eqx.Module):
     """The constraint `operator.apply(x) ∈ atom`.
 
     `orthonormal` vouches that the operator's rows are orthonormal or zero; soft ones
-    may be shorter. `ordering` is ±1 if the block says only that the user's point never decreases or increases.
-    If it says only that the point is convex, `grid` is where that is sampled.
+    may be shorter. `ordering` is ±1 if the block says only that the user's point never
+    decreases or increases. If it says only that the point is convex, `grid` is where
+    that is sampled.
     """
 
     operator: AbstractOperator

@@ -1,4 +1,4 @@
-"""The scale s that every promise is relative to, and the lengths that follow from it."""
+"""The scale s of the promises, and the lengths that follow from it."""
 
 from typing import NamedTuple
 

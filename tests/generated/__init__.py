@@ -1,1 +1,1 @@
-"""Problems whose answers are planted, with their derivatives. See `tests/campaign.py`."""
+"""Problems whose answers are planted, with their derivatives."""

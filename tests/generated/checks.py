@@ -44,7 +44,7 @@ def violation(program, sets, x):
 def _value_fault(program, problem, x):
     promise, answer = PROMISE[program.dtype], problem.x[0]
     movement = problem.movement * np.finfo(program.dtype).eps
-    # The planted sets are about a `unit` wide. A cone alone has no size but the point's.
+    # The planted sets are about a `unit` wide. An apex has no size but the point's.
     size = max(np.abs(x).max(), problem.unit)
     if not answer.any() or [term.kind for term in program.terms] == ["Cone"]:
         size = max(size, np.abs(problem.data[0][0]).max() / 100)

@@ -18,14 +18,15 @@ from .rows import Planted
 
 
 class Problem(NamedTuple):
-    """Attributes:
+    """What is known of it.
 
-    data: The value and the first two derivatives of (x0, metric, sets).
-    x: The same for the answer.
-    scale: The s of the promises.
-    movement: About how far rounding the data moves x, in units of epsilon.
-    condition: That of the tight constraints, times the metric's. It is infinite if
-        they gain rank along the curve, so that there may be no derivative.
+    Attributes:
+        data: The value and the first two derivatives of (x0, metric, sets).
+        x: The same for the answer.
+        scale: The s of the promises.
+        movement: About how far rounding the data moves x, in units of epsilon.
+        condition: That of the tight constraints, times the metric's. It is infinite
+            if they gain rank along the curve, so that there may be no derivative.
     """
 
     data: list

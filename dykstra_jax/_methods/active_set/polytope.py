@@ -91,5 +91,5 @@ class Polytope(NamedTuple):
     tol: Scalars
 
     def least_violation(self, x: Vectors) -> Scalars:
-        """A review takes out the point's rounding, and ill-conditioning magnifies it."""
+        """The point's own rounding is no excuse, since a review takes it out."""
         return 16 * epsilon(x) * self.scale.of(x)
