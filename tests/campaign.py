@@ -1,6 +1,6 @@
 """A long run of the generated test, which prints each failure as a small case.
 
-    python tests/campaign.py [--first 0] [--programs 200] [--problems 500]
+    python tests/campaign.py [--first 0] [--programs 100] [--problems 1000]
 
 Program k has the seed k. The exit code is 1 if any result is wrong, or never comes.
 """
@@ -19,7 +19,7 @@ import numpy as np
 from generated.checks import check, problem_of
 from generated.programs import random_program
 
-PATIENCE = 300  # seconds for one program
+PATIENCE = 900  # seconds for one program
 
 
 def describe(seed, fault):
@@ -64,8 +64,8 @@ def outcomes(seeds, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--programs", type=int, default=200)
-    parser.add_argument("--problems", type=int, default=500, help="for each program")
+    parser.add_argument("--programs", type=int, default=100)
+    parser.add_argument("--problems", type=int, default=1000, help="for each program")
     parser.add_argument("--seeds", type=int, nargs="+", help="in place of a range")
     parser.add_argument("--brief", action="store_true", help="print no data")
     arguments = parser.parse_args()

@@ -50,9 +50,8 @@ def filtered(x, A, total):
     metric = jnp.eye(6) + total * jnp.outer(x, x)
     rows = dj.Soft(dj.Polyhedron(A, upper=-total), 1 + total) & dj.Box(-1, 1)
     balls = dj.Soft(dj.Ball(total, axis=1), 0.3)
-    return (
-        dj.project(x, rows, metric=metric) + dj.project(x.reshape(2, 3), balls).ravel()
-    )
+    x = dj.project(x, rows, metric=metric) + dj.project(x.reshape(2, 3), balls).ravel()
+    return dj.project(x, dj.Soft(dj.Polyhedron(A, upper=total), 0.5) & dj.Ball())
 
 
 def cyclic(x, A, total):

@@ -93,7 +93,7 @@ class AbstractCost(AbstractAtom):
 class SoftInterval(AbstractCost, AbstractRowwise):
     """Each entry pays for its own excess over the bounds."""
 
-    atom: Interval
+    atom: Interval  # pyright: ignore[reportIncompatibleVariableOverride]
     penalty: Vector
     power: int = eqx.field(static=True)
 

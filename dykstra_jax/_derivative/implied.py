@@ -15,6 +15,7 @@ from .._plan.precision import precision_of
 from .._problem.blocks import Stack
 from .._runtime.arrays import Count, Mask, Scalar, Vector, max_abs, noise
 from .._runtime.loops import while_loop
+from .._runtime.sharding import vary_together
 
 _LEVELS = 16  # of penalty that are told apart, evenly in the logarithm
 _PROBE_STEPS = 500
@@ -61,7 +62,9 @@ def without_implied_rows(stack: Stack, z: Vector, faces: list[Face]) -> list[Fac
             )
             return error, jnp.abs(stack.apply(probe - face.push(u)))
 
-        error, freedom = (own.max(axis=0) for own in jax.vmap(respond)(probes))
+        error, freedom = (
+            own.max(axis=0) for own in jax.vmap(respond)(vary_together(probes, z))
+        )
         is_solved = error <= 10 * tol
         is_held = waiting & ~is_trial & is_solved & (freedom <= 100 * tol)
         waiting &= ~is_held

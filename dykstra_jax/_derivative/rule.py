@@ -114,7 +114,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector
     v, a, g = conditions.tangents(split, tangents[0])
     face = conditions.linearised(split)
 
-    if split.rest.is_soft:
+    if split.rest.is_soft and g is not None:
         d_multipliers = _weakly(face, system, vary_together(g, x))
     else:
         rhs = face.normal(a if g is None else a + g - face.coupled(g))

@@ -181,19 +181,20 @@ class Bystanders(NamedTuple):
             return is_free
         return is_free & ~jnp.logical_or(*self.box.face(self.point, 0.0))
 
+    def _shares(self, normal: Vector) -> list[Vector | None]:
+        """Each block's multipliers for a normal of the bounds. Lone rows come last."""
+        order = [i for i, own in enumerate(self.bounds) if own]
+        order.sort(key=lambda i: self.lone_rows[i] is not None)
+        shares: list[Vector | None] = [None] * len(self.bounds)
+        boxes = [own for i in order if (own := self.bounds[i])]
+        for i, own in zip(order, share_out(normal, boxes), strict=True):
+            rows, operator = self.lone_rows[i], self.stack.blocks[i].operator
+            shares[i] = rows.multipliers(own) if rows else operator.apply(own)
+        return shares
+
     def multipliers(self, normal: Vector) -> Vector:
-        """The blocks' multipliers that add up to a normal of the bounds."""
-        bounds = [own for own in self.bounds if own is not None]
-        shares, parts = iter(share_out(normal, bounds)), []
-        for block, own, rows in zip(
-            self.stack.blocks, self.bounds, self.lone_rows, strict=True
-        ):
-            if own is None:
-                parts.append(jnp.zeros(block.rows, normal.dtype))
-            elif rows is None:
-                parts.append(block.operator.apply(next(shares)))
-            else:
-                parts.append(rows.multipliers(next(shares)))
+        pairs = zip(self.stack.blocks, self._shares(normal), strict=True)
+        parts = [jnp.zeros(b.rows, normal.dtype) if s is None else s for b, s in pairs]
         return concatenate(parts, normal)
 
     def refitted(
@@ -213,15 +214,9 @@ class Bystanders(NamedTuple):
         is not zero. Posing both as one system gives every derivative.
         """
         signs = jnp.sign(constant(normal))
-        sides = iter(share_out(signs, [own for own in self.bounds if own]))
-        shares = [next(sides) if own else None for own in self.bounds]
-        tilted = [
-            (block.operator, rows.columns, rows.multipliers(own))
-            for block, rows, own in zip(
-                stack.blocks, self.lone_rows, shares, strict=True
-            )
-            if rows and own is not None
-        ]
+        triples = zip(stack.blocks, self.lone_rows, self._shares(signs), strict=True)
+        tilted = [(b.operator, rows.columns, own) for b, rows, own in triples if rows]
+        tilted = vary_together(tilted, normal)
 
         def matvec(forces: Matrix) -> Matrix:
             sizes = signs * forces[0]
@@ -231,7 +226,7 @@ class Bystanders(NamedTuple):
             )
             return forces + jnp.stack([signs**2 * change, (signs**2 - 1) * change])
 
-        rhs = vary_together(jnp.stack([normal, jnp.zeros_like(normal)]), stack)
+        rhs = vary_together(jnp.stack([normal, jnp.zeros_like(normal)]), tilted)
         return unmoved_solve(matvec, rhs)[1]
 
     def of_tied_rows(self, multipliers: Vector) -> Vector:

@@ -99,7 +99,11 @@ class Iteration(AbstractPath):
         y, multipliers, margin = select(
             has_answer(found.status) & jnp.isfinite(end.x.sum() + multipliers.sum()),
             (y, multipliers, end.margin),
-            (constant(problem.x0), 0, 0),
+            (
+                constant(problem.x0),
+                jnp.zeros_like(multipliers),
+                jnp.zeros_like(stretch),
+            ),
         )
         gram = self.gram and self.gram.matrix
         optimum = Optimum(y, multipliers, margin, end.is_ill_conditioned, gram)

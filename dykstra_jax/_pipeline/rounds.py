@@ -81,7 +81,7 @@ def _wider(
     is_refuted = nearest < jnp.inf
     growth = jnp.maximum(jnp.where(is_still, last.growth**2, 1), 2 * headroom)
     wider = jnp.minimum(growth * jnp.maximum(reach, jnp.max(lifts)), headroom * nearest)
-    reach, growth = select(is_refuted, (wider, growth), (reach, 1))
+    reach, growth = select(is_refuted, (wider, growth), (reach, jnp.ones_like(reach)))
     start = bystanders.pulled(reach, 0)
     x0_size = jnp.maximum(least, max_abs(jnp.where(is_lifted, start, 0)))
     pull = Pull(reach, jnp.ones_like(reach), x0_size)
@@ -101,7 +101,10 @@ def _following(
     x = jnp.where(is_same, round.known, verdict.x)
     size = jnp.where(is_same, max_abs(x), verdict.size)
     nearer = _nearer(path, round, claim, x, size)
-    goes_on = verdict.is_loose | jnp.where(is_near, move > size / 100, is_same)
+    is_far = max_abs(start - x) > 4 * _NEAR * size
+    goes_on = (verdict.is_loose & is_far) | jnp.where(
+        is_near, move > size / 100, is_same
+    )
     goes_on &= (nearer.pull.share < 0.25) & (size > 0)
     if not path.pulls:
         return nearer, goes_on, jnp.array(False)
@@ -147,7 +150,7 @@ class _Progress(NamedTuple):
     pull: Pull  # that of `found`
     following: _Round
     is_open: Flag
-    count: Count
+    number: Count
 
 
 def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
@@ -170,12 +173,12 @@ def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
         is_worse = was_right & has_status(found.status, Status.MAX_STEPS)
         kept = last.found._replace(steps=found.steps), last.pull
         best = select(is_worse & ~is_open, kept, (found, last.following.pull))
-        return _Progress(*best, following, is_open, last.count + 1)
+        return _Progress(*best, following, is_open, last.number + 1)
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: play(first, none)[0]))
     nothing = nothing._replace(status=status_of(False))
     return queued_loop(
-        lambda last: last.is_open & (last.count < _MAX_ROUNDS),
+        lambda last: last.is_open & (last.number < _MAX_ROUNDS),
         advance,
         _Progress(nothing, pull, first, jnp.array(True), none),
         Grouping(),

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from .._linalg.metric import AbstractMetric, Euclidean
+from .._linalg.metric import AbstractMetric, Euclidean, FullMetric
 from .._linalg.operators import Dense, Identity
 from .._lowering.lower import BoxPart, FlatPart
 from .._lowering.slack import count_slacks
@@ -51,8 +51,7 @@ def plan_active_set(
     usual_steps = 4 * (min(size, stack.rows) + soft_rows) + 8
     if needs.max_steps is not None and needs.max_steps < usual_steps:
         return None
-    is_stiff = stack.is_soft or not isinstance(metric, Euclidean)
-    if not _active_set_pays(stack, size, is_stiff):
+    if not _active_set_pays(stack, size, metric):
         return None
     max_steps = needs.max_steps or max(10 * usual_steps, 2000)
     return ActiveSetPlan(max_steps, plan_lanes(stack.rows, size))
@@ -69,13 +68,13 @@ def fits_one_kernel(given: Stack, plan: ActiveSetPlan) -> bool:
     )
 
 
-def _active_set_pays(stack: Stack, size: int, is_stiff: bool) -> bool:
-    """Each of its steps costs size², whereas iteration slows with every added row.
-
-    Args:
-        is_stiff: Whether weights or penalties may differ by orders of magnitude, which
-            slows iteration alone.
-    """
+def _active_set_pays(stack: Stack, size: int, metric: AbstractMetric) -> bool:
+    """Each of its steps costs size², whereas iteration slows with every added row."""
+    if isinstance(metric, FullMetric) and metric.matrix.dtype.itemsize < 8:
+        # Iteration would lose as many digits as the metric's factor is ill-conditioned.
+        return size <= thresholds.MAX_ACTIVE and can_hold_densely(stack.rows, size)
+    # Weights or penalties that differ by orders of magnitude slow only iteration.
+    is_stiff = stack.is_soft or not isinstance(metric, Euclidean)
     if size <= (thresholds.SMALL if is_stiff else thresholds.TINY):
         return True
     # Iteration gets bounds and equalities almost free, but they take steps here.

@@ -44,7 +44,9 @@ def with_rule(value: Callable[..., T], rule: Callable) -> Callable[..., T]:
 
 def unmoved_solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
     """Solves with a map that is the identity until its arrays move, at no cost."""
-    return jax.lax.custom_linear_solve(jax.jit(matvec), rhs, *2 * [lambda _, rhs: rhs])
+    return jax.lax.custom_linear_solve(
+        jax.jit(matvec), rhs, lambda _, b: b, lambda _, b: b
+    )
 
 
 def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from ..._atoms.interval import pinned
 from ..._linalg.factor import orthonormalise, row_basis
-from ..._linalg.metric import Euclidean, FullMetric
+from ..._linalg.metric import Euclidean
 from ..._linalg.operators import Dense
 from ..._linalg.structured import Disjoint, is_small
 from ..._plan.precision import precision_of
@@ -14,6 +15,7 @@ from ..._problem.blocks import Block, Stack
 from ..._problem.scale import Scale
 from ..._runtime.arrays import constant, matmul, max_abs
 from ..rewriting import Rewrite, Setting
+from ..scaling import whitened
 
 
 def _orthonormal(
@@ -43,28 +45,35 @@ def _orthonormal(
     )
 
 
-def _equalities(blocks: tuple[Block, ...], kind: type, setting: Setting) -> list[int]:
-    """A full metric will make every kind of operator dense."""
-    kind = object if kind is Dense and isinstance(setting.metric, FullMetric) else kind
-    return [
-        i
-        for i, block in enumerate(blocks)
-        if block.is_linear and block.atom.is_affine and isinstance(block.operator, kind)
-    ]
+def _equalities(blocks: tuple[Block, ...]) -> list[int]:
+    return [i for i, b in enumerate(blocks) if b.is_linear and b.atom.is_affine]
+
+
+def _dense_equalities(blocks: tuple[Block, ...], setting: Setting) -> list[int]:
+    """Those that are dense, or will be once the metric is folded in."""
+
+    def is_dense(block: Block) -> bool:
+        if not isinstance(setting.metric, Euclidean):
+            block = eqx.filter_eval_shape(whitened, block, setting.metric)[0]
+        return isinstance(block.operator, Dense)
+
+    return [i for i in _equalities(blocks) if is_dense(blocks[i])]
 
 
 def orthonormalise_each(
     blocks: tuple[Block, ...], setting: Setting
 ) -> Iterator[Rewrite]:
-    for i in _equalities(blocks, Dense, setting):
+    for i in _dense_equalities(blocks, setting):
         if blocks[i].rows > 1:
             yield _orthonormal(blocks, [i], setting)
 
 
 def merge_equalities(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
     """Dense equalities are one subspace, together with any small sums beside them."""
-    if dense := _equalities(blocks, Dense, setting):
-        sums = _equalities(blocks, Disjoint, setting)
+    if dense := _dense_equalities(blocks, setting):
+        sums = [
+            i for i in _equalities(blocks) if isinstance(blocks[i].operator, Disjoint)
+        ]
         indices = sorted({*dense, *(i for i in sums if is_small(blocks[i].operator))})
         if sum(blocks[i].rows for i in indices) > 1:
             yield _orthonormal(blocks, indices, setting)
@@ -75,6 +84,6 @@ def orthonormalise_again(
 ) -> Iterator[Rewrite]:
     """Weights can make rows all but parallel, so their rank is found before them."""
     if not isinstance(setting.metric, Euclidean):
-        for i in _equalities(blocks, Dense, setting):
-            if blocks[i].rows > 1:
+        for i in _equalities(blocks):
+            if isinstance(blocks[i].operator, Dense) and blocks[i].rows > 1:
                 yield _orthonormal(blocks, [i], setting, is_again=True)
