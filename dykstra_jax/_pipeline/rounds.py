@@ -98,6 +98,10 @@ def _following(
     harmless = promise_at(tol) / 10 * Scale(pull.x0_size).of(verdict.x)
     noise = jnp.minimum(jnp.maximum(64 * epsilon(tol), tol) * max_abs(start), harmless)
     is_same = (round.growth > 1) & ~is_near & (move <= noise)
+    if path.pulls:  # unless it has brought an entry to rest, and is sound
+        before, after = map(path.bystanders.lifts, (round.known, verdict.x))
+        has_rested = (after <= before / 100) & (before > promise_at(tol) * verdict.size)
+        is_same &= verdict.is_loose | ~jnp.any(has_rested)
     x = jnp.where(is_same, round.known, verdict.x)
     size = jnp.where(is_same, max_abs(x), verdict.size)
     nearer = _nearer(path, round, claim, x, size)

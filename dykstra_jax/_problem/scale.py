@@ -76,7 +76,7 @@ class Tolerance(NamedTuple):
     def threshold_after(self, steps: Count, y: Vector, magnitude: Scalar) -> Scalar:
         """A residual that took many steps to fall hides as many times its size."""
         precision, threshold = precision_of(y), self.threshold(y, magnitude)
-        safe = precision.promise * self.unit(y) / (2 + steps.astype(y.dtype) / 4)
+        safe = precision.promise * self.unit(y) / (24 + steps.astype(y.dtype) / 4)
         return jnp.where(
             self.relative > precision.tol, threshold, jnp.minimum(threshold, safe)
         )
