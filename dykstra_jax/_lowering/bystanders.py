@@ -215,7 +215,11 @@ class Bystanders(NamedTuple):
         """
         signs = jnp.sign(constant(normal))
         triples = zip(stack.blocks, self.lone_rows, self._shares(signs), strict=True)
-        tilted = [(b.operator, rows.columns, own) for b, rows, own in triples if rows]
+        tilted = [
+            (block.operator, rows.columns, own)
+            for block, rows, own in triples
+            if rows and own is not None
+        ]
         tilted = vary_together(tilted, normal)
 
         def matvec(forces: Matrix) -> Matrix:
