@@ -111,8 +111,13 @@ def judge(
     blur = promise / 10 * jnp.minimum(scale.of(x), least)
     is_tiny = jnp.maximum(max_abs(x), violation) <= blur
     is_apex = is_claimed & is_loose & is_tiny
+    # Forces that drown the scale and still leave a violation are a conflict's.
+    forces = max_abs(found.multipliers) / jnp.max(
+        jnp.asarray(simplified.part.metric.stiffness, x.dtype)
+    )
+    is_strained = is_loose & (100 * epsilon(x) * forces > scale.of(x))
     is_loose |= epsilon(x) * scale.x0_size > promise * size
-    holds = is_apex | (violation <= promise * size)
+    holds = is_apex | ((violation <= promise * size) & ~is_strained)
     if request.method._finds_nearest:
         dual_cap = jnp.maximum(promise, 2 * precision_of(x).dual_cap)
         holds &= error <= dual_cap * scale.of(x)
