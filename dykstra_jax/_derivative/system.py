@@ -30,6 +30,7 @@ from .._runtime.arrays import (
     nonzero_or_one,
     norm,
     plain_norm,
+    select,
 )
 from .._runtime.loops import largest_in_batch, repeat, when, while_loop
 from .._runtime.queue import queued_loop
@@ -52,6 +53,13 @@ class Optimum(NamedTuple):
     margin: Scalar
     is_ill_conditioned: Flag
     gram: Matrix | None
+
+
+class _Attempt(NamedTuple):
+    u: Vector
+    error: Scalar
+    is_final: Flag
+    tries: Count
 
 
 class FaceSystem(NamedTuple):
@@ -125,24 +133,27 @@ class FaceSystem(NamedTuple):
         face, size = self.linearised(), nonzero_or_one(norm(rhs))
         inverse, rhs = self.plan.derivative.solver.shifted_inverse(face), rhs / size
 
-        def attempt(carry: tuple[Vector, Flag, Count]) -> tuple[Vector, Flag, Count]:
-            tries = carry[2]
+        def attempt(last: _Attempt) -> _Attempt:
             u = jax.lax.cond(
-                largest_in_batch(tries) == 0,
+                largest_in_batch(last.tries) == 0,
                 partial(_iterate, face, inverse),
                 partial(_least_squares, face, inverse),
                 rhs,
             )
-            return u, _is_solution(face, rhs, u), tries + 1
+            error, is_final = _appraise(face, rhs, u)
+            if inverse is None:  # another try would be dear
+                is_final = error < jnp.inf
+            best = select(error < last.error, (u, error), (last.u, last.error))
+            return _Attempt(*best, is_final, last.tries + 1)
 
-        u, is_solved, _ = while_loop(
-            lambda carry: ~carry[1] & jnp.isfinite(size),
+        best = while_loop(
+            lambda last: ~last.is_final & jnp.isfinite(size),
             attempt,
-            (rhs, jnp.array(False), jnp.int32(0)),
+            _Attempt(rhs, size + jnp.inf, jnp.array(False), jnp.int32(0)),
             2,
-            lambda carry: carry[2],
+            lambda last: last.tries,
         )
-        return nan_unless(size * u, is_solved)
+        return nan_unless(size * best.u, best.error < jnp.inf)
 
 
 def _iterate(face: Linearised, inverse: LinearMap | None, rhs: Vector) -> Vector:
@@ -167,8 +178,11 @@ def _least_squares(face: Linearised, inverse: LinearMap | None, rhs: Vector) -> 
     return repeat(12 if inverse else 3, refine, jnp.zeros_like(rhs))
 
 
-def _is_solution(face: Linearised, rhs: Vector, u: Vector) -> Flag:
-    """For a right-hand side of unit length."""
+def _appraise(face: Linearised, rhs: Vector, u: Vector) -> tuple[Scalar, Flag]:
+    """For a unit `rhs`, the error, or ∞ for no solution, and whether it is the least.
+
+    Large multipliers make the derivative a small difference, which needs every digit.
+    """
     precision, eps = precision_of(rhs), epsilon(rhs)
     image, length = face.careful_matvec(u), plain_norm(u)
     error, rounding = plain_norm(rhs - image), 16 * eps * (1 + length)
@@ -179,4 +193,6 @@ def _is_solution(face: Linearised, rhs: Vector, u: Vector) -> Flag:
     is_solved = (error <= tol + rounding) | (in_range <= tol * error + rounding)
     # The caller's Lᵀ E u must not drown in the rounding of a huge u.
     effect = jnp.maximum(1, jnp.sqrt(jnp.abs(inner(u, image))))
-    return is_solved & (eps * length <= 10 * precision.promise * effect)
+    is_solved &= eps * length <= 10 * precision.promise * effect
+    is_least = is_solved & (error <= precision.derivative_tol / 4 + 2 * eps * length)
+    return jnp.where(is_solved, error + eps * length, jnp.inf), is_least

@@ -1,10 +1,12 @@
 """The default method."""
 
+from functools import partial
+
 import equinox as eqx
 import jax.numpy as jnp
 
 from .._runtime.arrays import Count, Flag, inner
-from .._runtime.loops import while_loop
+from .._runtime.loops import when, while_loop
 from .._solution import History
 from .base import (
     AbstractMethod,
@@ -70,7 +72,10 @@ class Accelerated(AbstractMethod):
         state = first_order.finish(state)
         is_slow = state.is_open
         if self.finish:
-            state = _finish(task, state, jnp.any(start.multipliers != 0), max_steps)
+            # Without `when`, the compiler would hoist its set-up out and always run it.
+            is_warm = jnp.any(start.multipliers != 0)
+            finish = partial(_finish, task, state, is_warm, max_steps)
+            state = when(is_slow, finish, state)
         return outcome_near(task.problem, state, is_slow)
 
     def _record(self, task: Task, start: Iterate, steps: int) -> History:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._linalg.krylov import largest_eigenvalue
+from .._problem.blocks import Stack
 from .._problem.split import Split
 from .._problem.verdict import blurred, optimality_residual, proves_empty, status_of
 from .._runtime.arrays import (
@@ -32,6 +33,7 @@ _MAX_STRETCH = 1e4
 _GRACE = 4  # how many factors of e an example may lag behind the pace
 _CERTIFICATE_PERIOD = 32
 _SAMPLE = 16
+_MAX_SPREAD = 100
 
 
 class _Position(NamedTuple):
@@ -48,6 +50,17 @@ class Memory(NamedTuple):
     residual: Scalar
     first_residual: Scalar
     is_spectral: Flag
+
+
+def _spread(stack: Stack, like: Vector) -> Scalar | float:
+    """How unlike the lengths of rows are, where a set keeps them from being scaled."""
+    spread = 1
+    for block in stack.blocks:
+        if not (block.is_rowwise or block.is_direct or block.operator.has_unit_rows):
+            lengths = block.operator.row_norms(like)
+            shares = jnp.max(lengths) / jnp.where(lengths > 0, lengths, jnp.inf)
+            spread = jnp.maximum(spread, jnp.minimum(jnp.max(shares), _MAX_SPREAD))
+    return spread
 
 
 class FirstOrder:
@@ -67,6 +80,8 @@ class FirstOrder:
         self.split, self.rest, self.tolerance = split, split.rest, task.tolerance
         self.pace, self.with_momentum, self.stride = pace, with_momentum, stride
         self.gram, self.earlier = task.gram, earlier
+        # Only a finish can take over where these steps cannot see.
+        self.spread = 1 if with_momentum else _spread(split.rest, split.problem.x0)
         self.plain_length = 1 / self._lipschitz_constant()
         if self.gram is not None:
             zeros = jnp.zeros(self.rest.rows, split.problem.x0.dtype)
@@ -104,7 +119,9 @@ class FirstOrder:
         residual = blurred(self.split.problem.stack, residual, position.multipliers)
         if self.carries_x:  # a costly projection mixes all entries' rounding errors
             magnitude = jnp.maximum(magnitude, norm(x) / 2)
-        return residual, self.tolerance.threshold_after(steps, x, magnitude)
+        return residual, self.tolerance.threshold_after(
+            steps, x, magnitude, self.spread
+        )
 
     def _at_rest(self, multipliers: Vector, image: Vector) -> _Position:
         zero = jnp.zeros((), image.dtype)

@@ -20,7 +20,8 @@ from .._paths.base import Attempt, Found, Request
 from .._plan.precision import precision_of, promise_at
 from .._problem.blocks import Stack
 from .._problem.verdict import Code, has_status, status_of
-from .._runtime.arrays import Flag, Scalar, Vector, concatenate, epsilon, max_abs
+from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs
+from .._runtime.loops import when
 from .._solution import Status
 
 
@@ -31,32 +32,28 @@ class Verdict(NamedTuple):
         x: The claim, with its bounds made exact.
         size: That of x, or its violation if that is larger.
         is_loose: Whether the violation nears the promise, or the point's rounding does.
-        extent: The greatest size in the hard sets' arrays.
     """
 
     x: Vector
     status: Code
     size: Scalar
     is_loose: Flag
-    extent: Scalar
 
 
-def _lengths(stack: Stack, like: Vector) -> tuple[Scalar, Scalar]:
-    """The least and the greatest size in the hard sets' arrays.
-
-    Below the least, the sets look like cones around the origin.
-    """
-    leaves = jax.tree.leaves([block.atom for block in stack.hard_part().blocks])
-    arrays = [
-        leaf.ravel().astype(like.dtype) for leaf in leaves if eqx.is_inexact_array(leaf)
-    ]
-    sizes = jnp.abs(concatenate(arrays, like))
+def _apex_radius(stack: Stack, like: Vector) -> Scalar:
+    """Within this, the hard sets look like cones around the origin."""
+    sizes = stack.hard_sizes(like)
     least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
-    greatest = max_abs(jnp.where(sizes < jnp.inf, sizes, 0))
-    if not all(map(eqx.is_array, leaves)):
-        # A user's function may hide its sizes, so it must be seen to hold the origin.
-        least = jnp.where(stack.violation(0 * like) <= own_rounding(greatest), least, 0)
-    return least, greatest
+    atoms = [block.atom for block in stack.hard_part().blocks]
+    if all(map(eqx.is_array, jax.tree.leaves(atoms))):
+        return least
+    # A user's function may hide its sizes, so it must be seen to hold the origin.
+    holds_origin = stack.violation(0 * like) <= own_rounding(max_abs(sizes))
+    return jnp.where(holds_origin, least, 0)
+
+
+def _firmest(simplified: Simplified, like: Vector) -> Scalar:
+    return jnp.max(jnp.asarray(simplified.part.metric.stiffness, like.dtype))
 
 
 def _measure(
@@ -69,7 +66,7 @@ def _measure(
     """The violation, and the error in the other conditions beyond their rounding."""
     metric, image = simplified.part.metric, stack.apply(x)
     multipliers = simplified.bystanders.of_tied_rows(multipliers)
-    firmest = jnp.max(jnp.asarray(metric.stiffness, x.dtype))
+    firmest = _firmest(simplified, x)
     residual = stack.at_step(firmest).residual(image, multipliers / firmest)
     violation = jnp.zeros((), x.dtype)
     for block, own, left in stack.each(image, stack.split(residual)):
@@ -99,24 +96,25 @@ def judge(
         jnp.all(jnp.isfinite(x)), found.status, status_of(False, invalid=True)
     )
     if simplified.is_lone_set:  # the check would repeat the very same projection
-        return Verdict(x, status, scale.size(x), jnp.array(False), scale.size(x))
+        return Verdict(x, status, scale.size(x), jnp.array(False))
 
     stack = bystanders.bounding(simplified.given, bystanders.tied)
     violation, error = _measure(simplified, stack, attempt, x, found.multipliers)
     promise = promise_at(request.tol)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
     is_loose = ~(violation <= promise / 10 * size)
+    is_far = epsilon(x) * scale.x0_size > promise * size
     # The apex of a cone has no size to be measured by, but it can be hit exactly.
-    least, greatest = _lengths(stack, x)
-    blur = promise / 10 * jnp.minimum(scale.of(x), least)
-    is_tiny = jnp.maximum(max_abs(x), violation) <= blur
+    blur = jnp.maximum(max_abs(x), violation) * 10 / promise
+    is_tiny = when(
+        (is_loose | is_far) & (blur <= scale.of(x)),
+        lambda: blur <= _apex_radius(stack, x),
+        jnp.array(False),
+    )
     is_apex = is_claimed & is_loose & is_tiny
     # Forces that drown the scale and still leave a violation are a conflict's.
-    forces = max_abs(found.multipliers) / jnp.max(
-        jnp.asarray(simplified.part.metric.stiffness, x.dtype)
-    )
+    forces = max_abs(found.multipliers) / _firmest(simplified, x)
     is_strained = is_loose & (100 * epsilon(x) * forces > scale.of(x))
-    is_loose |= epsilon(x) * scale.x0_size > promise * size
     holds = is_apex | ((violation <= promise * size) & ~is_strained)
     if request.method._finds_nearest:
         dual_cap = jnp.maximum(promise, 2 * precision_of(x).dual_cap)
@@ -125,6 +123,5 @@ def judge(
         jnp.where(is_apex, 0, x),
         jnp.maximum(status, status_of(holds)),
         jnp.maximum(size, violation),
-        is_loose & ~is_tiny,
-        greatest,
+        (is_loose | is_far) & ~is_tiny,
     )

@@ -52,6 +52,7 @@ class _Round(NamedTuple):
     pull: Pull
     growth: Scalar  # what the reach was last multiplied by
     known: Vector  # the most exact x so far
+    is_blurred: Flag  # whether the rounding of the sets' data may look like a conflict
 
 
 def _nearer(
@@ -65,7 +66,12 @@ def _nearer(
     hard = path.bystanders.pulled(last.pull.reach, 0) - x - soft
     share = jnp.minimum(_NEAR * size / nonzero_or_one(max_abs(hard)), 1)
     pull = last.pull._replace(share=share)
-    return _Round(x + soft + share * hard, pull, last.growth, x)
+    start = x + soft + share * hard
+    extent = max_abs(
+        path.bystanders.bounding(stack, path.bystanders.tied).hard_sizes(x)
+    )
+    is_blurred = 100 * max_abs(start) < jnp.minimum(pull.x0_size, extent)
+    return _Round(start, pull, last.growth, x, is_blurred)
 
 
 def _wider(
@@ -85,7 +91,7 @@ def _wider(
     start = bystanders.pulled(reach, 0)
     x0_size = jnp.maximum(least, max_abs(jnp.where(is_lifted, start, 0)))
     pull = Pull(reach, jnp.ones_like(reach), x0_size)
-    return _Round(start, pull, growth, x), is_refuted
+    return _Round(start, pull, growth, x, jnp.array(False)), is_refuted
 
 
 def _following(
@@ -142,9 +148,7 @@ def _play(
         (round, jnp.array(False), jnp.array(False)),
     )
     status = jnp.maximum(found.status, status_of(~is_void))
-    # Close to the origin, the rounding of the sets' own data may look like a conflict.
-    is_blurred = is_near & (100 * x0_size < jnp.minimum(pull.x0_size, verdict.extent))
-    is_blurred &= has_status(status, Status.INFEASIBLE)
+    is_blurred = round.is_blurred & has_status(status, Status.INFEASIBLE)
     status = jnp.where(is_blurred, status_of(False), status)
     return found._replace(status=status), following, goes_on
 
@@ -163,7 +167,8 @@ def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
     reach = path.first_reach
     start = bystanders.pulled(reach, 0)
     pull = Pull(reach, one, bystanders.least_size)
-    first, none = vary_together((_Round(start, pull, one, start), jnp.int32(0)), one)
+    first = _Round(start, pull, one, start, jnp.array(False))
+    first, none = vary_together((first, jnp.int32(0)), one)
     # It is traced once, and no derivative may enter through the arrays that it holds.
     play = constant(
         eqx.filter_closure_convert(jax.jit(partial(_play, path)), first, none)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from .._atoms.base import AbstractAtom, AbstractRowwise, Face, Margin
@@ -205,6 +206,15 @@ class Stack(eqx.Module):
 
     def hard_part(self) -> "Stack":
         return Stack(tuple(block for block in self.blocks if not block.atom.is_soft))
+
+    def hard_sizes(self, like: Vector) -> Vector:
+        """Those of the numbers in the hard sets, with zeros for infinite ones."""
+        leaves = jax.tree.leaves([block.atom for block in self.hard_part().blocks])
+        arrays = [
+            a.ravel().astype(like.dtype) for a in leaves if eqx.is_inexact_array(a)
+        ]
+        sizes = jnp.abs(concatenate(arrays, like))
+        return jnp.where(sizes < jnp.inf, sizes, 0)
 
     def with_hard_scaled(self, stacked: Vector, factor: Scalar | float) -> Vector:
         parts = self.each(stacked)

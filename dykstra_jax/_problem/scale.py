@@ -73,10 +73,16 @@ class Tolerance(NamedTuple):
     def threshold(self, y: Vector, magnitude: Scalar) -> Scalar:
         return jnp.maximum(self.relative * self.unit(y), self.rounding(y, magnitude))
 
-    def threshold_after(self, steps: Count, y: Vector, magnitude: Scalar) -> Scalar:
-        """A residual that took many steps to fall hides as many times its size."""
+    def threshold_after(
+        self, steps: Count, y: Vector, magnitude: Scalar, spread: Scalar | float = 1
+    ) -> Scalar:
+        """A residual that took many steps to fall hides as many times its size.
+
+        So does that of a row which is `spread` times too short.
+        """
         precision, threshold = precision_of(y), self.threshold(y, magnitude)
-        safe = precision.promise * self.unit(y) / (24 + steps.astype(y.dtype) / 4)
+        hidden = spread * (24 + steps.astype(y.dtype) / 4)
+        safe = precision.promise * self.unit(y) / hidden
         return jnp.where(
             self.relative > precision.tol, threshold, jnp.minimum(threshold, safe)
         )
