@@ -10,7 +10,6 @@ The rule returns λ as a differentiable output, which makes it right to second o
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from .._atoms.costs import SoftInterval
@@ -39,8 +38,7 @@ class Program(NamedTuple):
         slacks, own = jnp.split(move, [self.springs.size])
         return jnp.concatenate([self.springs * slacks, self.metric.force(own)])
 
-    def multipliers(self, face: Ending, of_slots: Vector) -> Vector:
-        multipliers = _by_row(face, of_slots, self.stack.rows)
+    def with_capped(self, face: Ending, multipliers: Vector) -> Vector:
         if face.capped is None:
             return multipliers
         parts = [
@@ -50,16 +48,15 @@ class Program(NamedTuple):
         return multipliers + jnp.concatenate(parts)
 
 
-def _is_own(face: Ending, rows: int) -> jax.Array:
-    return face.rows[:, None] == jnp.arange(rows, dtype=jnp.int32)[None]
-
-
 def _by_row(face: Ending, of_slots: Vector, rows: int) -> Vector:
-    return jnp.sum(jnp.where(_is_own(face, rows), of_slots[:, None], 0), axis=0)
+    zeros = jnp.zeros(rows, of_slots.dtype)
+    return zeros.at[face.rows].add(of_slots, mode="drop", wrap_negative_indices=False)
 
 
 def _by_slot(face: Ending, of_rows: Vector) -> Vector:
-    return jnp.sum(jnp.where(_is_own(face, of_rows.size), of_rows[None], 0), axis=1)
+    return of_rows.at[face.rows].get(
+        mode="fill", fill_value=0, wrap_negative_indices=False
+    )
 
 
 def on_face(program: Program, face: Ending) -> Vector:
@@ -75,7 +72,9 @@ def _on_face_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
 
     def conditions(program: Program) -> Vector:
         stack = program.stack
-        forces = stack.adjoint(program.multipliers(face, multipliers))
+        forces = stack.adjoint(
+            program.with_capped(face, _by_row(face, multipliers, stack.rows))
+        )
         bounds = [
             jnp.where(own, block.bounds.upper, block.bounds.lower)
             for block, own in stack.each(on_upper)

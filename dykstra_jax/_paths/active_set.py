@@ -84,10 +84,10 @@ class ActiveSet(AbstractPath):
         end = over_lanes(search, inputs, self.plan.lanes)
         return Found(
             end.x[slacks:],
-            plain.backward(program.multipliers(end, end.multipliers)),
+            plain.backward(program.with_capped(end, end.by_row)),
             jnp.where(is_open, end.status, status),
             attempt.steps + end.steps,
-            end._replace(status=None, steps=None),
+            end._replace(by_row=None, status=None, steps=None),
         )
 
     def differentiable(

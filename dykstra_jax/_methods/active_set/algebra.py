@@ -74,7 +74,7 @@ def entry(array: Array, index: Integers) -> Array:
     return jnp.take_along_axis(array, index, 0, mode="promise_in_bounds")[0]
 
 
-def _bits(x: Array) -> Array:
+def bits_of(x: Array) -> Array:
     return jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
 
 
@@ -84,7 +84,7 @@ def about_largest(values: Array) -> tuple[Array, Array]:
     The index rides in the last bits of the value, since `argmax` is several times
     slower than `max`.
     """
-    bits, mask = _bits(values), 2 ** len(values).bit_length() - 1
+    bits, mask = bits_of(values), 2 ** len(values).bit_length() - 1
     index = jax.lax.broadcasted_iota(bits.dtype, bits.shape, 0)
     key = jnp.max((bits & ~mask) | index, axis=0)
     return (key & mask).astype(jnp.int32), key > mask
@@ -93,7 +93,7 @@ def about_largest(values: Array) -> tuple[Array, Array]:
 def _upper_half(x: Array) -> Array:
     """So few bits that the product of two is exact."""
     mask = -(2 ** (jnp.finfo(x.dtype).nmant // 2 + 1))
-    return jax.lax.bitcast_convert_type(_bits(x) & mask, x.dtype)
+    return jax.lax.bitcast_convert_type(bits_of(x) & mask, x.dtype)
 
 
 def _add(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ expresses it by the active rows, and the free part is what they leave.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,6 +20,7 @@ from .algebra import (
     Matrices,
     Scalars,
     Vectors,
+    bits_of,
     combined,
     entry,
     positions,
@@ -187,9 +189,10 @@ class Basis(NamedTuple):
         is_own = self.held.row[:, None] == positions(rows)[None].astype(
             self.slots.dtype
         )
-        return jnp.sum(
-            jnp.where(is_own, values[:, None], 0), axis=0, dtype=values.dtype
-        )
+        # One kernel can hold a long sum of integers, and only one term is not zero.
+        terms = jnp.where(is_own, bits_of(values)[:, None], 0)
+        total = jnp.sum(terms, axis=0, dtype=terms.dtype)
+        return jax.lax.bitcast_convert_type(total, values.dtype)
 
 
 def first(mask: Masks) -> Integers:

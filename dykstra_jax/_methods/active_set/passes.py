@@ -36,6 +36,7 @@ class Ending(NamedTuple):
         directions: W.
         rows: For each slot, its row, or −1.
         multipliers, on_upper: Those of the slots.
+        by_row: The same multipliers, in the order of the rows.
         capped: For each row, the sign of its multiplier if that is at its cap. A row
             that is tight as well has a slot too, whose multiplier comes on top.
     """
@@ -45,6 +46,7 @@ class Ending(NamedTuple):
     rows: Codes
     multipliers: Vectors
     on_upper: Masks
+    by_row: Vectors
     capped: Vectors | None
     status: Integers
     steps: Integers
@@ -165,12 +167,14 @@ def find_face(inputs: Inputs, max_steps: int) -> Ending:
     state, held = end.state, end.state.basis.held
     if (capped := end.capped) is not None:
         capped = jnp.where(jnp.abs(capped) == 1, capped, 0).astype(state.x.dtype)
+    multipliers = jnp.where(state.basis.is_active, held.multiplier, 0)
     return Ending(
         state.x,
         state.basis.directions,
         held.row.astype(jnp.int32),
-        jnp.where(state.basis.is_active, held.multiplier, 0),
+        multipliers,
         _is_on_upper(state),
+        state.basis.by_row(multipliers, len(state.codes)),
         capped,
         end.status,
         state.steps,
