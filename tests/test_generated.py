@@ -1,12 +1,14 @@
 """A slice of the generated test. `campaign.py` runs it at length."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from generated import checks
 from generated.kinds import KINDS
 from generated.programs import Program, Result, Term, random_program
-from helpers import cvxpy_projection
+from helpers import close, cvxpy_projection, iterating
 
 import dykstra_jax as dj
 
@@ -85,3 +87,15 @@ def test_the_checks_can_fail(kind, spoil):
     no_gradient = jax.tree.map(np.zeros_like, problem.data[1])
     right = Result(problem.x[0], 0, None, problem.x[1], no_gradient, no_gradient)
     assert checks.fault_in(program, problem, spoil(right), np.arange(4.0))[0] == kind
+
+
+def test_a_derivative_that_is_a_small_difference_of_large_forces():
+    terms = Term("DoublyStochastic"), Term("Simplex", via="dense")
+    program = Program((*terms, Term("Polyhedron", via="scaled")), 16, "float32")
+    problem = checks.problem_of(program, 1013, 730)
+    data, speeds = jax.tree.map(np.float32, problem.data[:2])
+    with iterating():
+        _, speed = jax.jit(partial(jax.jvp, lambda data: program.solve(data).value))(
+            (data,), (speeds,)
+        )
+    close(speed, problem.x[1], checks.DERIVATIVE_TOL["float32"])

@@ -334,3 +334,17 @@ def test_tilting_a_row_towards_an_entry_that_it_does_not_touch(size, rows, third
         return dj.project(np.pad([0, 0, third], (0, size - 3)), sets)[0]
 
     close(jax.hessian(first)(0.0), bend)
+
+
+def test_a_warm_start_hides_no_error_in_a_short_row(rng):
+    scales, offsets = F32([[-0.3, 7, 1, 1], [0.275, 1.75, 0.75, -0.75]])
+    sets = [
+        dj.Preimage(lambda x: scales * x + offsets, dj.Simplex(2.25)),
+        dj.Hyperplane(F32([0, 0.75, -1, 1]), 1.5),
+        dj.Soft(dj.Hyperplane(F32([0, 0, 1, 1]), 0), 1e5),
+    ]
+    solve = jax.jit(lambda init: dj.solve(x0, sets, init=init))
+    x0 = F32([-0.15, -14.84375, -2.125, -3.625])
+    state = np.asarray(solve(np.zeros(6, F32)).state)
+    values = all_solved(solve, state + rng.normal(size=(2000, 6)).astype(F32))
+    close(values, np.tile([-0.75, 0, -0.75, 0.75], (2000, 1)), 7.5e-4)
