@@ -1,5 +1,7 @@
 """Small inputs on which paths once disagreed, each with its neighbours in kind."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -348,3 +350,31 @@ def test_a_warm_start_hides_no_error_in_a_short_row(rng):
     state = np.asarray(solve(np.zeros(6, F32)).state)
     values = all_solved(solve, state + rng.normal(size=(2000, 6)).astype(F32))
     close(values, np.tile([-0.75, 0, -0.75, 0.75], (2000, 1)), 7.5e-4)
+
+
+@ON_EACH_PATH
+@pytest.mark.parametrize("firm", ["hard", "soft"])
+@pytest.mark.parametrize("scale", [1, 0.26, -3])
+def test_a_weak_bound_that_bears_the_force_still_gives_way(firm, scale, path):
+    def first(level, lower):
+        pin = dj.Hyperplane([scale, 0, 0], scale * level)
+        pin = pin if firm == "hard" else dj.Soft(pin, 100)
+        weak = dj.Soft(dj.Box(lower=jnp.stack([lower, -9, -9])), 1)
+        sets = [weak, pin] if scale == 1 else [pin, weak]
+        return dj.project(np.array([0.9, 2, 3]), sets)[0]
+
+    with PATHS[path]():
+        close(jax.grad(first, (0, 1))(1.0, 1.0), [1, 0], 1e-8)
+
+
+def test_a_users_function_keeps_one_side_of_its_kink(rng):
+    def onto_ball(radius, z):
+        return z * jnp.minimum(1, radius / jnp.linalg.norm(z))
+
+    def project(t, x, row):  # the spring alone puts the answer on the sphere, at t x
+        ball = dj.FromProjection(partial(onto_ball, t * jnp.linalg.norm(x)))
+        spring = dj.Soft(dj.Hyperplane(row, t * (row @ x - 1)), 1, power=2)
+        return dj.project(t * (x + row), ball & spring)
+
+    x, rows = rng.normal(size=(2, 100, 4))
+    close(jax.vmap(jax.jacfwd(project), (None, 0, 0))(1.0, x, rows), x, 1e-6)

@@ -46,8 +46,11 @@ class _Conditions(NamedTuple):
     def on_kept_face(self, split: Split, shifted: Vector) -> Vector:
         if (kept := split.kept) is None:
             return shifted
-        face = self.system.kept_face
-        return kept.through(lambda z: kept.atom.on_face(face, z), shifted)
+        # A user's function has no face, so rounding must not move it across a kink.
+        face, at = self.system.kept_face, self.system.kept_z
+        return kept.through(
+            lambda z: kept.atom.on_face(face, with_value(at, z)), shifted
+        )
 
     def on_faces(self, split: Split, z: Vector) -> Vector:
         return split.rest.on_faces(self.system.faces, z)
@@ -110,7 +113,8 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector
     split, found, plan = primals
     x, multipliers = _solution_of(split, found, plan)
     system = FaceSystem.at(constant(split), found, plan, _moves_rows(tangents[0]))
-    conditions = _Conditions(system, x, multipliers, split.rest.apply(x) + multipliers)
+    z = with_value(system.z, split.rest.apply(x) + multipliers)
+    conditions = _Conditions(system, x, multipliers, z)
     v, a, g = conditions.tangents(split, tangents[0])
     face = conditions.linearised(split)
 

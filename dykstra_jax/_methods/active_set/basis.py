@@ -46,6 +46,10 @@ class Held(NamedTuple):
     length: Array
 
     @property
+    def cap(self) -> Array:
+        return jnp.maximum(self.most, -self.least)
+
+    @property
     def row_index(self) -> Array:
         return jnp.maximum(self.row, 0).astype(jnp.int32)
 
@@ -157,6 +161,16 @@ class Basis(NamedTuple):
             jnp.full_like(self.slots[:, 0], -1),
             jnp.ones_like(energy, bool),
         )
+
+    def replacing(
+        self, slot: Integers, new: Held, parts: Parts, swaps: Flags
+    ) -> Update:
+        """An elimination in the active slots, for a row that depends on them."""
+        share = nonzero_or_one(entry(parts.shares, slot))
+        pivot = entry(self.directions, slot) * (1 / share)[None]
+        factors = jnp.where(swaps[None] & self.is_active, parts.shares, 0)
+        own = jnp.full_like(share, -1)
+        return Update(pivot, jnp.zeros_like(pivot), factors, own, jnp.stack(new), swaps)
 
     def changed(self, slot: Integers, update: Update) -> "Basis":
         factors = update.factors

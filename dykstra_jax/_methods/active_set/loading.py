@@ -6,6 +6,7 @@ from ..._runtime.arrays import noise
 from ..._runtime.loops import while_loop
 from .algebra import (
     Codes,
+    Vectors,
     about_largest,
     combined,
     entry,
@@ -14,6 +15,7 @@ from .algebra import (
 )
 from .basis import Basis, Held, State, first, held_row
 from .polytope import ACTIVE, Polytope
+from .search import significant
 
 
 def empty_basis(polytope: Polytope) -> Basis:
@@ -49,3 +51,42 @@ def load(polytope: Polytope, state: State, wanted: Codes) -> State:
         (state, jnp.where(state.codes == ACTIVE, 0, wanted)),
         len(state.x) + 1,
     )[0]
+
+
+def _swap_one(
+    polytope: Polytope, state: State, waiting: Codes, released: Vectors
+) -> tuple[State, Codes, Vectors]:
+    """A waiting row replaces the weakest of those that it depends on."""
+    basis, index, rows = state.basis, first(waiting != 0), positions(len(waiting))
+    normal = entry(polytope.rows.matrix, index)
+    new = held_row(polytope, index, normal, entry(waiting, index) > 0)
+    parts = basis.split(normal, new.length)
+    caps = jnp.where(significant(state, parts), basis.held.cap, jnp.inf)
+    weakest = jnp.min(caps, axis=0)
+    swaps = jnp.any(waiting != 0, axis=0) & (weakest < new.cap)
+    swaps &= state.is_dependent(parts)
+    slot = first(caps == weakest[None])
+    old = Held(*(entry(field, slot) for field in basis.held))
+    is_released = (rows == old.row_index[None]) & swaps[None]
+    basis = basis.changed(slot, basis.replacing(slot, new, parts, swaps))
+    return (
+        state._replace(basis=basis),
+        jnp.where(rows == index[None], 0, waiting),
+        released + jnp.where(is_released, (old.multiplier / weakest)[None], 0),
+    )
+
+
+def give_way(polytope: Polytope, state: State, tight: Codes) -> tuple[State, Vectors]:
+    """Frees the soft rows that firmer `tight` ones imply, for the derivative's sake.
+
+    Returns:
+        The state, and the multipliers that those rows keep, as shares of their caps.
+    """
+    released = jnp.zeros_like(tight, state.x.dtype)
+    state, _, released = while_loop(
+        lambda carry: jnp.any(carry[1] != 0),
+        lambda carry: _swap_one(polytope, *carry),
+        (state, tight, released),
+        len(tight),
+    )
+    return state, released

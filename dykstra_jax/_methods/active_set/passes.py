@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._atoms.interval import own_rounding
-from ..._problem.verdict import status_of
+from ..._problem.verdict import has_status, status_of
 from ..._runtime.loops import while_loop
+from ..._solution import Status
 from .algebra import (
     Codes,
     Flags,
@@ -19,7 +20,7 @@ from .algebra import (
     times,
 )
 from .basis import State
-from .loading import empty_basis, load
+from .loading import empty_basis, give_way, load
 from .polytope import ACTIVE, FREE, Polytope, least_penalty
 from .review import Review, is_stuck_for_good, review
 from .search import search
@@ -37,8 +38,8 @@ class Ending(NamedTuple):
         rows: For each slot, its row, or −1.
         multipliers, on_upper: Those of the slots.
         by_row: The same multipliers, in the order of the rows.
-        capped: For each row, the sign of its multiplier if that is at its cap. A row
-            that is tight as well has a slot too, whose multiplier comes on top.
+        capped: For each row, the share of its cap that it exerts without a slot. A row
+            that is tight as well may have one too, whose multiplier comes on top.
     """
 
     x: Vectors
@@ -164,9 +165,15 @@ def find_face(inputs: Inputs, max_steps: int) -> Ending:
         _MAX_PASSES + 2,
         lambda last: last.number,
     )
-    state, held = end.state, end.state.basis.held
+    state = end.state
     if (capped := end.capped) is not None:
-        capped = jnp.where(jnp.abs(capped) == 1, capped, 0).astype(state.x.dtype)
+        image = times(polytope.rows.matrix, state.x)
+        tight = _tight(polytope, state, image, has_status(end.status, Status.CONVERGED))
+        state, released = give_way(polytope, state, tight)
+        capped = (
+            jnp.where(jnp.abs(capped) == 1, capped, 0).astype(image.dtype) + released
+        )
+    held = state.basis.held
     multipliers = jnp.where(state.basis.is_active, held.multiplier, 0)
     return Ending(
         state.x,
