@@ -11,6 +11,7 @@ import pytest
 from helpers import PATHS, close, iterating
 
 import dykstra_jax as dj
+from dykstra_jax._linalg import lapack
 from dykstra_jax._plan import grouping, thresholds
 from dykstra_jax._runtime.groups import Grouping
 
@@ -125,3 +126,26 @@ def test_the_deadlock_guard_counts_the_cores_that_may_be_used(monkeypatch):
     for cores, lanes in [(2, 1), (8, 16)]:
         monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=cores: set(range(n)))
         assert grouping.plan_grouping(16, workspace=100).cpu == lanes
+
+
+def test_few_cores_get_no_large_batch_of_lapack(monkeypatch, rng):
+    def turn(A, x0, metric):
+        def loss(A):
+            return dj.project(x0, dj.Span(A), metric=metric)[0]
+
+        return jax.jvp(jax.grad(loss), (A,), (A[::-1],))[1]
+
+    def compiled(cores):
+        monkeypatch.setattr(lapack, "usable_cores", lambda: cores)
+        jax.clear_caches()
+        program = jax.jit(jax.vmap(jax.vmap(turn))).lower(*data).compile()
+        calls = [line for line in program.as_text().splitlines() if '="lapack' in line]
+        shapes = [re.search(r"f64\[([\d,]+)\]", line)[1].split(",") for line in calls]
+        return program, max(np.prod(np.int64(shape[:-2])) for shape in shapes)
+
+    metrics = np.eye(16) * rng.uniform(1, 2, (20, 50, 16, 1))
+    data = rng.normal(size=(20, 50, 16, 8)), rng.normal(size=(20, 50, 16)), metrics
+    assert compiled(64)[1] == 1000
+    program, largest = compiled(2)
+    assert largest <= thresholds.LAPACK_TASK // 8**3
+    close(program(*data)[-1, -1], jax.jit(turn)(*(a[-1, -1] for a in data)), 1e-8)

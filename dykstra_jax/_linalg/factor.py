@@ -1,5 +1,7 @@
 """Factorisations, each returned as the function that solves with it."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -8,6 +10,7 @@ from .._plan.precision import precision_of
 from .._runtime.arrays import (
     Matrix,
     Scalar,
+    constant,
     epsilon,
     matmul,
     nonzero_or_one,
@@ -15,7 +18,9 @@ from .._runtime.arrays import (
 )
 from .._runtime.loops import when
 from .._runtime.sharding import vary_together
+from .._runtime.tangents import with_rule
 from .krylov import LinearMap
+from .lapack import left_singular, lower_inverse, lower_root, solve_with_root
 
 
 def materialise(matvec: LinearMap, size: int, like: Array) -> Matrix:
@@ -26,8 +31,24 @@ def materialise(matvec: LinearMap, size: int, like: Array) -> Matrix:
 
 def cholesky(matrix: Matrix) -> LinearMap:
     """Solves with a positive definite matrix; NaN if rounding made it indefinite."""
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return lambda rhs: jax.scipy.linalg.cho_solve((factor, True), rhs)
+    return partial(solve_with_root, lower_root(matrix))
+
+
+def _roots_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Gives constant factors their derivatives, by products alone."""
+    root, inverse = _roots_of(*primals)
+    change = matmul(matmul(inverse.T, tangents[0]), inverse)
+    ones = jnp.ones(root.shape, root.dtype)
+    change = change * (jnp.tril(ones) + jnp.tril(ones, -1)) / 2
+    return (root, inverse), (matmul(change, root), -matmul(inverse, change))
+
+
+_roots_of = with_rule(lambda matrix, root, inverse: (root, inverse), _roots_jvp)
+
+
+def moving_roots(matrix: Matrix, root: Matrix) -> tuple[Matrix, Matrix]:
+    """The lower triangular R with Rᵀ R = `matrix`, and R⁻¹, with their derivatives."""
+    return _roots_of(matrix, constant(root), lower_inverse(constant(root)))
 
 
 def row_basis(
@@ -45,7 +66,7 @@ def row_basis(
     rows, columns = matrix.shape
 
     def by_svd() -> tuple[Matrix, Bool[Array, " k"], Scalar]:
-        left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+        left, values = left_singular(matrix)
         independent = values > precision_of(matrix).rank * values[0]
         if known is not None:
             independent, values = (
@@ -61,9 +82,7 @@ def row_basis(
     identity = jnp.eye(rows, dtype=matrix.dtype)
     rounding = (rows + columns**0.5) * epsilon(matrix)
     gram = matmul(matrix, matrix.T) + rounding * identity
-    mix = jax.scipy.linalg.solve_triangular(
-        jnp.linalg.cholesky(gram), identity, lower=True
-    )
+    mix = lower_inverse(lower_root(gram))
     condition = norm(mix.ravel())
     is_clear = rounding * condition**2 < 0.01
     return when(~is_clear, by_svd, (mix, jnp.ones(rows, bool), condition))
@@ -81,7 +100,6 @@ def orthonormalise(
     """
     rows = matmul(mix, matrix)
     gram = matmul(rows, rows.T) + jnp.diag((~independent).astype(rows.dtype))
-    both = jax.scipy.linalg.solve_triangular(
-        jnp.linalg.cholesky(gram), jnp.concatenate([rows, mix], axis=1), lower=True
-    )
-    return both[:, : rows.shape[1]], both[:, rows.shape[1] :]
+    root = lower_root(constant(gram))[::-1, ::-1].T
+    inverse = moving_roots(gram[::-1, ::-1], root)[1][::-1, ::-1].T
+    return matmul(inverse, rows), matmul(inverse, mix)

@@ -3,7 +3,6 @@
 import abc
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -19,7 +18,8 @@ from .._runtime.arrays import (
     matmul,
     norm,
 )
-from .._runtime.tangents import with_rule
+from .factor import moving_roots
+from .lapack import lower_root
 
 
 class AbstractMetric(eqx.Module):
@@ -108,17 +108,13 @@ class FullMetric(AbstractMetric):
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         matrix = matrix / 2 + matrix.T / 2
         still = constant(matrix)
-        root = jax.lax.linalg.cholesky(still[::-1, ::-1], symmetrize_input=False)
-        root = root[::-1, ::-1].T
+        root = lower_root(still[::-1, ::-1])[::-1, ::-1].T
         # A pivot within the rounding of its diagonal entry may as well be negative.
         is_definite = jnp.all(
             jnp.diagonal(root) ** 2 > epsilon(still) * jnp.diagonal(still)
         )
         matrix, root = (jnp.where(is_definite, m, identity) for m in (matrix, root))
-        inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
-        return FullMetric(
-            matrix, *_roots_of(matrix, *constant((root, inverse)))
-        ), is_definite
+        return FullMetric(matrix, *moving_roots(matrix, root)), is_definite
 
     def whiten(self, x: Array) -> Array:
         return matmul(x, self.root.T)
@@ -149,15 +145,3 @@ class FullMetric(AbstractMetric):
         # The condition number once the diagonal is scaled to one, which is harmless.
         condition = jnp.diagonal(self.matrix) * jnp.sum(self.inverse_root**2, axis=1)
         return jnp.max(condition) > precision_of(condition).max_condition
-
-
-def _roots_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """Gives constant factors their derivatives, by products alone."""
-    root, inverse = _roots_of(*primals)
-    change = matmul(matmul(inverse.T, tangents[0]), inverse)
-    ones = jnp.ones(root.shape, root.dtype)
-    change = change * (jnp.tril(ones) + jnp.tril(ones, -1)) / 2
-    return (root, inverse), (matmul(change, root), -matmul(inverse, change))
-
-
-_roots_of = with_rule(lambda matrix, root, inverse: (root, inverse), _roots_jvp)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.lapack import left_singular
 from .._plan.path import can_hold_densely
 from .._plan.precision import precision_of
 from .._problem.blocks import Block, Problem, Stack
@@ -99,7 +100,7 @@ class PerkinsBound:
         # His (3.1): for independent rows, ‖A⁺‖ bounds every ‖A_C⁺‖ and is found once.
         self.smallest = jnp.zeros((), x0.dtype)
         if len(matrix) <= x0.size:
-            self.smallest = jnp.linalg.svd(self.matrix, compute_uv=False)[-1]
+            self.smallest = left_singular(self.matrix)[1][-1]
         self.are_independent = self.smallest > epsilon(x0) ** 0.25
 
     def _inverse_norm(self, chosen: Chosen, residual: Vector, noise: Scalar) -> Scalar:
@@ -107,7 +108,7 @@ class PerkinsBound:
 
         def from_chosen_rows() -> Scalar:
             matrix = jnp.where(chosen[:, None], self.matrix, 0)
-            left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
+            left, values = left_singular(matrix)
             is_nonzero = values > 16 * epsilon(values) * values[0]
             explained = matmul(left, jnp.where(is_nonzero, matmul(residual, left), 0))
             do_meet = norm(residual - explained) <= 8 * noise

@@ -1,19 +1,11 @@
 """How many examples of a batch share a loop, on each platform."""
 
-import os
-
 import jax
 
-from .._runtime.groups import Grouping
+from .._runtime.groups import Grouping, usable_cores
 from .._runtime.lanes import Lanes, can_make_one_kernel
 from .._runtime.sharding import is_in_shard_map
 from . import thresholds
-
-
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _is_spread_over_cpus() -> bool:
@@ -30,7 +22,7 @@ def plan_grouping(lanes: int, workspace: int | None = None) -> Grouping:
     """
     fits = workspace and max(thresholds.MEMORY // workspace, 1)
     devices = jax.local_devices() if jax.default_backend() == "cpu" else []
-    if workspace and len(devices) >= max(_usable_cores(), 2):
+    if workspace and len(devices) >= max(usable_cores(), 2):
         # Batched LAPACK calls deadlock if every core is busy running a device.
         return Grouping(1, fits)
     if _is_spread_over_cpus():

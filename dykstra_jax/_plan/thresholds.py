@@ -43,5 +43,7 @@ LEAST_SHARE = 0.03  # of the unknowns that are left, for a round to be worth a s
 FEW_ENTRIES = 8  # up to this length, comparing all pairs is cheaper than a loop
 LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled sum
 MAX_KERNEL_SUM = 4096  # XLA gives longer sums to a library, which no kernel can hold
+FEW_CORES = 4  # so many batched calls of LAPACK may run at once, and block every thread
+LAPACK_TASK = 100_000  # the work in a batch that JAX does not hand to other threads
 CACHE = 2**21  # the floats that a group should hold, to stay in a CPU's cache
 MEMORY = 2**25  # the floats that a group may hold, on any device

@@ -1,6 +1,7 @@
 """Cutting a batch into groups, whose size depends on the platform."""
 
 import math
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,12 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array
 
 Arrays = list[Array]
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def group_size(batch: int, limit: int | None) -> int | None:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._atoms.interval import own_rounding
-from ..._problem.verdict import has_status, status_of
+from ..._problem.verdict import status_of
 from ..._runtime.loops import while_loop
-from ..._solution import Status
 from .algebra import (
     Codes,
     Flags,
@@ -168,7 +167,7 @@ def find_face(inputs: Inputs, max_steps: int) -> Ending:
     state = end.state
     if (capped := end.capped) is not None:
         image = times(polytope.rows.matrix, state.x)
-        tight = _tight(polytope, state, image, has_status(end.status, Status.CONVERGED))
+        tight = _tight(polytope, state, image, end.status == status_of(True))
         state, released = give_way(polytope, state, tight)
         capped = (
             jnp.where(jnp.abs(capped) == 1, capped, 0).astype(image.dtype) + released
