@@ -8,7 +8,7 @@ import pytest
 from generated import checks
 from generated.kinds import KINDS
 from generated.programs import Program, Result, Term, random_program
-from helpers import close, cvxpy_projection, iterating
+from helpers import close, cvxpy_projection, iterating, status
 
 import dykstra_jax as dj
 
@@ -99,3 +99,12 @@ def test_a_derivative_that_is_a_small_difference_of_large_forces():
             (data,), (speeds,)
         )
     close(speed, problem.x[1], checks.DERIVATIVE_TOL["float32"])
+
+
+def test_multipliers_that_rounding_holds_still_prove_no_conflict():
+    terms = Term("FromProjection"), Term("Polyhedron", 2), Term("Simplex", via="dense")
+    program = Program(terms, 4, "float32", path="simultaneous")
+    problem = checks.problem_of(program, 2065, 118)
+    data = jax.tree.map(lambda a: np.float32([a, a]), problem.data[0])
+    assert not problem.is_empty
+    assert "INFEASIBLE" not in status(jax.jit(jax.vmap(program.solve))(data))

@@ -99,7 +99,8 @@ def proves_empty(
         size = max_abs(jnp.stack([metric.restore(x), metric.restore(problem.x0)]))
         imbalance = norm(metric.force(metric.restore(force)))
         holds &= gap > precision_of(x).empty_radius * size * imbalance
-    return holds & (gap > threshold * length)
+    # A normal that is only rounding error proves nothing, and its squares underflow.
+    return holds & (gap > threshold * length) & (length > epsilon(x))
 
 
 def status_of(
