@@ -28,7 +28,7 @@ def _in_turns(function: Callable[..., T], cost: int) -> Callable[..., T]:
 
     @run.def_vmap
     def _(size: int, batched: list[bool], *arrays: jax.Array):
-        is_symbolic = is_symbolic_dim(size)
+        is_symbolic = bool(is_symbolic_dim(size))
         axes = [0 if is_batched else None for is_batched in batched]
         together = jax.vmap(function, axes)
 
