@@ -149,3 +149,14 @@ def test_few_cores_get_no_large_batch_of_lapack(monkeypatch, rng):
     program, largest = compiled(2)
     assert largest <= thresholds.LAPACK_TASK // 8**3
     close(program(*data)[-1, -1], jax.jit(turn)(*(a[-1, -1] for a in data)), 1e-8)
+
+
+def test_few_cores_decompose_a_batch_of_matrices_in_turns(monkeypatch, rng):
+    monkeypatch.setattr(lapack, "usable_cores", lambda: 2)
+    jax.clear_caches()
+    points = rng.normal(size=(50, 20, 20))
+    program = jax.jit(jax.vmap(dj.PSD().project)).lower(points).compile()
+    calls = [line for line in program.as_text().splitlines() if '="lapack' in line]
+    assert calls and not any("f64[50," in line for line in calls)
+    values, vectors = np.linalg.eigh((points + points.mT) / 2)
+    close(program(points), vectors * np.maximum(values, 0)[:, None] @ vectors.mT)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._linalg.krylov import LinearMap
+from .._linalg.lapack import eigen
 from .._runtime.arrays import (
     Matrix,
     Scalar,
@@ -73,7 +74,7 @@ def _symmetric(matrix: Matrix) -> Matrix:
 
 
 def _spectrum(matrix: Matrix, margin: Margin) -> Spectrum:
-    values, vectors = jnp.linalg.eigh(constant(matrix), symmetrize_input=False)
+    values, vectors = eigen(constant(matrix))
     return Spectrum(vectors, values, values > margin)
 
 

@@ -82,3 +82,13 @@ def left_singular(matrix: Matrix) -> tuple[Matrix, Vector]:
         return left, values
 
     return _in_turns(decompose, 20 * matrix.size * min(matrix.shape))(matrix)
+
+
+def eigen(symmetric: Matrix) -> tuple[Vector, Matrix]:
+    """The values, and the vectors."""
+
+    def decompose(symmetric: Matrix) -> tuple[Vector, Matrix]:
+        values, vectors = jnp.linalg.eigh(symmetric, symmetrize_input=False)
+        return values, vectors
+
+    return _in_turns(decompose, 20 * len(symmetric) ** 3)(symmetric)
