@@ -1,4 +1,4 @@
-"""Calls of LAPACK that cannot deadlock under `vmap`.
+"""Calls of LAPACK that do not deadlock a small CPU under `vmap`.
 
 On a CPU, JAX hands a large batch to its threads and blocks one of them to wait. If as
 many such calls run at once as there are threads, none ends. A small batch is served on
