@@ -118,6 +118,10 @@ class Basis(NamedTuple):
     def is_active(self) -> Masks:
         return self.slots[0] >= 0
 
+    def lengths(self, softness: Vectors) -> Vectors:
+        """Those of the slots' vectors, under the diagonal of the metric."""
+        return jnp.sqrt(times(self.directions**2, 1 / softness))
+
     def split(self, normal: Vectors, length: Scalars) -> Parts:
         shares = times(self.directions, normal)
         free = jnp.where(self.is_active, 0, shares)

@@ -15,7 +15,6 @@ from .algebra import (
 )
 from .basis import Basis, Held, State, first, held_row
 from .polytope import ACTIVE, Polytope
-from .search import significant
 
 
 def empty_basis(polytope: Polytope) -> Basis:
@@ -61,7 +60,10 @@ def _swap_one(
     normal = entry(polytope.rows.matrix, index)
     new = held_row(polytope, index, normal, entry(waiting, index) > 0)
     parts = basis.split(normal, new.length)
-    caps = jnp.where(significant(state, parts), basis.held.cap, jnp.inf)
+    # What would be left of the row without each slot must be more than noise.
+    left = jnp.abs(parts.shares) / basis.lengths(polytope.softness)
+    is_needed = basis.is_active & (left > (state.dependence * parts.bulk)[None])
+    caps = jnp.where(is_needed, basis.held.cap, jnp.inf)
     weakest = jnp.min(caps, axis=0)
     swaps = jnp.any(waiting != 0, axis=0) & (weakest < new.cap)
     swaps &= state.is_dependent(parts)

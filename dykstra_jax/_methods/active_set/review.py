@@ -73,7 +73,7 @@ def review(polytope: Polytope, state: State) -> Review:
     scale = polytope.scale.of(state.x)
     allowed = jnp.maximum(polytope.tol, precision.promise / 10) * scale
     # Dropping a row would move x by its multiplier, over the length of its slot.
-    lengths = jnp.sqrt(times(basis.directions**2, 1 / polytope.softness))
+    lengths = basis.lengths(polytope.softness)
     reach = jnp.sqrt(jnp.max(polytope.softness, axis=0))
     slack = (precision.rounding_cap / 10 * scale / reach)[None] * lengths
     is_above = (held.multiplier - held.most) + shares > slack
