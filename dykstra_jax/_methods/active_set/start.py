@@ -44,14 +44,19 @@ def prepared(inputs: Inputs) -> Polytope:
     return Polytope(x0, inputs.scale, rows, geometry, geometry.softness(x0), inputs.tol)
 
 
-def _face_of(warm: Vectors, rows: Rows, zeros: Codes) -> tuple[Codes, Codes]:
+def _face_of(warm: Vectors, polytope: Polytope, zeros: Codes) -> tuple[Codes, Codes]:
     """The side of each row that the multipliers hold active, and of each capped one."""
+    rows = polytope.rows
     has_bound = jnp.isfinite(jnp.where(warm > 0, rows.upper, rows.lower) + warm)
     sides = zeros + jnp.where(has_bound, jnp.sign(warm), 0).astype(jnp.int32)
     if rows.caps is None:
         return sides, zeros
     is_capped = jnp.abs(warm) >= (1 - 16 * epsilon(warm)) * rows.caps
-    return jnp.where(is_capped, 0, sides), jnp.where(is_capped, sides, 0)
+    # Other rows could cancel a huge cap that is not needed, and leave its rounding.
+    blur = epsilon(warm) * rows.caps * jnp.max(polytope.softness, axis=0)[None]
+    harmless = precision_of(warm).promise / 100 * polytope.scale.of(polytope.x0)
+    stays_capped = is_capped & (blur <= harmless[None])
+    return jnp.where(is_capped, 0, sides), jnp.where(stays_capped, sides, 0)
 
 
 def first_iterate(
@@ -61,7 +66,7 @@ def first_iterate(
     x = polytope.x0
     wanted = codes = jnp.zeros((len(polytope.rows.matrix), x.shape[1]), jnp.int32)
     if warm is not None:
-        wanted, codes = _face_of(warm, polytope.rows, codes)
+        wanted, codes = _face_of(warm, polytope, codes)
     dependence = jnp.full_like(x[0], precision_of(x).dependence)
     state = State(
         x, empty_basis(polytope), codes, dependence, jnp.zeros(x.shape[1], jnp.int32)
