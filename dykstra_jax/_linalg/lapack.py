@@ -20,8 +20,15 @@ from .._runtime.groups import Arrays, Grouping, usable_cores
 T = TypeVar("T")
 
 
-def _in_turns(function: Callable[..., T], cost: int) -> Callable[..., T]:
-    """`function` has no derivative, and takes its matrix first."""
+def _in_turns(
+    function: Callable[..., T], cost: int, abreast: int = 1
+) -> Callable[..., T]:
+    """`function` has no derivative, and takes its matrix first.
+
+    Args:
+        abreast: So many single calls stand side by side, for XLA to share out among its
+            threads. None of them waits, but each adds to the time to compile.
+    """
     if jax.device_count() > 1 or not 1 < usable_cores() <= thresholds.FEW_CORES:
         return function
     run = custom_vmap(function)
@@ -32,15 +39,21 @@ def _in_turns(function: Callable[..., T], cost: int) -> Callable[..., T]:
         axes = [0 if is_batched else None for is_batched in batched]
         together = jax.vmap(function, axes)
 
+        # An outer `vmap` gets what is left of `abreast`.
+        inner = _in_turns(function, cost, 1 if is_symbolic else abreast // (size or 1))
+
         def one(own: list[jax.Array | None]) -> T:
             pairs = zip(arrays, own, strict=True)
-            return run(*(shared if a is None else a for shared, a in pairs))
+            return inner(*(shared if a is None else a for shared, a in pairs))
 
         def serve(grouping: Grouping, arrays: Arrays) -> T:
             if not batched[0] or grouping.cpu is None:
                 return _in_turns(together, cost * (1 if is_symbolic else size))(*arrays)
             own = [a if b else None for a, b in zip(arrays, batched, strict=True)]
-            return jax.lax.map(one, own, batch_size=None if is_symbolic else group)
+            if is_symbolic or group > 1 or abreast <= 1:
+                return jax.lax.map(one, own, batch_size=None if is_symbolic else group)
+            _, results = jax.lax.scan(lambda _, a: (_, one(a)), 0, own, unroll=abreast)
+            return results
 
         group = max(thresholds.LAPACK_TASK // max(cost, 1), 1)
         fits = not is_symbolic and size <= group
@@ -91,4 +104,5 @@ def eigen(symmetric: Matrix) -> tuple[Vector, Matrix]:
         values, vectors = jnp.linalg.eigh(symmetric, symmetrize_input=False)
         return values, vectors
 
-    return _in_turns(decompose, 20 * len(symmetric) ** 3)(symmetric)
+    cost = 20 * len(symmetric) ** 3
+    return _in_turns(decompose, cost, thresholds.CALLS_ABREAST)(symmetric)

@@ -6,8 +6,10 @@ gets its point from here.
 """
 
 import functools
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from .._atoms.interval import Interval, intersect, own_rounding, share_out
@@ -29,7 +31,7 @@ from .._runtime.arrays import (
     constant,
     max_abs,
 )
-from .._runtime.loops import when
+from .._runtime.loops import when, zero_unless
 from .._runtime.sharding import vary_together
 from .._runtime.tangents import unmoved_solve
 from .lone_rows import LoneRows
@@ -213,25 +215,30 @@ class Bystanders(NamedTuple):
         That is (L − L₀)ᵀ λ, which is zero, for the λ whose force is `normal` where that
         is not zero. Posing both as one system gives every derivative.
         """
-        signs = jnp.sign(constant(normal))
-        triples = zip(stack.blocks, self.lone_rows, self._shares(signs), strict=True)
-        tilted = [
-            (block.operator, rows.columns, own)
-            for block, rows, own in triples
-            if rows and own is not None
-        ]
-        tilted = vary_together(tilted, normal)
+
+        def turned(forces: Vector) -> Matrix:
+            signs = jnp.sign(constant(normal))
+            shares = self._shares(signs)
+            triples = zip(stack.blocks, self.lone_rows, shares, strict=True)
+            change = sum(
+                change_in(block.operator).adjoint(
+                    own * (signs * forces).at[rows.columns].get(mode="clip")
+                )
+                for block, rows, own in triples
+                if rows and own is not None
+            )
+            return jnp.stack([signs**2 * change, (signs**2 - 1) * change])
 
         def matvec(forces: Matrix) -> Matrix:
-            sizes = signs * forces[0]
-            change = sum(
-                change_in(operator).adjoint(own * sizes.at[columns].get(mode="clip"))
-                for operator, columns, own in tilted
-            )
-            return forces + jnp.stack([signs**2 * change, (signs**2 - 1) * change])
+            is_needed, zeros = jnp.any(constant(normal) != 0), jnp.zeros_like(forces)
+            return forces + zero_unless(is_needed, partial(turned, forces[0]), zeros)
 
-        rhs = vary_together(jnp.stack([normal, jnp.zeros_like(normal)]), tilted)
-        return unmoved_solve(matvec, rhs)[1]
+        def solve() -> Vector:
+            rhs = vary_together(jnp.stack([normal, jnp.zeros_like(normal)]), stack)
+            return unmoved_solve(matvec, rhs)[1]
+
+        # Such rows are rare, so nothing is prepared for the backward pass.
+        return jax.checkpoint(solve, prevent_cse=False)()
 
     def of_tied_rows(self, multipliers: Vector) -> Vector:
         if (tied := self.tied) is None:

@@ -45,5 +45,6 @@ LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled sum
 MAX_KERNEL_SUM = 4096  # XLA gives longer sums to a library, which no kernel can hold
 FEW_CORES = 4  # so many batched calls of LAPACK may run at once, and block every thread
 LAPACK_TASK = 100_000  # the work in a batch that JAX does not hand to other threads
+CALLS_ABREAST = 16  # XLA leaves fewer independent calls of LAPACK on one thread
 CACHE = 2**21  # the floats that a group should hold, to stay in a CPU's cache
 MEMORY = 2**25  # the floats that a group may hold, on any device

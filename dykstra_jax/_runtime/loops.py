@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .arrays import Count, Flag, select
 from .sharding import is_in_shard_map, vary_together
@@ -63,6 +63,25 @@ def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     return select(
         needed, jax.lax.cond(anywhere, body, lambda x: x, otherwise), otherwise
     )
+
+
+def zero_unless(needed: Flag, compute: Callable[[], Array], zeros: Array) -> Array:
+    """`compute()`, known to give `zeros` unless `needed`, which a batch may then skip.
+
+    For a single example, small work costs less than the branch would.
+    """
+    body, zeros = with_fixed_types(lambda _: compute(), zeros)
+    return jax.lax.cond(_unless_batch_is_idle(needed), body, lambda x: x, zeros)
+
+
+@custom_vmap
+def _unless_batch_is_idle(needed: Flag) -> Flag:
+    return jnp.array(True)
+
+
+@_unless_batch_is_idle.def_vmap
+def _(size: int, batched: list[bool], needed: Bool[Array, " batch"]):
+    return largest_in_batch(jnp.any(needed).astype(jnp.int32)) > 0, False
 
 
 def with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T], T]:
