@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from generated import checks
 from generated.kinds import KINDS
-from generated.programs import Program, Result, Term, random_program
+from generated.programs import Program, Result, Term, flat, random_program
 from helpers import close, cvxpy_projection, iterating, status
 
 import dykstra_jax as dj
@@ -108,3 +108,31 @@ def test_multipliers_that_rounding_holds_still_prove_no_conflict():
     data = jax.tree.map(lambda a: np.float32([a, a]), problem.data[0])
     assert not problem.is_empty
     assert "INFEASIBLE" not in status(jax.jit(jax.vmap(program.solve))(data))
+
+
+@pytest.mark.parametrize(
+    ("seed", "index"),
+    [
+        pytest.param(3037, 860, id="a far point excuses no dependent row"),
+        pytest.param(3047, 1344, id="a repeated hard row frees no soft one"),
+    ],
+)
+def test_active_set_in_float32(seed, index):
+    program = random_program(seed)
+    problem = checks.problem_of(program, seed, index)
+    data, speeds = jax.tree.map(lambda a: np.float32([a, a]), problem.data[:2])
+    solve = jax.vmap(lambda data: flat(program.solve(data).value))
+    x, speed = jax.jit(partial(jax.jvp, solve))((data,), (speeds,))
+    close(x[0], problem.x[0], checks.PROMISE["float32"])
+    close(speed[0], problem.x[1], checks.DERIVATIVE_TOL["float32"])
+
+
+def test_a_warm_start_at_a_huge_cap_that_hard_rows_cancel():
+    program = random_program(4033)
+    problem = checks.problem_of(program, 4033, 1102)
+    data = jax.tree.map(np.float32, problem.data[0])
+    starts = np.float32(np.outer([-1, 1], np.eye(13)[-1]))
+    solutions = jax.jit(jax.vmap(partial(program.solve, data)))(starts)
+    assert status(solutions) == 2 * ["CONVERGED"]
+    for x in np.asarray(jax.vmap(flat)(solutions.value)):
+        close(x / problem.scale, problem.x[0] / problem.scale, 1e-4)

@@ -151,6 +151,16 @@ def test_few_cores_get_no_large_batch_of_lapack(monkeypatch, rng):
     close(program(*data)[-1, -1], jax.jit(turn)(*(a[-1, -1] for a in data)), 1e-8)
 
 
+def test_nested_batches_share_the_calls_that_stand_abreast(monkeypatch, rng):
+    monkeypatch.setattr(lapack, "usable_cores", lambda: 2)
+    matrices = rng.normal(size=(19, 3, 20, 20))
+    matrices += matrices.mT
+    nested = jax.jit(jax.vmap(jax.vmap(lambda matrix: lapack.eigen(matrix)[0])))
+    program = nested.lower(matrices).compile()
+    assert 3 < program.as_text().count('="lapack') <= 2 * thresholds.CALLS_ABREAST
+    close(program(matrices), np.linalg.eigvalsh(matrices), 1e-10)
+
+
 def test_few_cores_decompose_a_batch_of_matrices_in_turns(monkeypatch, rng):
     monkeypatch.setattr(lapack, "usable_cores", lambda: 2)
     jax.clear_caches()
