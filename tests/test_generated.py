@@ -136,3 +136,20 @@ def test_a_warm_start_at_a_huge_cap_that_hard_rows_cancel():
     assert status(solutions) == 2 * ["CONVERGED"]
     for x in np.asarray(jax.vmap(flat)(solutions.value)):
         close(x / problem.scale, problem.x[0] / problem.scale, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("seed", "index"),
+    [
+        pytest.param(5011, 1340, id="weights excuse no row beside a mask"),
+        pytest.param(5024, 62, id="a far point hides no violation of a costly set"),
+    ],
+)
+def test_no_false_verdict(seed, index):
+    program = random_program(seed)
+    problem = checks.problem_of(program, seed, index)
+    data = jax.tree.map(lambda a: np.array(a, program.dtype), problem.data[0])
+    solution = jax.jit(program.solve)(data)
+    result = Result(np.asarray(flat(solution.value)), solution.status, *4 * [None])
+    assert not checks.has_derivative(program, problem)
+    assert checks.fault_in(program, problem, result, None) is None

@@ -69,9 +69,11 @@ def _measure(
     firmest = _firmest(simplified, x)
     residual = stack.at_step(firmest).residual(image, multipliers / firmest)
     violation = jnp.zeros((), x.dtype)
-    for block, own, left in stack.each(image, stack.split(residual)):
-        if not block.atom.is_soft:  # the residual bounds it, and saves a projection
-            outside = left if block.atom.is_costly else block.atom.outside(own)
+    # The residual bounds it, as far as rounding lets it see, and saves a projection.
+    bounds = jnp.abs(residual) + epsilon(x) * jnp.abs(multipliers) / firmest
+    for block, own, bound in stack.each(image, stack.split(bounds)):
+        if not block.atom.is_soft:
+            outside = bound if block.atom.is_costly else block.atom.outside(own)
             violation = jnp.maximum(violation, block.atom.length(outside))
 
     imbalance = metric.force(x - attempt.start) + stack.adjoint(multipliers)

@@ -132,7 +132,8 @@ def _move(polytope: Polytope, state: State, entering: Entering, parts: Parts) ->
 
     is_endless = ~(length < jnp.inf)
     excusable = precision_of(x).rounding_cap / 2 * polytope.scale.of(state.x)
-    noise = polytope.least_violation(x) * parts.bulk / nonzero_or_one(own.length)
+    # Rows have unit length in the user's coordinates, whatever the metric.
+    noise = polytope.least_violation(x) * (1 + jnp.sum(jnp.abs(rates), axis=0))
     is_untouched = (own.multiplier == 0) & is_dependent & (violation <= excusable)
     # Rows that are only nearly dependent form a thin wedge, whose tip may be far away.
     is_parallel = is_endless & (parts.squared <= (32 * epsilon(x) * parts.bulk) ** 2)
