@@ -215,16 +215,18 @@ class Bystanders(NamedTuple):
         That is (L − L₀)ᵀ λ, which is zero, for the λ whose force is `normal` where that
         is not zero. Posing both as one system gives every derivative.
         """
+        operators = [block.operator for block in stack.blocks]
+        operators, normal = vary_together((operators, normal))
 
         def turned(forces: Vector) -> Matrix:
             signs = jnp.sign(constant(normal))
             shares = self._shares(signs)
-            triples = zip(stack.blocks, self.lone_rows, shares, strict=True)
+            triples = zip(operators, self.lone_rows, shares, strict=True)
             change = sum(
-                change_in(block.operator).adjoint(
+                change_in(operator).adjoint(
                     own * (signs * forces).at[rows.columns].get(mode="clip")
                 )
-                for block, rows, own in triples
+                for operator, rows, own in triples
                 if rows and own is not None
             )
             return jnp.stack([signs**2 * change, (signs**2 - 1) * change])
@@ -234,8 +236,7 @@ class Bystanders(NamedTuple):
             return forces + zero_unless(is_needed, partial(turned, forces[0]), zeros)
 
         def solve() -> Vector:
-            rhs = vary_together(jnp.stack([normal, jnp.zeros_like(normal)]), stack)
-            return unmoved_solve(matvec, rhs)[1]
+            return unmoved_solve(matvec, jnp.stack([normal, jnp.zeros_like(normal)]))[1]
 
         # Such rows are rare, so nothing is prepared for the backward pass.
         return jax.checkpoint(solve, prevent_cse=False)()

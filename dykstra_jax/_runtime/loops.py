@@ -70,8 +70,9 @@ def zero_unless(needed: Flag, compute: Callable[[], Array], zeros: Array) -> Arr
 
     For a single example, small work costs less than the branch would.
     """
-    body, zeros = with_fixed_types(lambda _: compute(), zeros)
-    return jax.lax.cond(_unless_batch_is_idle(needed), body, lambda x: x, zeros)
+    if is_in_shard_map():  # its transpose may sum over devices, so none may skip it
+        return compute()
+    return jax.lax.cond(_unless_batch_is_idle(needed), compute, lambda: zeros)
 
 
 @custom_vmap
