@@ -29,36 +29,52 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # What is repeated on the newest Python: each path, linear solver and method, and each
 # use of JAX that could change. A name is matched against the start of a test's own.
 SAMPLE = [
-    "test_generated.py::test_planted_answers_and_derivatives",
-    "test_promises.py::test_second_derivatives_inside_scan",
+    "test_generated.py::test_planted_answers_and_derivatives[closed form]",
+    "test_generated.py::test_planted_answers_and_derivatives[active set]",
+    "test_generated.py::test_planted_answers_and_derivatives[iterating]",
+    "test_promises.py::test_second_derivatives_inside_scan[point]",
     "test_promises.py::test_a_mixed_derivative_inside_scan",
     "test_active_set.py::test_nested_batches",
-    "test_active_set.py::test_the_largest_kernels_compile",
     "test_bystanders.py::test_tilting_a_bound",
     "test_chains.py::test_the_plan_takes_the_cheapest_solver",
-    "test_checkpoints.py::",
+    "test_checkpoints.py::test_a_stored_",
+    "test_checkpoints.py::test_pickled_sets_and_methods_open",
     "test_constrain.py::",
-    "test_derivatives.py::test_gradient_is_the_projector_onto_the_face",
     "test_derivatives.py::test_gradient_through_scan_and_checkpoint",
-    "test_ecosystem.py::",
+    "test_ecosystem.py::test_a_layer_passes_through_plain_jit",
+    "test_ecosystem.py::test_a_model_survives_serialisation",
+    "test_ecosystem.py::test_closed_over_values",
+    "test_ecosystem.py::test_new_values_do_not_recompile",
+    "test_ecosystem.py::test_weight_decay",
     "test_failures.py::test_every_method_proves_emptiness",
     "test_failures.py::test_on_failure",
     "test_failures.py::test_nan_stays_in_its_example",
-    "test_inputs.py::",
+    "test_inputs.py::test_forms[BCOO]",
+    "test_inputs.py::test_lists_of_tracers",
+    "test_inputs.py::test_mistakes_name_their_cause",
     "test_layer.py::",
-    "test_modes.py::",
+    "test_modes.py::test_a_healthy_call_trips_no_guard[closed form",
+    "test_modes.py::test_a_symbolic_batch_has_the_right_values",
+    "test_modes.py::test_an_exported_solution_is_serialised",
+    "test_modes.py::test_each_platform_gets_its_own_grouping",
+    "test_modes.py::test_few_cores_decompose",
+    "test_modes.py::test_nested_batches",
     "test_parts.py::test_what_is_read_from_a_function_is_its_matrix",
     "test_scale.py::test_a_sparse_matrix_stays_sparse",
     "test_scale.py::test_preimage_stays_matrix_free",
     "test_sets.py::test_alone",
-    "test_sharding.py::",
+    "test_sharding.py::test_several_devices[mixed",
+    "test_sharding.py::test_several_devices[parameters-modes5]",
 ]
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(tuple(SAMPLE)):
+def pytest_collection_modifyitems(config, items):
+    runs_sample = config.option.markexpr == "sample" and not config.option.file_or_dir
+    for name in SAMPLE:
+        named = [item for item in items if item.nodeid.startswith(f"tests/{name}")]
+        assert named or not runs_sample, f"SAMPLE names no test: {name}"
+        for item in named:
             item.add_marker(pytest.mark.sample)
 
 

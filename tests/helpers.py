@@ -65,13 +65,18 @@ def random_metric(rng, n):
     return root @ root.T / n + 0.2 * np.eye(n)
 
 
+# Part of JAX's cache keys, so that each path keeps programs of its own.
+FORCED_PATH = jax.make_user_context(default_value=None)
+
+
 @contextlib.contextmanager
 def iterating():
     """The default method without its active set, as it runs on large problems."""
-    jax.clear_caches()
-    with mock.patch("dykstra_jax._plan.path._active_set_pays", lambda *_: False):
+    with (
+        FORCED_PATH("iterating"),
+        mock.patch("dykstra_jax._plan.path._active_set_pays", lambda *_: False),
+    ):
         yield
-    jax.clear_caches()
 
 
 PATHS = {"active set": contextlib.nullcontext, "iterating": iterating}

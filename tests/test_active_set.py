@@ -85,6 +85,17 @@ def test_awkward_polyhedra(dtype, seed):
         check_optimal(*example, tol=1e-10 if dtype == np.float64 else 1e-4)
 
 
+def test_a_forced_path_shares_no_program_with_the_planned_one():
+    def lines():
+        project = jax.jit(lambda x0: dj.project(x0, dj.Polyhedron(np.tri(3), upper=0)))
+        return project.lower(np.ones(3)).as_text().count("\n")
+
+    planned = lines()
+    with iterating():
+        assert lines() != planned
+    assert lines() == planned
+
+
 def test_both_paths_give_the_same_values_and_gradients_and_share_a_state(rng):
     problem = awkward(rng)
     ours, our_gradients = cold(problem)

@@ -1,10 +1,8 @@
-"""One name stands for one thing, and the sample of the tests names tests that exist."""
+"""One name stands for one thing, and every loop has a bound."""
 
 import ast
 import collections
 from pathlib import Path
-
-from conftest import SAMPLE
 
 import dykstra_jax as dj
 
@@ -34,8 +32,3 @@ def test_every_loop_has_a_bound():
         if isinstance(node, ast.Attribute) and node.attr == "while_loop"
     }
     assert users == {"loops.py", "queue.py"}
-
-
-def test_the_sample_names_tests_that_exist():
-    for file, name in (entry.split("::") for entry in SAMPLE):
-        assert f"def {name}" in Path(__file__).with_name(file).read_text()
