@@ -1,10 +1,10 @@
 import gc
-import importlib.metadata
 import os
 
 import jax
 import numpy as np
 import pytest
+from quick_compile import xla_flags
 
 # Compiling dominates the tests' time. Tests that start a process use the defaults, and
 # so does every test if OPTIMISE is set.
@@ -12,13 +12,7 @@ USER_XLA_FLAGS = os.environ.setdefault(
     "USER_XLA_FLAGS", os.environ.get("XLA_FLAGS", "")
 )
 if not os.environ.get("OPTIMISE"):
-    os.environ["XLA_FLAGS"] = (
-        f"{USER_XLA_FLAGS} --xla_backend_optimization_level=0"
-        " --xla_cpu_parallel_codegen_split_count=1"
-        " --xla_llvm_disable_expensive_passes=true"
-    )
-    if importlib.metadata.version("jaxlib").startswith("0.10."):
-        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{USER_XLA_FLAGS} {xla_flags(optimisation_level=0)}"
 
 gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and few cycles
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -3,6 +3,7 @@
     OPTIMISE=1 python -m pytest tests/optimised_catalogue.py
 
 The other tests turn optimisation off, and would miss a fault of the optimiser.
+`-m "not long"` keeps every set alone, and the intersections of `EACH_OPERATOR`.
 """
 
 import os
@@ -18,35 +19,52 @@ from helpers import close, cvxpy_projection, dot, random_like
 import dykstra_jax as dj
 
 BATCH, CHECKED, STEP = 40, 3, 1e-4
+# With the sets that iterate alone, these bring each kind of operator into the loop.
+EACH_OPERATOR = ["Soft", "NConvex", "Simplex", "Ball with axis"]
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-def test_values_and_gradients(name, rng):
-    assert "optimization_level" not in os.environ.get("XLA_FLAGS", "")
+def test_alone(name, rng):
+    case = CATALOGUE[name]
+
+    def project(x0, parameters):
+        return case.build(*parameters).project(x0)
+
+    check_values_and_gradients(case, project, case.describe, rng)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name in EACH_OPERATOR else pytest.mark.long)
+        for name in CATALOGUE
+    ],
+)
+def test_in_an_intersection(name, rng):
     case = CATALOGUE[name]
     center = cvxpy_projection(
         rng.normal(size=case.shape), lambda x: case.describe(x, *case.parameters)
     )
+
+    def project(x0, parameters):
+        return dj.project(x0, case.build(*parameters) & dj.Ball(1, center))
+
+    def describe(x, *parameters):
+        return [*case.describe(x, *parameters), cp.norm(cp.vec(x - center, "C")) <= 1]
+
+    check_values_and_gradients(case, project, describe, rng)
+
+
+def check_values_and_gradients(case, project, describe, rng):
+    assert "optimization_level" not in os.environ.get("XLA_FLAGS", "")
     points, cotangents = 2 * rng.normal(size=(2, BATCH, *case.shape))
 
     def expected(x0, parameters):
-        def own(x):
-            return case.describe(x, *parameters)
-
-        def both(x):
-            return [*own(x), cp.norm(cp.vec(x - center, "C")) <= 1]
-
-        return np.stack([cvxpy_projection(x0, own), cvxpy_projection(x0, both)])
-
-    def project(x0, parameters):
-        member = case.build(*parameters)
-        return jnp.stack(
-            [member.project(x0), dj.project(x0, member & dj.Ball(1, center))]
-        )
+        return cvxpy_projection(x0, lambda x: describe(x, *parameters))
 
     def run(x0, parameters, cotangent):
         value, pull_back = jax.vjp(project, x0, parameters)
-        return value, pull_back(jnp.stack([cotangent, cotangent]))
+        return value, pull_back(cotangent)
 
     single = jax.tree.map(
         lambda a: jnp.asarray(a, jnp.float32), (points, case.parameters, cotangents)
