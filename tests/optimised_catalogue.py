@@ -19,7 +19,7 @@ from helpers import close, cvxpy_projection, dot, random_like
 import dykstra_jax as dj
 
 BATCH, CHECKED, STEP = 40, 3, 1e-4
-# With the sets that iterate alone, these bring each kind of operator into the loop.
+# With the sets that iterate alone, these bring the catalogue's operators into the loop.
 EACH_OPERATOR = ["Soft", "NConvex", "Simplex", "Ball with axis"]
 
 
