@@ -108,7 +108,11 @@ def elastiqp(workload: Workload | SmallWorkload, tol: float, kappa: float) -> La
 def qpax(workload: Workload | SmallWorkload, tol: float, kappa: float) -> Layer:
     import qpax
 
-    options = {"solver_tol": tol, "target_kappa": kappa, "max_iter": 60}
+    options = {
+        "solver_tol": tol,
+        "target_kappa": kappa,
+        "max_iter": 60 if tol < 1e-6 else 30,
+    }
 
     def solve(Q, q, E, d, G, h, penalties):
         if penalties is None:

@@ -1,6 +1,7 @@
 """Answers from solvers that share nothing with the contenders."""
 
 import time
+from typing import NamedTuple
 
 import cvxpy as cp
 import daqp
@@ -10,6 +11,7 @@ import scipy.linalg
 from workloads import SmallWorkload, Workload
 
 _EQUALITY = 5  # DAQP's flag for a row that is always active
+_VALUE_TOL = {"float64": 1e-6, "float32": 1e-4}  # gradients get 100 times as much
 
 
 def polytope_reference(workload: Workload, targets: np.ndarray):
@@ -116,18 +118,26 @@ def reference(workload: Workload | SmallWorkload, targets: np.ndarray):
     return solver(workload, targets)
 
 
-def is_accurate(error: float, share: float) -> bool:
-    return error <= 1e-6 and share >= 0.95
+class Accuracy(NamedTuple):
+    """The worst relative error of a value, and the share of right gradients."""
+
+    error: float
+    share: float
+    has_right_values: bool
+
+    @property
+    def is_right(self) -> bool:
+        return self.has_right_values and self.share >= 0.95
 
 
-def accuracy(workload: Workload, result, expected) -> tuple[float, float]:
-    """The worst relative error of a value, and the share of gradients within 1e-4."""
-
+def accuracy(workload: Workload, result, expected) -> Accuracy:
     def sizes(batch):
         return np.abs(np.reshape(batch, (len(batch), -1))).max(axis=1)
 
+    values, gradients = (np.asarray(own) for own in result[:2])
+    tol = _VALUE_TOL[values.dtype.name]
     scale = np.maximum(sizes(expected[0]), sizes(workload.points) / 100)
-    is_close = sizes(result[1] - expected[1]) <= 1e-4 * np.maximum(
-        sizes(expected[1]), 1
-    )
-    return float(np.max(sizes(result[0] - expected[0]) / scale)), float(is_close.mean())
+    error = float(np.max(sizes(values - expected[0]) / scale))
+    allowed = 100 * tol * np.maximum(sizes(expected[1]), 1)
+    share = float(np.mean(sizes(gradients - expected[1]) <= allowed))
+    return Accuracy(error, share, error <= tol)

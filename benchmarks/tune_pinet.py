@@ -1,33 +1,37 @@
-"""Finds pinet's cheapest accurate settings on a workload, for `speed.py`.
+"""Finds pinet's cheapest accurate settings on a workload, for `peers.py`.
 
-python benchmarks/tune_pinet.py dense 3 5 8
+python benchmarks/tune_pinet.py dense 3 5 8 [--float32]
 """
 
 import argparse
 import bisect
+import functools
 
 import jax
 import peers
-from reference import accuracy, is_accurate, reference
+from reference import Accuracy, accuracy, reference
 from timing import timed, value_and_gradient
 from workloads import WORKLOADS, draw
 
-jax.config.update("jax_enable_x64", True)
-FORWARD, BACKWARD = range(40, 360, 10), range(10, 170, 5)
+FORWARD, BACKWARD = range(20, 660, 10), range(5, 165, 5)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=WORKLOADS)
     parser.add_argument("sigmas", nargs="+", type=float)
+    parser.add_argument("--float32", action="store_true")
     arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", not arguments.float32)
+    jax.config.update("jax_default_matmul_precision", "highest")
     workload, inputs = draw(arguments.name)
     expected = reference(workload, inputs[2])
 
-    def trial(*settings) -> tuple[float, float, float]:
+    @functools.cache
+    def trial(*settings) -> tuple[Accuracy, float]:
         run = jax.jit(value_and_gradient(peers.pinet(workload, *settings)))
-        errors = accuracy(workload, run(*inputs), expected)
-        return *errors, min(timed(run, *inputs)[1] for _ in range(2))
+        check = accuracy(workload, run(*inputs), expected)
+        return check, min(timed(run, *inputs)[1] for _ in range(2))
 
     def fewest(counts: range, suffices) -> int:
         return counts[
@@ -35,14 +39,12 @@ def main() -> None:
         ]
 
     for sigma in arguments.sigmas:
-        forward = fewest(FORWARD, lambda k, s=sigma: is_accurate(trial(s, k, 1)[0], 1))
+        forward = fewest(FORWARD, lambda k, s=sigma: trial(s, k, 1)[0].has_right_values)
         backward = fewest(
-            BACKWARD, lambda k, s=(sigma, forward): trial(*s, k)[1] >= 0.95
+            BACKWARD, lambda k, s=(sigma, forward): trial(*s, k)[0].is_right
         )
-        error, share, seconds = trial(sigma, forward, backward)
-        verdict = (
-            f"{1e3 * seconds:.0f} ms" if is_accurate(error, share) else "not accurate"
-        )
+        check, seconds = trial(sigma, forward, backward)
+        verdict = f"{1e3 * seconds:.0f} ms" if check.is_right else "not accurate"
         print(f"sigma {sigma}, {forward} and {backward} steps: {verdict}", flush=True)
 
 

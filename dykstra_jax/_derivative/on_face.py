@@ -7,16 +7,20 @@ On the face, with the active rows A and their bounds b,
 The rule returns λ as a differentiable output, which makes it right to second order.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._atoms.costs import SoftInterval
 from .._linalg.metric import AbstractMetric
 from .._methods.active_set.passes import Ending
+from .._plan.platforms import GATHERS
 from .._problem.blocks import Stack
 from .._runtime.arrays import Vector, constant
+from .._runtime.platforms import on_platform
 from .._runtime.sharding import vary_together
 from .._runtime.tangents import symmetric_solve, with_rule
 
@@ -48,14 +52,37 @@ class Program(NamedTuple):
         return multipliers + jnp.concatenate(parts)
 
 
+def _moved(
+    face: Ending,
+    rows: int,
+    by_index: Callable[[], Vector],
+    by_mask: Callable[[Bool[Array, "slots rows"]], Vector],
+) -> Vector:
+    def move(gathers: bool) -> Vector:
+        if gathers:
+            return by_index()
+        return by_mask(face.rows[:, None] == jnp.arange(rows, dtype=jnp.int32)[None])
+
+    return on_platform(GATHERS, move)
+
+
 def _by_row(face: Ending, of_slots: Vector, rows: int) -> Vector:
-    zeros = jnp.zeros(rows, of_slots.dtype)
-    return zeros.at[face.rows].add(of_slots, mode="drop", wrap_negative_indices=False)
+    places = jnp.zeros(rows, of_slots.dtype).at[face.rows]
+    return _moved(
+        face,
+        rows,
+        lambda: places.add(of_slots, mode="drop", wrap_negative_indices=False),
+        lambda is_own: jnp.sum(jnp.where(is_own, of_slots[:, None], 0), axis=0),
+    )
 
 
 def _by_slot(face: Ending, of_rows: Vector) -> Vector:
-    return of_rows.at[face.rows].get(
-        mode="fill", fill_value=0, wrap_negative_indices=False
+    places = of_rows.at[face.rows]
+    return _moved(
+        face,
+        of_rows.size,
+        lambda: places.get(mode="fill", fill_value=0, wrap_negative_indices=False),
+        lambda is_own: jnp.sum(jnp.where(is_own, of_rows[None], 0), axis=1),
     )
 
 

@@ -124,6 +124,7 @@ class FaceSystem(NamedTuple):
             max_steps=_QUICK_STEPS,
             flat=precision.flat,
             stride=self.plan.quick_stride,
+            is_light=self.plan.is_light,
             grouping=self.plan.steps,
         )
         is_solved = error <= precision.derivative_tol

@@ -4,6 +4,8 @@ The chain is cut into pieces, each ending in a separator. All pieces are elimina
 once, which leaves a short chain of separators. With √N pieces, that takes 2√N steps.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ from .._plan.thresholds import TINY_BLOCK
 from .._runtime.arrays import Vector, matmul
 from .._runtime.loops import scan
 from .krylov import LinearMap
+from .lapack import block_divided, block_root
 
 Blocks = Float[Array, "*batch width _"]
 
@@ -26,11 +29,17 @@ def _product(a: Blocks, b: Blocks) -> Blocks:
     return sum(terms[1:], terms[0])
 
 
+def _on_blocks(function: Callable[..., Blocks], *arrays: Blocks) -> Blocks:
+    for _ in range(arrays[0].ndim - 2):
+        function = jax.vmap(function)
+    return function(*arrays)
+
+
 def _root(matrix: Blocks) -> Blocks:
     """The lower triangular factor. Every pivot is at least one, but for rounding."""
     width = matrix.shape[-1]
     if width > TINY_BLOCK:
-        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return _on_blocks(block_root, matrix)
     columns = []
     for k in range(width):
         column = matrix[..., k] - sum(c * c[..., k, None] for c in columns)
@@ -44,9 +53,7 @@ def _divided(rhs: Blocks, root: Blocks, transposed: bool = False) -> Blocks:
     """Solves with the lower triangle of `root`, or with its transpose."""
     width = root.shape[-1]
     if width > TINY_BLOCK:
-        return jax.lax.linalg.triangular_solve(
-            root, rhs, left_side=True, lower=True, transpose_a=transposed
-        )
+        return _on_blocks(partial(block_divided, transposed=transposed), root, rhs)
     matrix, found = root.mT if transposed else root, {}
     for k in reversed(range(width)) if transposed else range(width):
         known = sum(matrix[..., k, j, None] * row for j, row in found.items())

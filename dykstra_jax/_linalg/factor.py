@@ -1,6 +1,4 @@
-"""Factorisations, each returned as the function that solves with it."""
-
-from functools import partial
+"""Factors with their derivatives, and orthonormal bases of rows."""
 
 import jax
 import jax.numpy as jnp
@@ -20,18 +18,13 @@ from .._runtime.loops import when
 from .._runtime.sharding import vary_together
 from .._runtime.tangents import with_rule
 from .krylov import LinearMap
-from .lapack import left_singular, lower_inverse, lower_root, solve_with_root
+from .lapack import inverse_root, left_singular, lower_inverse, lower_root
 
 
 def materialise(matvec: LinearMap, size: int, like: Array) -> Matrix:
     """The matrix of a linear map on vectors of length `size`."""
     identity = vary_together(jnp.eye(size, dtype=like.dtype), like)
     return jax.vmap(matvec, out_axes=1)(identity)
-
-
-def cholesky(matrix: Matrix) -> LinearMap:
-    """Solves with a positive definite matrix; NaN if rounding made it indefinite."""
-    return partial(solve_with_root, lower_root(matrix))
 
 
 def _roots_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
@@ -82,7 +75,7 @@ def row_basis(
     identity = jnp.eye(rows, dtype=matrix.dtype)
     rounding = (rows + columns**0.5) * epsilon(matrix)
     gram = matmul(matrix, matrix.T) + rounding * identity
-    mix = lower_inverse(lower_root(gram))
+    mix = inverse_root(gram)
     condition = norm(mix.ravel())
     is_clear = rounding * condition**2 < 0.01
     return when(~is_clear, by_svd, (mix, jnp.ones(rows, bool), condition))

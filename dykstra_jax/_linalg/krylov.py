@@ -25,16 +25,17 @@ from .._runtime.queue import queued_loop
 LinearMap = Callable[[Vector], Vector]
 
 
-def largest_eigenvalue(matvec: LinearMap, size: int, like: Array) -> Scalar:
+def largest_eigenvalue(
+    matvec: LinearMap, size: int, like: Array, is_light: bool = False
+) -> Scalar:
     """A power-iteration estimate from below, in the dtype of `like`."""
 
     def power_step(carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
         image = matvec(carry[0] / nonzero_or_one(carry[1]))
         return image, plain_norm(image)
 
-    return repeat(
-        16, power_step, (noise((size,), like.dtype), jnp.ones((), like.dtype))
-    )[1]
+    start = noise((size,), like.dtype), jnp.ones((), like.dtype)
+    return repeat(16, power_step, start, is_light)[1]
 
 
 class _State(NamedTuple):
@@ -58,6 +59,7 @@ def conjugate_gradients(
     precondition: LinearMap | None = None,
     flat: float = 0.0,
     stride: int = 1,
+    is_light: bool = False,
     grouping: Grouping | None = None,
 ) -> tuple[Vector, Scalar, Count]:
     """Solves `matvec(u) = rhs`, and stays finite if there is no solution.
@@ -66,6 +68,7 @@ def conjugate_gradients(
         flat: Stop at a direction with no more curvature than this. On a singular
             system, the step along it would be rounding error divided by zero.
         stride: The steps between tests of the loop's condition.
+        is_light: Whether those may be written out; see `repeat`.
         grouping: Serve a batch in groups; see `queued_loop`.
 
     Returns:
@@ -95,7 +98,7 @@ def conjugate_gradients(
 
     def advance(carry: _Carry) -> _Carry:
         state, best, steps = carry
-        state = step(state) if stride == 1 else repeat(stride, step, state)
+        state = step(state) if stride == 1 else repeat(stride, step, state, is_light)
         best = select(state.error < best[1], (state.solution, state.error), best)
         return state, best, steps + stride
 

@@ -1,11 +1,13 @@
-"""Calls of LAPACK that do not deadlock a small CPU under `vmap`.
+"""The factorisations of each platform's library, made safe under `vmap`.
 
 On a CPU, JAX hands a large batch to its threads and blocks one of them to wait. If as
 many such calls run at once as there are threads, none ends. A small batch is served on
-the spot, so a machine with few cores gets its batch in small groups.
+the spot, so a machine with few cores gets its batch in small groups. A TPU gets
+loops of plain operations.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -14,8 +16,17 @@ from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
 
 from .._plan import thresholds
+from .._plan.platforms import FACTORISES_BY_LOOPS, INVERTS_ROOTS
 from .._runtime.arrays import Matrix, Vector
 from .._runtime.groups import Arrays, Grouping, usable_cores
+from .._runtime.platforms import on_platform
+from .jacobi import singular_by_rotations
+from .panels import (
+    divided_by_panels,
+    inverse_by_panels,
+    inverse_root_by_panels,
+    root_by_panels,
+)
 
 T = TypeVar("T")
 
@@ -63,28 +74,84 @@ def _in_turns(
     return run
 
 
+def _or_loops(library: Callable[..., T], loops: Callable[..., T]) -> Callable[..., T]:
+    """Two functions that agree. `loops` may serve a batch of their first argument."""
+    run = custom_vmap(library)
+
+    @run.def_vmap
+    def _(size: int, batched: list[bool], *arrays: jax.Array):
+        axes = [0 if is_batched else None for is_batched in batched]
+        both = jax.vmap(library, axes), jax.vmap(loops, axes)
+        if batched[0]:
+            results = on_platform(FACTORISES_BY_LOOPS, lambda i: both[i](*arrays))
+        else:
+            results = _or_loops(*both)(*arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def _cholesky(matrix: Matrix) -> Matrix:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _substitute(root: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
+    return jax.lax.linalg.triangular_solve(
+        root, rhs, left_side=True, lower=True, transpose_a=transposed
+    )
+
+
+def _invert(lower: Matrix) -> Matrix:
+    return _substitute(lower, jnp.eye(len(lower), dtype=lower.dtype))
+
+
 def lower_root(matrix: Matrix) -> Matrix:
     """L with L Lᵀ = `matrix`, or NaN if that is not definite."""
-
-    def factorise(matrix: Matrix) -> Matrix:
-        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-    return _in_turns(factorise, len(matrix) ** 3)(matrix)
+    return _or_loops(_in_turns(_cholesky, len(matrix) ** 3), root_by_panels)(matrix)
 
 
 def lower_inverse(lower: Matrix) -> Matrix:
-    def invert(lower: Matrix) -> Matrix:
-        identity = jnp.eye(len(lower), dtype=lower.dtype)
-        return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-
-    return _in_turns(invert, len(lower) ** 3)(lower)
+    return _or_loops(_in_turns(_invert, len(lower) ** 3), inverse_by_panels)(lower)
 
 
-def solve_with_root(root: Matrix, rhs: Vector) -> Vector:
-    def solve(root: Matrix, rhs: Vector) -> Vector:
+def inverse_root(matrix: Matrix) -> Matrix:
+    """The inverse of `lower_root`."""
+    library = _in_turns(lambda own: _invert(_cholesky(own)), len(matrix) ** 3)
+    return _or_loops(library, inverse_root_by_panels)(matrix)
+
+
+def block_root(block: Matrix) -> Matrix:
+    """`lower_root`, for a chain, whose many small calls are not worth taking turns."""
+    return _or_loops(_cholesky, root_by_panels)(block)
+
+
+def block_divided(root: Matrix, rhs: Matrix, transposed: bool) -> Matrix:
+    """Solves with a `block_root`, or with its transpose."""
+    both = (partial(f, transposed=transposed) for f in (_substitute, divided_by_panels))
+    return _or_loops(*both)(root, rhs)
+
+
+def cholesky(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """Solves with a positive definite matrix; NaN if rounding made it indefinite."""
+
+    def factorise(inverts: bool) -> Matrix:
+        if inverts:
+            return inverse_root(matrix)
+        return _in_turns(_cholesky, len(matrix) ** 3)(matrix)
+
+    factor = on_platform(INVERTS_ROOTS, factorise)
+
+    def substitute(root: Matrix, rhs: Vector) -> Vector:
         return jax.scipy.linalg.cho_solve((root, True), rhs)
 
-    return _in_turns(solve, root.size)(root, rhs)
+    def solve(inverts: bool, rhs: Vector) -> Vector:
+        if inverts:
+            # A batch of such products would compile very slowly.
+            halfway = jnp.sum(factor * rhs[None], axis=1)
+            return jnp.sum(factor * halfway[:, None], axis=0)
+        return _in_turns(substitute, factor.size)(factor, rhs)
+
+    return partial(on_platform, INVERTS_ROOTS, solve)
 
 
 def left_singular(matrix: Matrix) -> tuple[Matrix, Vector]:
@@ -94,7 +161,8 @@ def left_singular(matrix: Matrix) -> tuple[Matrix, Vector]:
         left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
         return left, values
 
-    return _in_turns(decompose, 20 * matrix.size * min(matrix.shape))(matrix)
+    cost = 20 * matrix.size * min(matrix.shape)
+    return _or_loops(_in_turns(decompose, cost), singular_by_rotations)(matrix)
 
 
 def eigen(symmetric: Matrix) -> tuple[Vector, Matrix]:

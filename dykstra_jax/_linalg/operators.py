@@ -68,6 +68,10 @@ class AbstractOperator(eqx.Module):
     def has_unit_rows(self) -> bool:
         return False
 
+    @property
+    def squared_norm(self) -> float | None:
+        return None
+
     def touched(self, rows: Mask, like: Array) -> Mask | None:
         """The columns in which the chosen rows have an entry; `None` for all."""
         probes = jnp.where(rows[None, :], noise((3, self.shape[0]), like.dtype), 0)

@@ -117,6 +117,10 @@ class Marginals(AbstractOperator):
     def has_unit_rows(self) -> bool:
         return True
 
+    @property
+    def squared_norm(self) -> float:
+        return 2.0  # two sets of orthonormal rows, which both span the constants
+
     def apply(self, x: Vector) -> Vector:
         matrix = x.reshape(self.matrix_shape)
         return jnp.concatenate([matrix.sum(1), matrix.sum(0)]) * self.factors

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from .._atoms.base import AbstractRowwise, Face
-from .._linalg.factor import cholesky, materialise
+from .._linalg.factor import materialise
 from .._linalg.krylov import LinearMap
+from .._linalg.lapack import cholesky
 from .._problem.blocks import Block
 from .._runtime.arrays import Count, Matrix, Scalar, Vector, matmul
 from .._runtime.loops import while_loop

@@ -1,10 +1,7 @@
-"""Dykstra's step with spectral step lengths, and then with momentum.
+"""The first-order iteration: strides of stretched steps, and the tests between them.
 
-Dykstra's step is a proximal gradient step on the dual problem. Stretching it to the
-length of Barzilai and Borwein ("Two-point step size gradient methods") is fastest on
-most problems, but may stall. An example that falls behind therefore returns to its
-best point and goes on with Nesterov's momentum, restarted as by O'Donoghue and
-Candès ("Adaptive restart for accelerated gradient schemes").
+Stretched steps are fastest on most problems, but may stall. An example that falls behind
+therefore returns to its best point, and goes on with momentum or with the finish.
 """
 
 from typing import NamedTuple
@@ -20,7 +17,6 @@ from .._runtime.arrays import (
     Flag,
     Scalar,
     Vector,
-    inner,
     matmul,
     nonzero_or_one,
     norm,
@@ -28,27 +24,21 @@ from .._runtime.arrays import (
 )
 from .._runtime.loops import repeat, when
 from .base import Iterate, Task
+from .steps import Position, QuasiNewtonRule, SpectralRule, Stepping
 
-_MAX_STRETCH = 1e4
 _GRACE = 4  # how many factors of e an example may lag behind the pace
 _CERTIFICATE_PERIOD = 32
 _SAMPLE = 16
 _MAX_SPREAD = 100
 
 
-class _Position(NamedTuple):
-    multipliers: Vector
-    image: Vector  # L x at these multipliers
-    length: Scalar  # of the next step
-    momentum: tuple[Vector, Scalar] | None  # the last plain step's end; steps in a row
-
-
 class Memory(NamedTuple):
     """The iterate itself is the best point so far; `position` is the current one."""
 
-    position: _Position
+    position: Position
     residual: Scalar
     first_residual: Scalar
+    threshold: Scalar  # at the last test
     is_spectral: Flag
 
 
@@ -80,9 +70,13 @@ class FirstOrder:
         self.split, self.rest, self.tolerance = split, split.rest, task.tolerance
         self.pace, self.with_momentum, self.stride = pace, with_momentum, stride
         self.gram, self.earlier = task.gram, earlier
+        self.is_light = task.plan.is_light
         # Only a finish can take over where these steps cannot see.
         self.spread = 1 if with_momentum else _spread(split.rest, split.problem.x0)
-        self.plain_length = 1 / self._lipschitz_constant()
+        stepping = Stepping(self.rest, self._evaluate, 1 / self._lipschitz_constant())
+        self.rule = SpectralRule(stepping, with_momentum)
+        if task.plan.is_smooth and not with_momentum:
+            self.rule = QuasiNewtonRule(stepping)
         if self.gram is not None:
             zeros = jnp.zeros(self.rest.rows, split.problem.x0.dtype)
             x = split.point(zeros)
@@ -94,13 +88,16 @@ class FirstOrder:
 
     def _lipschitz_constant(self) -> Scalar | float:
         rest, jacobian = self.rest, self.split.constant_jacobian()
-        if len(rest.blocks) == 1 and rest.blocks[0].is_direct:
-            return 1.0
-        estimate = largest_eigenvalue(
-            lambda v: rest.apply(jacobian(rest.adjoint(v))),
-            rest.rows,
-            self.split.problem.x0,
-        )
+        if len(rest.blocks) == 1 and (known := rest.blocks[0].squared_norm):
+            return known
+
+        def coupled(v: Vector) -> Vector:
+            if self.gram is not None:
+                return matmul(v, self.gram.matrix)
+            return rest.apply(jacobian(rest.adjoint(v)))
+
+        like, is_light = self.split.problem.x0, self.gram is not None
+        estimate = largest_eigenvalue(coupled, rest.rows, like, is_light)
         return 1.1 * jnp.maximum(estimate, 0.1)
 
     def _evaluate(self, multipliers: Vector) -> tuple[Vector, Vector]:
@@ -111,7 +108,7 @@ class FirstOrder:
         return x, self.image_at_zero - matmul(multipliers, self.gram.matrix)
 
     def _measure(
-        self, x: Vector, position: _Position, steps: Count
+        self, x: Vector, position: Position, steps: Count
     ) -> tuple[Scalar, Scalar]:
         residual, magnitude = optimality_residual(
             self.rest, position.image, position.multipliers
@@ -123,18 +120,13 @@ class FirstOrder:
             steps, x, magnitude, self.spread
         )
 
-    def _at_rest(self, multipliers: Vector, image: Vector) -> _Position:
-        zero = jnp.zeros((), image.dtype)
-        momentum = (multipliers, zero) if self.with_momentum else None
-        return _Position(multipliers, image, zero + self.plain_length, momentum)
-
     def _carried(self, x: Vector) -> Vector:
         return x if self.carries_x else x[:0]
 
     def start(self, iterate: Iterate) -> Iterate:
         multipliers = self.split.restrict(iterate.multipliers)
         x, image = self._evaluate(multipliers)
-        position = self._at_rest(multipliers, image)
+        position = self.rule.start(multipliers, image)
         residual, threshold = self._measure(x, position, iterate.steps)
         status = status_of(residual <= threshold, invalid=jnp.isnan(residual))
         return Iterate(
@@ -142,33 +134,8 @@ class FirstOrder:
             multipliers,
             jnp.where(iterate.is_open, status, iterate.status),
             iterate.steps,
-            Memory(position, residual, residual, jnp.array(True)),
+            Memory(position, residual, residual, threshold, jnp.array(True)),
         )
-
-    def _step(
-        self, old: _Position, is_spectral: Flag, unit: Scalar
-    ) -> tuple[Vector, _Position]:
-        """`unit` is a typical length, which keeps products from overflowing."""
-        z = old.multipliers * (1 / old.length) + old.image
-        multipliers = old.length * self.rest.at_step(old.length).outside(z)
-        move = (multipliers - old.multipliers) * (1 / unit)
-        momentum = None
-        if old.momentum is not None:
-            previous, count = old.momentum
-            drift = multipliers - previous
-            count = jnp.where(is_spectral | (inner(move, drift) < 0), 0, count + 1)
-            momentum = multipliers, count
-            multipliers = multipliers + count / (count + 3) * drift
-        x, image = self._evaluate(multipliers)
-        curvature = inner(move, old.image - image) / unit
-        length = jnp.where(
-            curvature > 0,
-            inner(move, move) / nonzero_or_one(curvature),
-            10 * old.length,
-        )
-        longest = jnp.where(is_spectral, _MAX_STRETCH, 1) * self.plain_length
-        length = jnp.clip(length, self.plain_length, longest).astype(z.dtype)
-        return x, _Position(multipliers, image, length, momentum)
 
     def _is_on_course(self, memory: Memory, best: Scalar, steps: Count) -> Flag:
         due = jnp.exp(_GRACE - (steps - self.earlier).astype(best.dtype) / self.pace)
@@ -176,14 +143,16 @@ class FirstOrder:
 
     def advance(self, state: Iterate) -> Iterate:
         memory: Memory = state.memory
-        unit = nonzero_or_one(memory.first_residual)
+        per_unit = 1 / nonzero_or_one(memory.first_residual)
+
+        def step(old: Position) -> tuple[Vector, Position]:
+            return self.rule.step(old, memory.is_spectral, per_unit, memory.threshold)
+
         if self.stride == 1:
-            x, position = self._step(memory.position, memory.is_spectral, unit)
+            x, position = step(memory.position)
         else:
             position = repeat(
-                self.stride,
-                lambda old: self._step(old, memory.is_spectral, unit)[1],
-                memory.position,
+                self.stride, lambda old: step(old)[1], memory.position, self.is_light
             )
             x, _ = self._evaluate(position.multipliers)
         steps = state.steps + self.stride
@@ -199,7 +168,7 @@ class FirstOrder:
         if self.with_momentum:
             position = when(
                 memory.is_spectral & ~is_spectral,
-                lambda: self._at_rest(multipliers, self._evaluate(multipliers)[1]),
+                lambda: self.rule.start(multipliers, self._evaluate(multipliers)[1]),
                 position,
             )
             empty = when(
@@ -209,7 +178,7 @@ class FirstOrder:
                 ),
                 jnp.array(False),
             )
-        memory = Memory(position, best, memory.first_residual, is_spectral)
+        memory = Memory(position, best, memory.first_residual, threshold, is_spectral)
         return Iterate(x, multipliers, status_of(converged, empty), steps, memory)
 
     def _proves_empty(self, before: Iterate, after: Iterate, threshold: Scalar) -> Flag:

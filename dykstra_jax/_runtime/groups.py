@@ -11,6 +11,9 @@ import jax.core
 from jax.export import is_symbolic_dim
 from jaxtyping import Array
 
+from .._plan.platforms import ByPlatform
+from .platforms import on_platform
+
 Arrays = list[Array]
 
 
@@ -46,7 +49,11 @@ class Grouping(NamedTuple):
         fits = all(group_size(batch, limit) is None for limit in self)
         if on_cpu is None and (fits or self.cpu == self.accelerator):
             return serve(self, arrays)  # an outer `vmap` may yet tell them apart
-        # Only lowering knows the platform: `jax.export` may name any.
-        cpu, other = (partial(serve, Grouping(limit, limit)) for limit in self)
-        cpu = on_cpu(cpu) if on_cpu else cpu
-        return jax.lax.platform_dependent(arrays, cpu=cpu, default=other)
+
+        def served(choice: tuple[int | None, bool], arrays: Arrays) -> Any:
+            limit, is_wrapped = choice
+            own = partial(serve, Grouping(limit, limit))
+            return (on_cpu(own) if on_cpu and is_wrapped else own)(arrays)
+
+        cpu, other = (self.cpu, on_cpu is not None), (self.accelerator, False)
+        return on_platform(ByPlatform(cpu, other, other), served, arrays)

@@ -5,6 +5,7 @@ share the array. So a processor's vector units run across examples, however few
 variables each has. `vmap` alone would leave them idle.
 """
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -18,9 +19,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
+from .._plan.platforms import ByPlatform
 from .arrays import constant
 from .groups import Arrays, Grouping, group_size
 from .loops import while_loop
+from .platforms import on_platform
 from .sharding import is_in_shard_map
 
 A = TypeVar("A")
@@ -79,9 +82,8 @@ def in_one_kernel(function: Callable[[], T]) -> T:
 
     @custom_vmap
     def run(arrays: Arrays) -> Arrays:
-        return jax.lax.platform_dependent(
-            arrays, cpu=_as_one_kernel(plain), default=plain
-        )
+        calls = ByPlatform(cpu=_as_one_kernel(plain), gpu=plain, tpu=plain)
+        return on_platform(calls, operator.call, arrays)
 
     @run.def_vmap
     def _(size: int, in_batched: list[list[bool]], arrays: Arrays):

@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Shaped
 
+from .._plan.platforms import UNROLLS
 from .arrays import Count, Flag, select
+from .platforms import on_platform
 from .sharding import is_in_shard_map, vary_together
 
 T = TypeVar("T")
@@ -42,11 +44,19 @@ def while_loop(
     )
 
 
-def repeat(times: int, body: Callable[[T], T], init: T) -> T:
+def repeat(times: int, body: Callable[[T], T], init: T, is_light: bool = False) -> T:
+    """If the `body` is light, a platform may have it written out so many times."""
     if times == 0:
         return init
     body, init = with_fixed_types(body, init)
-    return jax.lax.fori_loop(0, times, lambda _, carry: body(carry), init)
+
+    def step(carry: T, _: None) -> tuple[T, None]:
+        return body(carry), None
+
+    def run(unrolls: bool) -> T:
+        return jax.lax.scan(step, init, length=times, unroll=unrolls)[0]
+
+    return on_platform(UNROLLS, run) if is_light else run(False)
 
 
 def scan(
@@ -59,10 +69,8 @@ def scan(
 def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond` that, under `vmap`, skips `compute` if no example needs it."""
     body, otherwise = with_fixed_types(lambda _: compute(), otherwise)
-    anywhere = largest_in_batch(needed.astype(jnp.int32)) > 0
-    return select(
-        needed, jax.lax.cond(anywhere, body, lambda x: x, otherwise), otherwise
-    )
+    result = jax.lax.cond(largest_in_batch(needed), body, lambda x: x, otherwise)
+    return select(needed, result, otherwise)
 
 
 def zero_unless(needed: Flag, compute: Callable[[], Array], zeros: Array) -> Array:
@@ -82,7 +90,7 @@ def _unless_batch_is_idle(needed: Flag) -> Flag:
 
 @_unless_batch_is_idle.def_vmap
 def _(size: int, batched: list[bool], needed: Bool[Array, " batch"]):
-    return largest_in_batch(jnp.any(needed).astype(jnp.int32)) > 0, False
+    return largest_in_batch(jnp.any(needed)), False
 
 
 def with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T], T]:
@@ -94,11 +102,12 @@ def with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T],
 
 
 @custom_vmap
-def largest_in_batch(count: Count) -> Count:
-    """A count that `vmap` shares, so that control flow on it stays control flow."""
+def largest_in_batch(count: Count | Flag) -> Array:
+    """A count or a flag that `vmap` shares, so that control flow on it stays control flow."""
     return count
 
 
 @largest_in_batch.def_vmap
-def _(size: int, batched: list[bool], counts: Int[Array, " batch"]):
-    return largest_in_batch(jnp.max(counts, initial=0)), False
+def _(size: int, batched: list[bool], counts: Shaped[Array, " batch"]):
+    largest = jnp.max(counts, initial=counts.dtype.type(0))
+    return largest_in_batch(largest), False

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool
 
-from .arrays import Flag
+from .arrays import Flag, indices_by_key
 from .groups import Arrays, Grouping, group_size
 from .loops import with_fixed_types
 
@@ -32,13 +32,14 @@ def queued_loop(
     `cond` must compare a count of the passes with a bound.
     """
     body, init = with_fixed_types(body, init)
-    carry, unpack = _pack(init)
+    carry, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
+    unpack = structure.unflatten
 
     def flat_cond(carry: Arrays) -> Flag:
         return cond(unpack(carry))
 
     def flat_body(carry: Arrays) -> Arrays:
-        return _pack(body(unpack(carry)))[0]
+        return [jnp.asarray(leaf) for leaf in jax.tree.leaves(body(unpack(carry)))]
 
     # The batching rule must see the arrays that the two functions close over.
     functions = tuple(
@@ -74,23 +75,26 @@ def queued_loop(
     return unpack(loop(closed_over, carry))
 
 
-def _pack(tree: T) -> tuple[Arrays, Callable[[Arrays], T]]:
-    """Flattens a carry, stacking its scalars: each array costs a gather to compile."""
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
-    groups: dict[Any, list[int]] = {}
-    for i, leaf in enumerate(leaves):
-        groups.setdefault(i if leaf.ndim else leaf.dtype.name, []).append(i)
+class _Packing(NamedTuple):
+    """Stacks the examples' scalars, since each array costs a gather to compile."""
 
-    def unpack(arrays: Arrays) -> T:
+    groups: list[list[int]]
+
+    @staticmethod
+    def of(carry: Arrays) -> "_Packing":
+        keys = (i if leaf.ndim > 1 else leaf.dtype.name for i, leaf in enumerate(carry))
+        return _Packing(indices_by_key(keys))
+
+    def pack(self, carry: Arrays) -> Arrays:
+        members = [[carry[i] for i in group] for group in self.groups]
+        return [jnp.stack(own, axis=1) if len(own) > 1 else own[0] for own in members]
+
+    def unpack(self, arrays: Arrays) -> Arrays:
         found: dict[int, Array] = {}
-        for group, array in zip(groups.values(), arrays, strict=True):
-            found.update(zip(group, array if len(group) > 1 else [array], strict=True))
-        return jax.tree.unflatten(structure, [found[i] for i in sorted(found)])
-
-    members = [[leaves[i] for i in group] for group in groups.values()]
-    return [
-        jnp.stack(group) if len(group) > 1 else group[0] for group in members
-    ], unpack
+        for group, array in zip(self.groups, arrays, strict=True):
+            own = jnp.unstack(array, axis=1) if len(group) > 1 else [array]
+            found.update(zip(group, own, strict=True))
+        return [found[i] for i in sorted(found)]
 
 
 class _Batch(NamedTuple):
@@ -102,24 +106,27 @@ class _Batch(NamedTuple):
 
     def run(self, grouping: Grouping, carry: Arrays) -> Arrays:
         serve, group = self._serve_all, self.size
+        packing = _Packing([[i] for i in range(len(carry))])
         if (fewer := group_size(self.size, grouping.cpu)) is not None:
-            serve, group = partial(self._serve_some, fewer), fewer
+            packing = _Packing.of(carry)
+            serve, group = partial(self._serve_some, fewer, packing), fewer
 
         def with_waiting(carry: Arrays) -> tuple[Bool[Array, " batch"], Arrays]:
-            waiting = jax.vmap(self.is_open, (self.axes, 0))(self.closed_over, carry)
-            return waiting, carry
+            is_open = jax.vmap(self.is_open, (self.axes, 0))
+            return is_open(self.closed_over, packing.unpack(carry)), carry
 
         def share(limit: int | None) -> int | None:
             return limit and (
                 1 if is_symbolic_dim(group) else max(limit // max(group, 1), 1)
             )
 
-        return queued_loop(  # an outer `vmap` gets what is left of the limits
+        _, carry = queued_loop(  # an outer `vmap` gets what is left of the limits
             lambda state: jnp.any(state[0]),
             lambda state: with_waiting(serve(*state)),
-            with_waiting(carry),
+            with_waiting(packing.pack(carry)),
             Grouping(*map(share, grouping)),
-        )[1]
+        )
+        return packing.unpack(carry)
 
     def _serve_all(self, waiting: Bool[Array, " batch"], carry: Arrays) -> Arrays:
         new = jax.vmap(self.advance, (self.axes, 0))(self.closed_over, carry)
@@ -129,7 +136,11 @@ class _Batch(NamedTuple):
         ]
 
     def _serve_some(
-        self, group: int, waiting: Bool[Array, " batch"], carry: Arrays
+        self,
+        group: int,
+        packing: _Packing,
+        waiting: Bool[Array, " batch"],
+        carry: Arrays,
     ) -> Arrays:
         # `nonzero` would take two running sums, and `top_k` sorts on a CPU.
         places = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, group)
@@ -146,7 +157,8 @@ class _Batch(NamedTuple):
             leaf if axis is None else take(leaf)
             for leaf, axis in zip(self.closed_over, self.axes, strict=True)
         ]
-        new = jax.vmap(self.advance, (self.axes, 0))(own, [*map(take, carry)])
+        taken = packing.unpack([*map(take, carry)])
+        new = packing.pack(jax.vmap(self.advance, (self.axes, 0))(own, taken))
         return [
             leaf.at[chosen].set(update, mode="drop")
             for leaf, update in zip(carry, new, strict=True)

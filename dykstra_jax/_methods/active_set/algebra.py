@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._plan.thresholds import LONG_PRODUCT
+from ..._plan.platforms import HAS_DOUBLE_BITS
+from ..._plan.thresholds import LONG_PRODUCT, MAX_MASKED
 from ..._runtime.arrays import matmul
 from ..._runtime.loops import with_fixed_types
+from ..._runtime.platforms import on_platform
 
 T = TypeVar("T")
 Scalars = Float[Array, " #lanes"]
@@ -65,17 +67,28 @@ def positions(length: int) -> Codes:
 
 
 def entry(array: Array, index: Integers) -> Array:
-    """Each lane's own entry along the first axis."""
+    """Each lane's own entry along the first axis. Gathers would slow a whole step."""
     if index.shape == (1,):
         return jax.lax.dynamic_index_in_dim(
             array, index[0], 0, False, allow_negative_indices=False
         )
-    index = jnp.expand_dims(index, range(array.ndim - 1))
-    return jnp.take_along_axis(array, index, 0, mode="promise_in_bounds")[0]
+    if array.shape[-1] == 1 and array.size > MAX_MASKED:
+        return array[..., 0].at[index].get(mode="promise_in_bounds").T
+    is_own = jnp.expand_dims(
+        positions(len(array)) == index[None], range(1, array.ndim - 1)
+    )
+    return jnp.sum(jnp.where(is_own, array, 0), axis=0, dtype=array.dtype)
 
 
 def bits_of(x: Array) -> Array:
     return jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
+
+
+def with_or_without_bits(function: Callable[[bool], T], like: Array) -> T:
+    """Tells `function` whether the platform lets it see the bits of such floats."""
+    if like.dtype == jnp.float64:
+        return on_platform(HAS_DOUBLE_BITS, function)
+    return function(True)
 
 
 def about_largest(values: Array) -> tuple[Array, Array]:
@@ -84,16 +97,28 @@ def about_largest(values: Array) -> tuple[Array, Array]:
     The index rides in the last bits of the value, since `argmax` is several times
     slower than `max`.
     """
-    bits, mask = bits_of(values), 2 ** len(values).bit_length() - 1
-    index = jax.lax.broadcasted_iota(bits.dtype, bits.shape, 0)
-    key = jnp.max((bits & ~mask) | index, axis=0)
-    return (key & mask).astype(jnp.int32), key > mask
+
+    def find(has_bits: bool) -> tuple[Array, Array]:
+        if not has_bits:
+            return jax.lax.argmax(values, 0, jnp.int32), jnp.max(values, axis=0) > 0
+        bits, mask = bits_of(values), 2 ** len(values).bit_length() - 1
+        index = jax.lax.broadcasted_iota(bits.dtype, bits.shape, 0)
+        key = jnp.max((bits & ~mask) | index, axis=0)
+        return (key & mask).astype(jnp.int32), key > mask
+
+    return with_or_without_bits(find, values)
 
 
 def _upper_half(x: Array) -> Array:
     """So few bits that the product of two is exact."""
-    mask = -(2 ** (jnp.finfo(x.dtype).nmant // 2 + 1))
-    return jax.lax.bitcast_convert_type(bits_of(x) & mask, x.dtype)
+
+    def shorten(has_bits: bool) -> Array:
+        if not has_bits:
+            return x.astype(jnp.float32).astype(x.dtype)
+        mask = -(2 ** (jnp.finfo(x.dtype).nmant // 2 + 1))
+        return jax.lax.bitcast_convert_type(bits_of(x) & mask, x.dtype)
+
+    return with_or_without_bits(shorten, x)
 
 
 def _add(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ from .algebra import (
     entry,
     positions,
     times,
+    with_or_without_bits,
 )
 from .polytope import Geometry, Polytope
 
@@ -207,10 +208,18 @@ class Basis(NamedTuple):
         is_own = self.held.row[:, None] == positions(rows)[None].astype(
             self.slots.dtype
         )
-        # One kernel can hold a long sum of integers, and only one term is not zero.
-        terms = jnp.where(is_own, bits_of(values)[:, None], 0)
-        total = jnp.sum(terms, axis=0, dtype=terms.dtype)
-        return jax.lax.bitcast_convert_type(total, values.dtype)
+
+        def summed(values: Array) -> Array:
+            terms = jnp.where(is_own, values[:, None], 0)
+            return jnp.sum(terms, axis=0, dtype=terms.dtype)
+
+        def spread(has_bits: bool) -> Array:
+            if not has_bits:
+                return summed(values)
+            # One kernel can hold a long sum of integers, and only one term is not zero.
+            return jax.lax.bitcast_convert_type(summed(bits_of(values)), values.dtype)
+
+        return with_or_without_bits(spread, values)
 
 
 def first(mask: Masks) -> Integers:

@@ -1,7 +1,9 @@
 """Checking the end of a search against the rows themselves, since W drifts."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from ..._plan.precision import precision_of
@@ -14,6 +16,7 @@ from .algebra import (
     Scalars,
     Vectors,
     combined,
+    entry,
     largest,
     precisely_combined,
     times,
@@ -38,8 +41,7 @@ class Review(NamedTuple):
 
 def _active_rows(polytope: Polytope, state: State) -> Matrices:
     """A free slot gets any row."""
-    index = state.basis.held.row_index[:, None]
-    return jnp.take_along_axis(polytope.rows.matrix, index, 0, mode="promise_in_bounds")
+    return jax.vmap(partial(entry, polytope.rows.matrix))(state.basis.held.row_index)
 
 
 def _imbalance(polytope: Polytope, state: State, normals: Matrices) -> Vectors:

@@ -4,6 +4,7 @@ A step ends early if the row's own multiplier reaches its cap, or if another rea
 end of its range. That other row is then dropped.
 """
 
+import functools
 from functools import partial
 from typing import NamedTuple
 
@@ -11,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._plan.platforms import BRANCHES, SEARCH_STRIDE
 from ..._plan.precision import precision_of
 from ..._runtime.arrays import epsilon, nonzero_or_one
 from ..._runtime.loops import while_loop
+from ..._runtime.platforms import on_platform
 from .algebra import (
     Flags,
     Masks,
@@ -176,19 +179,15 @@ def _codes(state: State, entering: Entering, move: _Move, has_caps: bool) -> Arr
 def _changed(
     polytope: Polytope, basis: Basis, own: Held, parts: Parts, move: _Move
 ) -> Basis:
-    """A branch is free on a CPU with one lane, but stalls an accelerator."""
     add = partial(basis.adding, move.slot, own, parts, move.adds)
     drop = partial(basis.dropping, move.slot, polytope.geometry)
 
-    def either() -> Basis:
+    def change(branches: bool) -> Basis:
+        if branches:
+            return basis.changed(move.slot, jax.lax.cond(move.drops[0], drop, add))
         return basis.changed(move.slot, by_lane(move.drops, drop(), add()))
 
-    def branching() -> Basis:
-        return basis.changed(move.slot, jax.lax.cond(move.drops[0], drop, add))
-
-    if move.drops.shape != (1,):
-        return either()
-    return jax.lax.platform_dependent(cpu=branching, default=either)
+    return on_platform(BRANCHES, change) if move.drops.shape == (1,) else change(False)
 
 
 def _step(
@@ -222,9 +221,18 @@ def search(
     polytope: Polytope, state: State, lanes: Flags, max_steps: int
 ) -> tuple[State, Entering]:
     """Steps in those `lanes` until no row is violated, or one is stuck."""
-    return while_loop(
-        lambda carry: jnp.any(carry[1].moves),
-        lambda carry: _step(polytope, max_steps, *carry),
-        (state, _most_violated(polytope, state, lanes & (state.steps < max_steps))),
-        max_steps,
-    )
+    start = state, _most_violated(polytope, state, lanes & (state.steps < max_steps))
+
+    @jax.jit  # to trace it once
+    def step(carry: tuple[State, Entering]) -> tuple[State, Entering]:
+        return _step(polytope, max_steps, *carry)
+
+    def run(stride: int) -> tuple[State, Entering]:
+        return while_loop(
+            lambda carry: jnp.any(carry[1].moves),
+            lambda carry: functools.reduce(lambda c, _: step(c), range(stride), carry),
+            start,
+            max_steps,
+        )
+
+    return run(1) if state.steps.shape == (1,) else on_platform(SEARCH_STRIDE, run)

@@ -1,0 +1,34 @@
+"""Every choice that differs between a CPU, a GPU and a TPU, but the sizes of groups.
+
+A CPU pays for arithmetic. A GPU pays for each kernel, and for each flag that its host
+reads back. A TPU pays for each gathered index, and has little scratch memory.
+"""
+
+from typing import Generic, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+
+class ByPlatform(NamedTuple, Generic[T]):
+    """A platform of another kind gets a GPU's choice."""
+
+    cpu: T
+    gpu: T
+    tpu: T
+
+
+# Steps that are written out need no counter and no copy, and fuse with each other.
+UNROLLS = ByPlatform(cpu=False, gpu=True, tpu=True)
+# The active set's steps between tests, where examples share them.
+SEARCH_STRIDE = ByPlatform(cpu=1, gpu=3, tpu=1)
+# Whether one example's step branches, or else computes both sides.
+BRANCHES = ByPlatform(cpu=True, gpu=False, tpu=False)
+# Whether entries are moved by their indices, or else by a mask and a sum.
+GATHERS = ByPlatform(cpu=True, gpu=False, tpu=False)
+# A TPU holds a float64 as two float32s, and refuses to show its bits.
+HAS_DOUBLE_BITS = ByPlatform(cpu=True, gpu=True, tpu=False)
+# A TPU's own batched factorisations compile slowly, and at some shapes run out of
+# scratch memory. Loops of plain operations take their place.
+FACTORISES_BY_LOOPS = ByPlatform(cpu=False, gpu=False, tpu=True)
+# Whether a Cholesky factor is inverted once, so that each solve is two products.
+INVERTS_ROOTS = ByPlatform(cpu=False, gpu=False, tpu=True)

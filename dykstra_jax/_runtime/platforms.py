@@ -1,0 +1,28 @@
+"""Obeying a choice by platform, which only lowering knows: an export may name any."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+from .._plan.platforms import ByPlatform
+
+C = TypeVar("C", bound=Hashable)
+T = TypeVar("T")
+
+
+def on_platform(choices: ByPlatform[C], function: Callable[..., T], *arrays: Any) -> T:
+    """`function(choice, *arrays)`. It is traced once for each distinct choice."""
+    cpu, gpu, tpu = _in_effect(choices)
+    others = {n: own for n, own in [("cpu", cpu), ("tpu", tpu)] if own != gpu}
+    if not others:
+        return function(gpu, *arrays)
+    branch = functools.cache(lambda choice: functools.partial(function, choice))
+    branches = {name: branch(choice) for name, choice in others.items()}
+    return jax.lax.platform_dependent(*arrays, default=branch(gpu), **branches)
+
+
+def _in_effect(choices: ByPlatform[C]) -> ByPlatform[C]:
+    """The tests replace this, to run an accelerator's choices on a CPU."""
+    return choices
