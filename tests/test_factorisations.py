@@ -55,6 +55,8 @@ def test_rotations(shape, dtype, rng):
     vectors, values = jax.jit(jax.vmap(singular_by_rotations))(matrices)
     vectors, values = np.float64(vectors), np.float64(values)
     close(values, np.sort(spectra)[:, ::-1], 200 * eps)
-    close(vectors * values[:, None] ** 2 @ vectors.mT, matrices @ matrices.mT, 200 * eps)
+    close(
+        vectors * values[:, None] ** 2 @ vectors.mT, matrices @ matrices.mT, 200 * eps
+    )
     kept = vectors * (values > 100 * eps)[:, None]
     close(kept.mT @ kept, np.eye(count) * (values > 100 * eps)[:, None], 200 * eps)

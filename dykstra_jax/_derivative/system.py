@@ -172,9 +172,13 @@ def _iterate(face: Linearised, inverse: LinearMap | None, rhs: Vector) -> Vector
 def _least_squares(face: Linearised, inverse: LinearMap | None, rhs: Vector) -> Vector:
     matvec, solve = face.careful_matvec, inverse or partial(_iterate, face, None)
 
+    def alternate(carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        """Twice from (u, b), it gives −K (b − K u), and compiles K only once."""
+        return carry[1] - matvec(carry[0]), jnp.zeros_like(rhs)
+
     def refine(u: Vector) -> Vector:
         # K r has no part in the null space, and two solves undo the product.
-        return u + repeat(2, solve, matvec(rhs - matvec(u)))
+        return u - repeat(2, solve, repeat(2, alternate, (u, rhs))[0])
 
     return repeat(12 if inverse else 3, refine, jnp.zeros_like(rhs))
 

@@ -25,9 +25,7 @@ from .._runtime.queue import queued_loop
 LinearMap = Callable[[Vector], Vector]
 
 
-def largest_eigenvalue(
-    matvec: LinearMap, size: int, like: Array, is_light: bool = False
-) -> Scalar:
+def largest_eigenvalue(matvec: LinearMap, size: int, like: Array) -> Scalar:
     """A power-iteration estimate from below, in the dtype of `like`."""
 
     def power_step(carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
@@ -35,7 +33,7 @@ def largest_eigenvalue(
         return image, plain_norm(image)
 
     start = noise((size,), like.dtype), jnp.ones((), like.dtype)
-    return repeat(16, power_step, start, is_light)[1]
+    return repeat(16, power_step, start)[1]
 
 
 class _State(NamedTuple):

@@ -57,8 +57,8 @@ def _in_turns(
             pairs = zip(arrays, own, strict=True)
             return inner(*(shared if a is None else a for shared, a in pairs))
 
-        def serve(grouping: Grouping, arrays: Arrays) -> T:
-            if not batched[0] or grouping.cpu is None:
+        def serve(fewer: int | None, _: Grouping, arrays: Arrays) -> T:
+            if not batched[0] or fewer is None:
                 return _in_turns(together, cost * (1 if is_symbolic else size))(*arrays)
             own = [a if b else None for a, b in zip(arrays, batched, strict=True)]
             if is_symbolic or group > 1 or abreast <= 1:

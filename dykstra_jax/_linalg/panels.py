@@ -1,7 +1,7 @@
 """Cholesky's factorisation and triangular solves, as loops of plain operations.
 
-Each is Gaussian elimination on [U | B], which builds L⁻¹ where it has made zeros. A panel
-of rows is eliminated one row at a time, and then taken from all later rows by one
+Each is Gaussian elimination on [U | B], which builds L⁻¹ where it has made zeros. A
+panel of rows is eliminated one row at a time, and then taken from all later rows by one
 product. Shapes stay fixed, so the program does not grow with the order of the matrix.
 """
 

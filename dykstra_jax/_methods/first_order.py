@@ -1,7 +1,7 @@
 """The first-order iteration: strides of stretched steps, and the tests between them.
 
-Stretched steps are fastest on most problems, but may stall. An example that falls behind
-therefore returns to its best point, and goes on with momentum or with the finish.
+Stretched steps are fastest on most problems, but may stall. An example that falls
+behind therefore returns to its best point, and goes on with momentum or the finish.
 """
 
 from typing import NamedTuple
@@ -90,14 +90,14 @@ class FirstOrder:
         rest, jacobian = self.rest, self.split.constant_jacobian()
         if len(rest.blocks) == 1 and (known := rest.blocks[0].squared_norm):
             return known
-
-        def coupled(v: Vector) -> Vector:
-            if self.gram is not None:
-                return matmul(v, self.gram.matrix)
-            return rest.apply(jacobian(rest.adjoint(v)))
-
-        like, is_light = self.split.problem.x0, self.gram is not None
-        estimate = largest_eigenvalue(coupled, rest.rows, like, is_light)
+        if self.gram is not None and not self.with_momentum:
+            # Stretched steps need only some bound, and Gershgorin's takes no iterating.
+            return jnp.max(jnp.sum(jnp.abs(self.gram.matrix), axis=1), initial=0.1)
+        estimate = largest_eigenvalue(
+            lambda v: rest.apply(jacobian(rest.adjoint(v))),
+            rest.rows,
+            self.split.problem.x0,
+        )
         return 1.1 * jnp.maximum(estimate, 0.1)
 
     def _evaluate(self, multipliers: Vector) -> tuple[Vector, Vector]:

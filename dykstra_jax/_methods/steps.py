@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._problem.blocks import Stack
-from .._runtime.arrays import Flag, Scalar, Vector, inner, max_abs, nonzero_or_one
+from .._runtime.arrays import Flag, Scalar, Vector, inner, nonzero_or_one
 
 _MAX_STRETCH = 1e4
 
@@ -51,8 +51,8 @@ class SpectralRule(NamedTuple):
     """The length of Barzilai and Borwein ("Two-point step size gradient methods").
 
     Where that is given up, Nesterov's momentum may take over, restarted as by
-    O'Donoghue and Candès ("Adaptive restart for accelerated gradient schemes"). Its past
-    is the last plain step's end, and the count of steps in a row.
+    O'Donoghue and Candès ("Adaptive restart for accelerated gradient schemes"). Its
+    past is the last plain step's end, and the count of steps in a row.
     """
 
     stepping: Stepping
@@ -85,39 +85,45 @@ class QuasiNewtonRule(NamedTuple):
     """For equalities, whose dual is smooth: BFGS that remembers one step.
 
     See Shanno, "Conjugate gradient methods with inexact searches". With the last move
-    s, the fall y in the slope g, and t = s·y / y·y, the next move is
+    s, the fall y in the slope g, and the length t = s·y / y·y, the next move is
 
-        t g + (a + t (a y·y − y·g) / s·y) s − t a y,    a = s·g / s·y.
+        t (g − a y + b s) + a s,    a = s·g / s·y,    b = (a y·y − y·g) / s·y.
 
-    Here t falls by half at most, since one kink can make it tiny. The past is s, y and
-    their two factors. Residuals do not fall steadily, so a point that would have passed
-    the last test waits for the next.
+    Here t falls by half at most, since one kink can make it tiny. The past is the last
+    multipliers and image, a and b. Residuals do not fall steadily, so a point that
+    would have passed the last test waits for the next.
     """
 
     stepping: Stepping
 
     def start(self, multipliers: Vector, image: Vector) -> Position:
-        zeros, zero = jnp.zeros_like(image), jnp.zeros((), image.dtype)
-        return self.stepping.at_rest(multipliers, image, (zeros, zeros, zero, zero))
+        zero = jnp.zeros((), image.dtype)
+        past = multipliers, image, zero, zero
+        return self.stepping.at_rest(multipliers, image, past)
 
     def step(
         self, old: Position, is_spectral: Flag, per_unit: Scalar, threshold: Scalar
     ) -> tuple[Vector, Position]:
-        stepping, (move, turn, of_move, of_turn) = self.stepping, old.past
-        slope = stepping.rest.outside(old.image)
-        change = old.length * slope + of_move * move - of_turn * turn
-        multipliers = old.multipliers + change
+        stepping, (multipliers, image, a, b) = self.stepping, old.past
+        s, y = old.multipliers - multipliers, image - old.image
+        g = stepping.rest.outside(old.image)
+        multipliers = old.multipliers + (old.length * (g - a * y + b * s) + a * s)
         x, image = stepping.evaluate(multipliers)
-        move, turn = multipliers - old.multipliers, old.image - image
-        s, y, g = (own * per_unit for own in (move, turn, stepping.rest.outside(image)))
+
+        slope = stepping.rest.outside(image)
+        moves = jnp.max((jnp.abs(slope) > threshold).astype(slope.dtype))
+        changes = multipliers - old.multipliers, old.image - image, slope
+        s, y, g = (own * per_unit for own in changes)
         curvature, squared = inner(s, y), inner(y, y)
         ratio = jnp.maximum(curvature / nonzero_or_one(squared), old.length / 2)
         length = stepping.stretched(old.length, ratio, curvature, True)
-        length = jnp.where(max_abs(g) > threshold * per_unit, length, 0)
-        is_curved = curvature * _MAX_STRETCH * length > inner(s, s)
-        inverse = jnp.where(is_curved, 1 / nonzero_or_one(curvature), 0)
-        share = inner(s, g) * inverse
-        of_move = share + length * inverse * (share * squared - inner(y, g))
-        return x, Position(
-            multipliers, image, length, (move, turn, of_move, length * share)
+        is_curved = curvature * stepping.longest(True) > inner(s, s)
+        divisor = jnp.where(is_curved, curvature, jnp.inf)
+        a = inner(s, g) / divisor
+        past = (
+            old.multipliers,
+            old.image,
+            moves * a,
+            (a * squared - inner(y, g)) / divisor,
         )
+        return x, Position(multipliers, image, moves * length, past)

@@ -14,28 +14,32 @@ def _is_spread_over_cpus() -> bool:
     return is_cpu and jax.device_count() > 1 and not is_in_shard_map()
 
 
+def _fitting(workspace: int) -> Grouping:
+    """As many examples as the memory of an accelerator holds."""
+    gpu, tpu = (max(n // workspace, 1) for n in (thresholds.MEMORY, thresholds.SCRATCH))
+    return Grouping(gpu, gpu, tpu)
+
+
 def plan_grouping(lanes: int, workspace: int | None = None) -> Grouping:
     """A CPU serves `lanes` examples at a time, and an accelerator all that fit.
 
     Args:
         workspace: The floats that one example holds, if it may factorise a matrix.
     """
-    fits = workspace and max(thresholds.MEMORY // workspace, 1)
+    fitting = _fitting(workspace) if workspace else Grouping()
     devices = jax.local_devices() if jax.default_backend() == "cpu" else []
     if workspace and len(devices) >= max(usable_cores(), 2):
         # Batched LAPACK calls deadlock if every core is busy running a device.
-        return Grouping(1, fits)
-    if _is_spread_over_cpus():
-        return Grouping(fits, fits)
-    return Grouping(max(lanes, 1), fits)
+        return fitting._replace(cpu=1)
+    return fitting if _is_spread_over_cpus() else fitting._replace(cpu=max(lanes, 1))
 
 
 def plan_lanes(rows: int, size: int) -> Lanes:
     """A CPU is fastest on one example at a time, if all its steps are one kernel."""
     workspace = size * (4 * size + rows)
-    fits = max(thresholds.MEMORY // workspace, 1)
+    fits = _fitting(workspace).gpu
     if _is_spread_over_cpus():
-        return Lanes(Grouping(fits, fits))
+        return Lanes(Grouping(fits, fits, fits))
     is_one_kernel = rows < thresholds.MAX_KERNEL_SUM and can_make_one_kernel()
     lanes = 1 if is_one_kernel or workspace > thresholds.MAX_KERNEL_SUM else 32
-    return Lanes(Grouping(lanes, fits), is_one_kernel)
+    return Lanes(Grouping(lanes, fits, fits), is_one_kernel)

@@ -50,4 +50,5 @@ FEW_CORES = 4  # so many batched calls of LAPACK may run at once, and block ever
 LAPACK_TASK = 100_000  # the work in a batch that JAX does not hand to other threads
 CALLS_ABREAST = 16  # XLA leaves fewer independent calls of LAPACK on one thread
 CACHE = 2**21  # the floats that a group should hold, to stay in a CPU's cache
+SCRATCH = 2**22  # the same for a TPU's fast memory, where the group factorises
 MEMORY = 2**25  # the floats that a group may hold, on any device

@@ -36,24 +36,28 @@ class Grouping(NamedTuple):
     """The most examples that share an iteration, on each platform. `None` is all."""
 
     cpu: int | None = None
-    accelerator: int | None = None
+    gpu: int | None = None
+    tpu: int | None = None
 
     def run(
         self,
-        serve: Callable[["Grouping", Arrays], Any],
+        serve: Callable[[int | None, "Grouping", Arrays], Any],
         batch: int,
         arrays: Arrays,
         on_cpu: Callable[[Callable], Callable] | None = None,
     ) -> Any:
-        """Calls `serve` with the platform's limit. `on_cpu` wraps a CPU's call."""
-        fits = all(group_size(batch, limit) is None for limit in self)
-        if on_cpu is None and (fits or self.cpu == self.accelerator):
-            return serve(self, arrays)  # an outer `vmap` may yet tell them apart
+        """Calls `serve` with the platform's `group_size`, and the limits still in play.
+
+        `on_cpu` wraps a CPU's call.
+        """
 
         def served(choice: tuple[int | None, bool], arrays: Arrays) -> Any:
             limit, is_wrapped = choice
-            own = partial(serve, Grouping(limit, limit))
+            # Platforms that take all share a trace. An outer `vmap` may yet part them.
+            left = self if limit is None else Grouping(limit, limit, limit)
+            own = partial(serve, group_size(batch, limit), left)
             return (on_cpu(own) if on_cpu and is_wrapped else own)(arrays)
 
-        cpu, other = (self.cpu, on_cpu is not None), (self.accelerator, False)
-        return on_platform(ByPlatform(cpu, other, other), served, arrays)
+        cpu, gpu, tpu = (None if group_size(batch, n) is None else n for n in self)
+        choices = ByPlatform((cpu, on_cpu is not None), (gpu, False), (tpu, False))
+        return on_platform(choices, served, arrays)

@@ -21,7 +21,7 @@ from jaxtyping import Array
 
 from .._plan.platforms import ByPlatform
 from .arrays import constant
-from .groups import Arrays, Grouping, group_size
+from .groups import Arrays, Grouping
 from .loops import while_loop
 from .platforms import on_platform
 from .sharding import is_in_shard_map
@@ -124,13 +124,18 @@ def _batched(kernel: _Kernel, lanes: Lanes, shared: list[bool], size: int) -> _K
 
 
 def _in_groups(
-    kernel: _Kernel, shared: list[bool], size: int, grouping: Grouping, leaves: Arrays
+    kernel: _Kernel,
+    shared: list[bool],
+    size: int,
+    group: int | None,
+    _: Grouping,
+    leaves: Arrays,
 ) -> Any:
     def serve(leaves: Arrays) -> Any:
         results = kernel([jnp.moveaxis(leaf, 0, -1) for leaf in leaves])
         return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), results)
 
-    if (group := group_size(size, grouping.cpu)) is None:
+    if group is None:
         return serve(leaves)
 
     def serve_from(start: Array) -> Any:

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def while_loop(
-    cond: Callable[[T], Flag | bool],
+    cond: Callable[[T], Bool[Array, "..."] | bool],
     body: Callable[[T], T],
     init: T,
     bound: Count | int,
@@ -28,6 +28,7 @@ def while_loop(
     Its carry may mix constants with sharded data.
 
     Args:
+        cond: The loop goes on while any of these flags is set.
         count: An integer in the carry that each pass raises, to be held to `bound`.
     """
     if count is None:
@@ -39,7 +40,7 @@ def while_loop(
             lambda carry: carry[1],
         )[0]
     return jax.lax.while_loop(
-        lambda carry: (count(carry) < bound) & cond(carry),
+        lambda carry: jnp.any((count(carry) < bound) & cond(carry)),
         *with_fixed_types(body, init),
     )
 
@@ -103,7 +104,7 @@ def with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T],
 
 @custom_vmap
 def largest_in_batch(count: Count | Flag) -> Array:
-    """A count or a flag that `vmap` shares, so that control flow on it stays control flow."""
+    """What `vmap` shares, so that control flow on it stays control flow."""
     return count
 
 

@@ -18,7 +18,7 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool
 
 from .arrays import Flag, indices_by_key
-from .groups import Arrays, Grouping, group_size
+from .groups import Arrays, Grouping
 from .loops import with_fixed_types
 
 T = TypeVar("T")
@@ -104,10 +104,10 @@ class _Batch(NamedTuple):
     axes: list[int | None]  # of `closed_over`
     size: int  # or a symbolic dimension
 
-    def run(self, grouping: Grouping, carry: Arrays) -> Arrays:
+    def run(self, fewer: int | None, grouping: Grouping, carry: Arrays) -> Arrays:
         serve, group = self._serve_all, self.size
         packing = _Packing([[i] for i in range(len(carry))])
-        if (fewer := group_size(self.size, grouping.cpu)) is not None:
+        if fewer is not None:
             packing = _Packing.of(carry)
             serve, group = partial(self._serve_some, fewer, packing), fewer
 

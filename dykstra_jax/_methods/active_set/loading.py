@@ -45,7 +45,7 @@ def _load_one(polytope: Polytope, state: State, wanted: Codes) -> tuple[State, C
 def load(polytope: Polytope, state: State, wanted: Codes) -> State:
     """`wanted` is 1 for a row's upper bound, and −1 for its lower one."""
     return while_loop(
-        lambda carry: jnp.any(carry[1] != 0),
+        lambda carry: carry[1] != 0,
         lambda carry: _load_one(polytope, *carry),
         (state, jnp.where(state.codes == ACTIVE, 0, wanted)),
         len(state.x) + 1,
@@ -86,7 +86,7 @@ def give_way(polytope: Polytope, state: State, tight: Codes) -> tuple[State, Vec
     """
     released = jnp.zeros_like(tight, state.x.dtype)
     state, _, released = while_loop(
-        lambda carry: jnp.any(carry[1] != 0),
+        lambda carry: carry[1] != 0,
         lambda carry: _swap_one(polytope, *carry),
         (state, tight, released),
         len(tight),

@@ -54,27 +54,20 @@ class Ending(NamedTuple):
 
 class _Pass(NamedTuple):
     state: State
-    wanted: Codes  # rows to load
     capped: Codes | None  # the codes when it was last open, before tight rows joined
-    rebuilds: Flags  # whether to start from an empty W
     is_fresh: Flags  # whether x and the multipliers have yet to be found for the face
     is_open: Flags
     status: Integers
     number: Integers
 
 
-def _loaded(polytope: Polytope, last: _Pass) -> State:
-    def rebuild_and_load() -> State:
-        old = last.state
-        fresh = (
-            empty_basis(polytope),
-            jnp.where(jnp.abs(old.codes) == 1, old.codes, FREE),
-        )
-        basis, codes = by_lane(last.rebuilds, fresh, (old.basis, old.codes))
-        return load(polytope, old._replace(basis=basis, codes=codes), last.wanted)
-
-    is_needed = jnp.any(last.wanted != 0, axis=0) | last.rebuilds
-    return if_any(is_needed, rebuild_and_load, last.state)
+def _emptied(polytope: Polytope, state: State, lanes: Flags) -> State:
+    fresh = (
+        empty_basis(polytope),
+        jnp.where(jnp.abs(state.codes) == 1, state.codes, FREE),
+    )
+    basis, codes = by_lane(lanes, fresh, (state.basis, state.codes))
+    return state._replace(basis=basis, codes=codes)
 
 
 def _is_on_upper(state: State) -> Masks:
@@ -110,14 +103,8 @@ def _tight(polytope: Polytope, state: State, image: Vectors, lanes: Flags) -> Co
 
 def _advance(polytope: Polytope, max_steps: int, last: _Pass) -> _Pass:
     searches = last.is_open & ~last.is_fresh
-    found, entering = search(polytope, _loaded(polytope, last), searches, max_steps)
-    is_stuck = entering.is_stuck
-    is_empty = if_any(
-        is_stuck,
-        lambda: is_stuck & is_stuck_for_good(polytope, found, entering),
-        is_stuck,
-    )
-    reviewed = review(polytope, found)
+    found, entering = search(polytope, last.state, searches, max_steps)
+    is_stuck, reviewed = entering.is_stuck, review(polytope, found)
     state = by_lane(last.is_open & ~is_stuck, reviewed.state, found)
 
     image, is_judged = times(polytope.rows.matrix, state.x), searches & ~is_stuck
@@ -125,24 +112,33 @@ def _advance(polytope: Polytope, max_steps: int, last: _Pass) -> _Pass:
     evicts = is_judged & jnp.any(reviewed.beyond != 0, axis=0)
     converged = is_judged & reviewed.is_settled & ~evicts
     converged &= worst <= 2 * polytope.least_violation(state.x)
-    is_open = last.is_open & ~converged & ~is_empty
+    is_open = last.is_open & ~converged
     is_open &= (state.steps < max_steps) & (last.number < _MAX_PASSES)
     is_due = searches & (last.number % _REBUILD_PERIOD == _REBUILD_PERIOD - 1)
-    rebuilds = is_open & (evicts | is_stuck | is_due)
+    needs_rebuild = is_open & (evicts | is_stuck | is_due)
+    tight, has_caps = _tight(polytope, state, image, converged), last.capped is not None
 
-    tight = _tight(polytope, state, image, converged)
-    kept, codes = if_any(
-        rebuilds, lambda: _kept(reviewed, evicts), (tight, state.codes)
+    def reload() -> tuple[State, Codes | None, Flags]:
+        is_empty = is_stuck & is_stuck_for_good(polytope, state, entering)
+        rebuilds, (kept, codes) = needs_rebuild & ~is_empty, _kept(reviewed, evicts)
+        # A row that is stuck without a certificate was less dependent than it seemed.
+        dependence = jnp.where(is_stuck, state.dependence / 30, state.dependence)
+        new = state._replace(codes=codes, dependence=dependence)
+        wanted = jnp.where(rebuilds[None], kept, tight)
+        new = load(polytope, _emptied(polytope, new, rebuilds), wanted)
+        return new, codes if has_caps else None, is_empty
+
+    # All rare work is behind one test, since a GPU's host waits for each.
+    state, codes, is_empty = if_any(
+        is_stuck | needs_rebuild | jnp.any(tight != 0, axis=0),
+        reload,
+        (state, state.codes if has_caps else None, is_stuck),
     )
-    # A row that is stuck without a certificate was less dependent than it seemed.
-    dependence = jnp.where(is_stuck, state.dependence / 30, state.dependence)
     return _Pass(
-        state._replace(codes=codes, dependence=dependence),
-        jnp.where(rebuilds[None], kept, tight),
-        None if last.capped is None else by_lane(last.is_open, codes, last.capped),
-        rebuilds,
-        rebuilds,
-        is_open,
+        state,
+        by_lane(last.is_open, codes, last.capped),
+        needs_rebuild,
+        is_open & ~is_empty,
         jnp.where(last.is_open, status_of(converged, is_empty), last.status),
         last.number + 1,
     )
@@ -152,16 +148,21 @@ def find_face(inputs: Inputs, max_steps: int) -> Ending:
     polytope = prepared(inputs)
     state, wanted, is_warm = first_iterate(polytope, inputs.warm)
     never = jnp.zeros_like(is_warm)
-    is_open = inputs.is_open | never
     capped = None if polytope.rows.caps is None else state.codes
-    first = _Pass(
-        state, wanted, capped, never, is_warm, is_open, status_of(never), jnp.int32(0)
-    )
+    if inputs.warm is not None:
+        state = load(polytope, state, wanted)
     end = while_loop(
-        lambda last: jnp.any(last.is_open) | jnp.any(last.wanted != 0),
+        lambda last: last.is_open,
         lambda last: _advance(polytope, max_steps, last),
-        first,
-        _MAX_PASSES + 2,
+        _Pass(
+            state,
+            capped,
+            is_warm,
+            inputs.is_open | never,
+            status_of(never),
+            jnp.int32(0),
+        ),
+        _MAX_PASSES + 1,
         lambda last: last.number,
     )
     state = end.state

@@ -229,7 +229,7 @@ def search(
 
     def run(stride: int) -> tuple[State, Entering]:
         return while_loop(
-            lambda carry: jnp.any(carry[1].moves),
+            lambda carry: carry[1].moves,
             lambda carry: functools.reduce(lambda c, _: step(c), range(stride), carry),
             start,
             max_steps,
