@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._linalg.krylov import largest_eigenvalue
+from .._plan.platforms import NOWHERE
 from .._problem.blocks import Stack
 from .._problem.split import Split
 from .._problem.verdict import blurred, optimality_residual, proves_empty, status_of
@@ -23,6 +24,7 @@ from .._runtime.arrays import (
     select,
 )
 from .._runtime.loops import repeat, when
+from .._runtime.platforms import on_platform
 from .base import Iterate, Task
 from .steps import Position, QuasiNewtonRule, SpectralRule, Stepping
 
@@ -74,9 +76,9 @@ class FirstOrder:
         # Only a finish can take over where these steps cannot see.
         self.spread = 1 if with_momentum else _spread(split.rest, split.problem.x0)
         stepping = Stepping(self.rest, self._evaluate, 1 / self._lipschitz_constant())
-        self.rule = SpectralRule(stepping, with_momentum)
-        if task.plan.is_smooth and not with_momentum:
-            self.rule = QuasiNewtonRule(stepping)
+        self.spectral = SpectralRule(stepping, with_momentum)
+        self.quasi_newton = QuasiNewtonRule(stepping)
+        self.is_quasi_newton = NOWHERE if with_momentum else task.plan.quasi_newton
         if self.gram is not None:
             zeros = jnp.zeros(self.rest.rows, split.problem.x0.dtype)
             x = split.point(zeros)
@@ -126,7 +128,9 @@ class FirstOrder:
     def start(self, iterate: Iterate) -> Iterate:
         multipliers = self.split.restrict(iterate.multipliers)
         x, image = self._evaluate(multipliers)
-        position = self.rule.start(multipliers, image)
+        # Every platform carries the same arrays, whichever rule it takes.
+        rule = self.quasi_newton if any(self.is_quasi_newton) else self.spectral
+        position = rule.start(multipliers, image)
         residual, threshold = self._measure(x, position, iterate.steps)
         status = status_of(residual <= threshold, invalid=jnp.isnan(residual))
         return Iterate(
@@ -146,7 +150,12 @@ class FirstOrder:
         per_unit = 1 / nonzero_or_one(memory.first_residual)
 
         def step(old: Position) -> tuple[Vector, Position]:
-            return self.rule.step(old, memory.is_spectral, per_unit, memory.threshold)
+            def by_rule(is_quasi_newton: bool) -> tuple[Vector, Position]:
+                if is_quasi_newton:
+                    return self.quasi_newton.step(old, per_unit, memory.threshold)
+                return self.spectral.step(old, per_unit, memory.is_spectral)
+
+            return on_platform(self.is_quasi_newton, by_rule)
 
         if self.stride == 1:
             x, position = step(memory.position)
@@ -168,7 +177,9 @@ class FirstOrder:
         if self.with_momentum:
             position = when(
                 memory.is_spectral & ~is_spectral,
-                lambda: self.rule.start(multipliers, self._evaluate(multipliers)[1]),
+                lambda: self.spectral.start(
+                    multipliers, self._evaluate(multipliers)[1]
+                ),
                 position,
             )
             empty = when(

@@ -5,11 +5,12 @@ stretch. Moves are multiplied by `per_unit`, one over a typical length, so that 
 product overflows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._atoms.interval import Interval, joined
 from .._problem.blocks import Stack
 from .._runtime.arrays import Flag, Scalar, Vector, inner, nonzero_or_one
 
@@ -63,11 +64,11 @@ class SpectralRule(NamedTuple):
         return self.stepping.at_rest(multipliers, image, past)
 
     def step(
-        self, old: Position, is_spectral: Flag, per_unit: Scalar, threshold: Scalar
+        self, old: Position, per_unit: Scalar, is_spectral: Flag
     ) -> tuple[Vector, Position]:
         z = old.multipliers * (1 / old.length) + old.image
         multipliers = old.length * self.stepping.rest.at_step(old.length).outside(z)
-        move, past = (multipliers - old.multipliers) * per_unit, ()
+        move, past = (multipliers - old.multipliers) * per_unit, old.past
         if self.with_momentum:
             previous, count = old.past
             drift = multipliers - previous
@@ -82,48 +83,74 @@ class SpectralRule(NamedTuple):
 
 
 class QuasiNewtonRule(NamedTuple):
-    """For equalities, whose dual is smooth: BFGS that remembers one step.
+    """For linear rows: BFGS that remembers one step, on the rows that have a force.
 
     See Shanno, "Conjugate gradient methods with inexact searches". With the last move
     s, the fall y in the slope g, and the length t = s·y / y·y, the next move is
 
-        t (g − a y + b s) + a s,    a = s·g / s·y,    b = (a y·y − y·g) / s·y.
+        t (g − a y + b s) + a s,    a = s·g / s·y,    b = (a y·y − y·g) / s·y,
 
-    Here t falls by half at most, since one kink can make it tiny. The past is the last
-    multipliers and image, a and b. Residuals do not fall steadily, so a point that
-    would have passed the last test waits for the next.
+    cut off where a multiplier would take the wrong sign. Here t falls by half at most,
+    since one kink can make it tiny. The past is the last multipliers and image, a and
+    b. Residuals do not fall steadily, so a point that would have passed the last test
+    waits for the next.
     """
 
     stepping: Stepping
+
+    @property
+    def bounds(self) -> Interval:
+        return joined([block.bounds for block in self.stepping.rest.blocks])
 
     def start(self, multipliers: Vector, image: Vector) -> Position:
         zero = jnp.zeros((), image.dtype)
         past = multipliers, image, zero, zero
         return self.stepping.at_rest(multipliers, image, past)
 
-    def step(
-        self, old: Position, is_spectral: Flag, per_unit: Scalar, threshold: Scalar
-    ) -> tuple[Vector, Position]:
-        stepping, (multipliers, image, a, b) = self.stepping, old.past
-        s, y = old.multipliers - multipliers, image - old.image
-        g = stepping.rest.outside(old.image)
-        multipliers = old.multipliers + (old.length * (g - a * y + b * s) + a * s)
-        x, image = stepping.evaluate(multipliers)
+    def _on_pressed(self, multipliers: Vector, *vectors: Vector) -> Sequence[Vector]:
+        if self.stepping.rest.is_affine:
+            return vectors
+        return [jnp.where(multipliers != 0, own, 0) for own in vectors]
 
-        slope = stepping.rest.outside(image)
+    def _slope(self, multipliers: Vector, image: Vector) -> Vector:
+        """Each row's distance from the bound that it presses on, or its violation."""
+        if (bounds := self.bounds).equalities:
+            return image - bounds.lower
+        held = jnp.where(multipliers > 0, bounds.upper, bounds.lower)
+        return image - jnp.where(multipliers == 0, bounds.nearest(image), held)
+
+    def _moved(self, old: Position) -> Vector:
+        multipliers, image, a, b = old.past
+        s, y = self._on_pressed(
+            old.multipliers, old.multipliers - multipliers, image - old.image
+        )
+        bend = old.length * (b * s - a * y) + a * s
+
+        def towards(bound: Vector) -> Vector:
+            moved = old.multipliers + (old.length * (old.image - bound) + bend)
+            return jnp.where(jnp.isinf(bound), 0, moved)
+
+        if (bounds := self.bounds).equalities:
+            return towards(bounds.lower)
+        above, below = towards(bounds.upper), towards(bounds.lower)
+        return jnp.maximum(above, 0) + jnp.minimum(below, 0)
+
+    def step(
+        self, old: Position, per_unit: Scalar, threshold: Scalar
+    ) -> tuple[Vector, Position]:
+        stepping, multipliers = self.stepping, self._moved(old)
+        x, image = stepping.evaluate(multipliers)
+        slope = self._slope(multipliers, image)
+        # As a number, this flag joins the sums below in one kernel.
         moves = jnp.max((jnp.abs(slope) > threshold).astype(slope.dtype))
         changes = multipliers - old.multipliers, old.image - image, slope
-        s, y, g = (own * per_unit for own in changes)
+        s, y, g = (own * per_unit for own in self._on_pressed(multipliers, *changes))
         curvature, squared = inner(s, y), inner(y, y)
         ratio = jnp.maximum(curvature / nonzero_or_one(squared), old.length / 2)
         length = stepping.stretched(old.length, ratio, curvature, True)
         is_curved = curvature * stepping.longest(True) > inner(s, s)
         divisor = jnp.where(is_curved, curvature, jnp.inf)
         a = inner(s, g) / divisor
-        past = (
-            old.multipliers,
-            old.image,
-            moves * a,
-            (a * squared - inner(y, g)) / divisor,
-        )
+        b = (a * squared - inner(y, g)) / divisor
+        past = old.multipliers, old.image, moves * a, b
         return x, Position(multipliers, image, moves * length, past)

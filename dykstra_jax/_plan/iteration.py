@@ -19,6 +19,7 @@ from .linear_solvers import (
     finish_solving,
     patience_with,
 )
+from .platforms import NOWHERE, TAKES_QUASI_NEWTON_STEPS, ByPlatform
 
 
 class Plan(eqx.Module):
@@ -29,7 +30,7 @@ class Plan(eqx.Module):
         uses_gram: Whether steps work on the Gram matrix of the other blocks.
         stride: The first-order steps between tests.
         is_light: Whether a step holds no loop, so that a stride may be written out.
-        is_smooth: Whether the dual is smooth, so that steps can be quasi-Newton ones.
+        quasi_newton: Where the steps before a finish are such, and not spectral.
         pace: Spectral steps go on while the residual falls by e in this many.
         quick_stride: The steps between tests of the derivative's plain conjugate
             gradients, or `None` if factorising at once is cheaper.
@@ -43,7 +44,7 @@ class Plan(eqx.Module):
     uses_gram: bool = eqx.field(static=True)
     stride: int = eqx.field(static=True)
     is_light: bool = eqx.field(static=True)
-    is_smooth: bool = eqx.field(static=True)
+    quasi_newton: ByPlatform[bool] = eqx.field(static=True)
     pace: float = eqx.field(static=True)
     quick_stride: int | None = eqx.field(static=True)
     bounds_error: bool = eqx.field(static=True)
@@ -73,7 +74,7 @@ def plan_iteration(stack: Stack, size: int) -> Plan:
         # Tests are rare if one costs more than a step.
         stride=1 if is_kept_costly else 3 if rest.is_costly else 8,
         is_light=stack.is_rowwise,
-        is_smooth=rest.is_linear and rest.is_affine,
+        quasi_newton=TAKES_QUASI_NEWTON_STEPS if rest.is_linear else NOWHERE,
         # The dearer the finish, the slower the progress that is worth keeping.
         pace=min(max(cost_in_steps(finish, stack, size) / 2, 2), 40),
         quick_stride=None if factorises_at_once else 2 if stack.is_costly else 6,

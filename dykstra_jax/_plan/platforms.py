@@ -17,8 +17,11 @@ class ByPlatform(NamedTuple, Generic[T]):
     tpu: T
 
 
+NOWHERE = ByPlatform(cpu=False, gpu=False, tpu=False)
 # Steps that are written out need no counter and no copy, and fuse with each other.
 UNROLLS = ByPlatform(cpu=False, gpu=True, tpu=True)
+# Quasi-Newton steps are fewer, above all for the slowest example, but take more sums.
+TAKES_QUASI_NEWTON_STEPS = ByPlatform(cpu=False, gpu=True, tpu=True)
 # The active set's steps between tests, where examples share them.
 SEARCH_STRIDE = ByPlatform(cpu=1, gpu=3, tpu=1)
 # Whether one example's step branches, or else computes both sides.

@@ -110,5 +110,5 @@ def largest_in_batch(count: Count | Flag) -> Array:
 
 @largest_in_batch.def_vmap
 def _(size: int, batched: list[bool], counts: Shaped[Array, " batch"]):
-    largest = jnp.max(counts, initial=counts.dtype.type(0))
+    largest = jnp.any(counts) if counts.dtype == bool else jnp.max(counts, initial=0)
     return largest_in_batch(largest), False
