@@ -105,13 +105,15 @@ def elastiqp(workload: Workload | SmallWorkload, tol: float, kappa: float) -> La
     return _as_programs(workload, solve)
 
 
-def qpax(workload: Workload | SmallWorkload, tol: float, kappa: float) -> Layer:
+def qpax(
+    workload: Workload | SmallWorkload, tol: float, kappa: float, steps: int
+) -> Layer:
     import qpax
 
     options = {
         "solver_tol": tol,
         "target_kappa": kappa,
-        "max_iter": 60 if tol < 1e-6 else 30,
+        "max_iter": steps,
     }
 
     def solve(Q, q, E, d, G, h, penalties):
@@ -134,3 +136,28 @@ def cvxpylayers(workload: Workload, eps: float) -> Layer:
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - point)), [cp.diag(X) == 1])
     layer = CvxpyLayer(problem, [point], [X], solver_args={"eps": eps})
     return lambda points, _: layer(points)[0]
+
+
+_SMALL = "safety", "arm", "optnet", "rollout", "filter"
+_ACTIVE_SET = moreau, "active_set"
+_ELASTIQP, _QPAX = (elastiqp, 1e-8, 1e-8), (qpax, 1e-8, 1e-8, 60)
+# Each peer with its best settings. Those of pinet come from `tune_pinet.py`.
+BEST = {
+    "float32": {
+        "dense": [(pinet, 4, 90, 25)],
+        "tall": [(pinet, 3, 260, 70)],
+        "control": [(pinet, 0.11, 60, 20)],
+        "birkhoff": [(pinet, 0.1, 50, 20)],
+        **{name: [(qpax, 1e-4, 1e-4, 30)] for name in ("cut", "convex", *_SMALL)},
+    },
+    "float64": {
+        "dense": [(pinet, 4, 140, 40), _ACTIVE_SET, _ELASTIQP],
+        "tall": [_ACTIVE_SET, _ELASTIQP],
+        "control": [(pinet, 0.11, 90, 25), _ACTIVE_SET, _ELASTIQP],
+        "birkhoff": [(pinet, 0.1, 80, 25), _ELASTIQP],
+        "cut": [_ACTIVE_SET, _ELASTIQP],
+        "convex": [_QPAX, (moreau, "ipm", 1e-11), _ELASTIQP],
+        "correlation": [(cvxpylayers, 1e-8)],
+        **{name: [_ELASTIQP, _QPAX] for name in _SMALL},
+    },
+}

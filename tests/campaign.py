@@ -22,9 +22,8 @@ from generated.programs import random_program
 PATIENCE = 900  # seconds for one program
 
 
-def describe(seed, fault):
+def describe(program, seed, fault):
     """Python that shows the fault, from the folder of the tests."""
-    program = random_program(seed)
     problem = problem_of(program, seed, fault.index)
     data = jax.tree.map(lambda array: array.astype(program.dtype), problem.data[0])
     with np.printoptions(floatmode="unique", linewidth=200, threshold=10_000):
@@ -34,11 +33,11 @@ def describe(seed, fault):
         )
 
 
-def work(seed, count, pipe):
-    pipe.send(check(random_program(seed), seed, count))
+def work(seed, count, platform, pipe):
+    pipe.send(check(random_program(seed, platform), seed, count))
 
 
-def outcomes(seeds, count):
+def outcomes(seeds, count, platform):
     """Each program runs in a process of its own, so that a hang can be ended."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["__main__"])
@@ -46,7 +45,7 @@ def outcomes(seeds, count):
     while waiting or running:
         while waiting and len(running) < (os.cpu_count() or 1):
             seed, (ours, theirs) = waiting.pop(0), context.Pipe(duplex=False)
-            process = context.Process(target=work, args=(seed, count, theirs))
+            process = context.Process(target=work, args=(seed, count, platform, theirs))
             process.start()
             theirs.close()
             running[ours] = seed, process, time.monotonic() + PATIENCE
@@ -68,11 +67,17 @@ def main():
     parser.add_argument("--problems", type=int, default=1000, help="for each program")
     parser.add_argument("--seeds", type=int, nargs="+", help="in place of a range")
     parser.add_argument("--brief", action="store_true", help="print no data")
+    parser.add_argument(
+        "--platform",
+        choices=["cpu", "gpu", "tpu"],
+        help="whose choices all programs take",
+    )
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.programs)
     tallies = collections.defaultdict(collections.Counter)
-    for seed, outcome in outcomes(arguments.seeds or seeds, arguments.problems):
-        program = random_program(seed)
+    seeds, platform = arguments.seeds or seeds, arguments.platform
+    for seed, outcome in outcomes(seeds, arguments.problems, platform):
+        program = random_program(seed, platform)
         tally = tallies[program.dtype]
         if isinstance(outcome, str):
             print(f"{seed}: {outcome}: {program}", flush=True)
@@ -85,7 +90,7 @@ def main():
             f"{seed}: {own['open']} open, {kinds or 'no fault'}: {program}", flush=True
         )
         for fault in faults[: 4 if arguments.brief else None]:
-            print(f"    {fault}" if arguments.brief else describe(seed, fault))
+            print(f"    {fault}" if arguments.brief else describe(program, seed, fault))
     columns = ["problems", "empty", "derivatives", "open", "faults"]
     print("\n| Precision | Problems | Empty | With derivatives | Open | Faults |")
     print("|---" * 6 + "|")

@@ -15,7 +15,9 @@ import dykstra_jax as dj
 from dykstra_jax._lowering.lower import FlatPart
 from dykstra_jax._lowering.simplify import simplify
 from dykstra_jax._paths.base import Wanted
+from dykstra_jax._plan.platforms import ByPlatform
 from dykstra_jax._plan.rewrites import plan_lowering
+from dykstra_jax._runtime import platforms
 from dykstra_jax._solve import as_call, clean_options
 
 METHODS = {
@@ -79,6 +81,23 @@ def iterating():
         yield
 
 
+FORCED_PLATFORM = jax.make_user_context(default_value="cpu")
+
+
+@contextlib.contextmanager
+def choosing_as(platform):
+    """The CPU takes every choice that the plan has for "gpu" or "tpu"."""
+
+    def in_effect(choices):
+        return ByPlatform(*3 * [getattr(choices, platform)])
+
+    with contextlib.ExitStack() as stack:
+        if platform != "cpu":
+            stack.enter_context(FORCED_PLATFORM(platform))
+            stack.enter_context(mock.patch.object(platforms, "_in_effect", in_effect))
+        yield
+
+
 PATHS = {"active set": contextlib.nullcontext, "iterating": iterating}
 
 
@@ -120,8 +139,15 @@ def checked_value(function, arguments, rng, order=2):
     return value
 
 
+def check_module(module):
+    """A lowered program has no callback, and multiplies in full precision."""
+    assert "callback" not in "".join(re.findall(r"custom_call @\w+", module))
+    for product in re.findall(r"stablehlo\.dot_general.*", module):
+        assert "precision = [HIGHEST, HIGHEST]" in product
+
+
 def check_exports(function, *arguments):
-    """Value and gradient lower for accelerators: no callback, full precision."""
+    """Value and gradient lower for accelerators, and pass `check_module`."""
 
     def loss(*arguments):
         return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(function(*arguments)))
@@ -130,9 +156,7 @@ def check_exports(function, *arguments):
         jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"]
     )
     module = export(*arguments).mlir_module()
-    assert "callback" not in "".join(re.findall(r"custom_call @\w+", module))
-    for product in re.findall(r"stablehlo\.dot_general.*", module):
-        assert "precision = [HIGHEST, HIGHEST]" in product
+    check_module(module)
     return module
 
 

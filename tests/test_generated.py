@@ -31,6 +31,13 @@ PROGRAMS = {
     "curved": Program(
         (Term("Ball", via="dense"), Term("Affine", 2), BOX), 9, metric="weights"
     ),
+    "a GPU's active set": Program(
+        (ROWS, BOX), 4, "float32", is_warm=True, platform="gpu"
+    ),
+    "a TPU's active set": Program((ROWS, SOFT_BOX), 4, metric="metric", platform="tpu"),
+    "a TPU's iteration": Program(
+        (ROWS, Term("Affine"), BOX), 9, "float32", path="iterating", platform="tpu"
+    ),
 }
 
 

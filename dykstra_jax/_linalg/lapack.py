@@ -18,7 +18,7 @@ from jax.export import is_symbolic_dim
 from .._plan import thresholds
 from .._plan.platforms import FACTORISES_BY_LOOPS, INVERTS_ROOTS
 from .._runtime.arrays import Matrix, Vector
-from .._runtime.groups import Arrays, Grouping, usable_cores
+from .._runtime.groups import usable_cores
 from .._runtime.platforms import on_platform
 from .jacobi import singular_by_rotations
 from .panels import (
@@ -57,9 +57,10 @@ def _in_turns(
             pairs = zip(arrays, own, strict=True)
             return inner(*(shared if a is None else a for shared, a in pairs))
 
-        def serve(fewer: int | None, _: Grouping, arrays: Arrays) -> T:
-            if not batched[0] or fewer is None:
-                return _in_turns(together, cost * (1 if is_symbolic else size))(*arrays)
+        def at_once() -> T:
+            return _in_turns(together, cost * (1 if is_symbolic else size))(*arrays)
+
+        def by_groups() -> T:
             own = [a if b else None for a, b in zip(arrays, batched, strict=True)]
             if is_symbolic or group > 1 or abreast <= 1:
                 return jax.lax.map(one, own, batch_size=None if is_symbolic else group)
@@ -67,8 +68,10 @@ def _in_turns(
             return results
 
         group = max(thresholds.LAPACK_TASK // max(cost, 1), 1)
-        fits = not is_symbolic and size <= group
-        results = Grouping(None if fits else group).run(serve, size, list(arrays))
+        if not batched[0] or (not is_symbolic and size <= group):
+            results = at_once()
+        else:  # no choice of the plan's: a CPU needs it whichever choices it takes
+            results = jax.lax.platform_dependent(cpu=by_groups, default=at_once)
         return results, jax.tree.map(lambda _: True, results)
 
     return run

@@ -70,6 +70,7 @@ class AbstractOperator(eqx.Module):
 
     @property
     def squared_norm(self) -> float | None:
+        """That of the largest singular value, if the structure shows it."""
         return None
 
     def touched(self, rows: Mask, like: Array) -> Mask | None:

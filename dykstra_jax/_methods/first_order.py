@@ -30,6 +30,7 @@ from .steps import Position, QuasiNewtonRule, SpectralRule, Stepping
 
 _GRACE = 4  # how many factors of e an example may lag behind the pace
 _CERTIFICATE_PERIOD = 32
+_MARGIN = 1.1  # on the norm that sets the plain step
 _SAMPLE = 16
 _MAX_SPREAD = 100
 
@@ -90,17 +91,19 @@ class FirstOrder:
 
     def _lipschitz_constant(self) -> Scalar | float:
         rest, jacobian = self.rest, self.split.constant_jacobian()
-        if len(rest.blocks) == 1 and (known := rest.blocks[0].squared_norm):
-            return known
+        if len(rest.blocks) == 1 and rest.blocks[0].is_direct:
+            return 1.0
         if self.gram is not None and not self.with_momentum:
             # Stretched steps need only some bound, and Gershgorin's takes no iterating.
             return jnp.max(jnp.sum(jnp.abs(self.gram.matrix), axis=1), initial=0.1)
+        if len(rest.blocks) == 1 and (known := rest.blocks[0].operator.squared_norm):
+            return _MARGIN * known
         estimate = largest_eigenvalue(
             lambda v: rest.apply(jacobian(rest.adjoint(v))),
             rest.rows,
             self.split.problem.x0,
         )
-        return 1.1 * jnp.maximum(estimate, 0.1)
+        return _MARGIN * jnp.maximum(estimate, 0.1)
 
     def _evaluate(self, multipliers: Vector) -> tuple[Vector, Vector]:
         if self.gram is None:
@@ -147,13 +150,13 @@ class FirstOrder:
 
     def advance(self, state: Iterate) -> Iterate:
         memory: Memory = state.memory
-        per_unit = 1 / nonzero_or_one(memory.first_residual)
+        unit = nonzero_or_one(memory.first_residual)
 
         def step(old: Position) -> tuple[Vector, Position]:
             def by_rule(is_quasi_newton: bool) -> tuple[Vector, Position]:
                 if is_quasi_newton:
-                    return self.quasi_newton.step(old, per_unit, memory.threshold)
-                return self.spectral.step(old, per_unit, memory.is_spectral)
+                    return self.quasi_newton.step(old, unit, memory.threshold)
+                return self.spectral.step(old, unit, memory.is_spectral)
 
             return on_platform(self.is_quasi_newton, by_rule)
 

@@ -1,8 +1,7 @@
 """How the first-order iteration chooses each step from the last one.
 
 Dykstra's step is a proximal gradient step on the dual problem, which these rules
-stretch. Moves are multiplied by `per_unit`, one over a typical length, so that no
-product overflows.
+stretch. Moves are measured in a typical `unit`, so that no product overflows.
 """
 
 from collections.abc import Callable, Sequence
@@ -64,11 +63,11 @@ class SpectralRule(NamedTuple):
         return self.stepping.at_rest(multipliers, image, past)
 
     def step(
-        self, old: Position, per_unit: Scalar, is_spectral: Flag
+        self, old: Position, unit: Scalar, is_spectral: Flag
     ) -> tuple[Vector, Position]:
         z = old.multipliers * (1 / old.length) + old.image
         multipliers = old.length * self.stepping.rest.at_step(old.length).outside(z)
-        move, past = (multipliers - old.multipliers) * per_unit, old.past
+        move, past = (multipliers - old.multipliers) * (1 / unit), old.past
         if self.with_momentum:
             previous, count = old.past
             drift = multipliers - previous
@@ -76,7 +75,7 @@ class SpectralRule(NamedTuple):
             past = multipliers, count
             multipliers = multipliers + count / (count + 3) * drift
         x, image = self.stepping.evaluate(multipliers)
-        curvature = inner(move, old.image - image) * per_unit
+        curvature = inner(move, old.image - image) / unit
         ratio = inner(move, move) / nonzero_or_one(curvature)
         length = self.stepping.stretched(old.length, ratio, curvature, is_spectral)
         return x, Position(multipliers, image, length, past)
@@ -136,7 +135,7 @@ class QuasiNewtonRule(NamedTuple):
         return jnp.maximum(above, 0) + jnp.minimum(below, 0)
 
     def step(
-        self, old: Position, per_unit: Scalar, threshold: Scalar
+        self, old: Position, unit: Scalar, threshold: Scalar
     ) -> tuple[Vector, Position]:
         stepping, multipliers = self.stepping, self._moved(old)
         x, image = stepping.evaluate(multipliers)
@@ -144,7 +143,7 @@ class QuasiNewtonRule(NamedTuple):
         # As a number, this flag joins the sums below in one kernel.
         moves = jnp.max((jnp.abs(slope) > threshold).astype(slope.dtype))
         changes = multipliers - old.multipliers, old.image - image, slope
-        s, y, g = (own * per_unit for own in self._on_pressed(multipliers, *changes))
+        s, y, g = (own * (1 / unit) for own in self._on_pressed(multipliers, *changes))
         curvature, squared = inner(s, y), inner(y, y)
         ratio = jnp.maximum(curvature / nonzero_or_one(squared), old.length / 2)
         length = stepping.stretched(old.length, ratio, curvature, True)

@@ -28,6 +28,8 @@ SEARCH_STRIDE = ByPlatform(cpu=1, gpu=3, tpu=1)
 BRANCHES = ByPlatform(cpu=True, gpu=False, tpu=False)
 # Whether entries are moved by their indices, or else by a mask and a sum.
 GATHERS = ByPlatform(cpu=True, gpu=False, tpu=False)
+# The most entries of a shared array that lanes pick from by a mask, not by a gather.
+MAX_MASKED = ByPlatform(cpu=0, gpu=0, tpu=4096)
 # A TPU holds a float64 as two float32s, and refuses to show its bits.
 HAS_DOUBLE_BITS = ByPlatform(cpu=True, gpu=True, tpu=False)
 # A TPU's own batched factorisations compile slowly, and at some shapes run out of

@@ -41,11 +41,6 @@ class Block(eqx.Module):
         return self.orthonormal or is_selection(self.operator)
 
     @property
-    def squared_norm(self) -> float | None:
-        """That of the operator, if its structure shows it."""
-        return 1.0 if self.is_direct else self.operator.squared_norm
-
-    @property
     def is_linear(self) -> bool:
         return isinstance(self.atom, Interval)
 

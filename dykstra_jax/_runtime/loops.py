@@ -30,6 +30,7 @@ def while_loop(
     Args:
         cond: The loop goes on while any of these flags is set.
         count: An integer in the carry that each pass raises, to be held to `bound`.
+            Each flag may have its own.
     """
     if count is None:
         return while_loop(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from helpers import METHODS, iterating
+from helpers import METHODS, choosing_as, iterating
 
 import dykstra_jax as dj
 
@@ -65,6 +65,7 @@ class Program(NamedTuple):
     is_tree: bool = False
     is_warm: bool = False
     in_scan: bool = False
+    platform: str = "cpu"  # whose choices the CPU takes
 
     def solve(self, data, init=None):
         x0, metric, sets = data
@@ -100,7 +101,10 @@ class Program(NamedTuple):
     @contextlib.contextmanager
     def compiled(self):
         """From a batch of data, speeds, starts and cotangents, to a `Result`."""
-        with iterating() if self.path == "iterating" else contextlib.nullcontext():
+        with (
+            iterating() if self.path == "iterating" else contextlib.nullcontext(),
+            choosing_as(self.platform),
+        ):
             yield jax.jit(jax.vmap(self._one))
 
 
@@ -142,7 +146,7 @@ def _terms(rng):
     return tuple(terms)
 
 
-def random_program(seed):
+def random_program(seed, platform=None):
     rng = np.random.default_rng([seed, 0])
     terms = _terms(rng)
     is_rowwise = all(KINDS[term.kind].is_rowwise for term in terms)
@@ -158,4 +162,5 @@ def random_program(seed):
         [None, None, "weights", "metric"][rng.integers(4)],
         path,
         *map(bool, rng.random(3) < [0.25, 0.4, 0.5]),
+        platform or str(rng.choice(["cpu", "cpu", "gpu", "tpu"])),
     )

@@ -1,5 +1,6 @@
 """Products and choices, lane by lane."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -7,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._plan.platforms import HAS_DOUBLE_BITS
-from ..._plan.thresholds import LONG_PRODUCT, MAX_MASKED
+from ..._plan.platforms import HAS_DOUBLE_BITS, MAX_MASKED
+from ..._plan.thresholds import LONG_PRODUCT
 from ..._runtime.arrays import matmul
 from ..._runtime.loops import with_fixed_types
 from ..._runtime.platforms import on_platform
@@ -67,17 +68,21 @@ def positions(length: int) -> Codes:
 
 
 def entry(array: Array, index: Integers) -> Array:
-    """Each lane's own entry along the first axis. Gathers would slow a whole step."""
+    """Each lane's own entry along the first axis."""
     if index.shape == (1,):
         return jax.lax.dynamic_index_in_dim(
             array, index[0], 0, False, allow_negative_indices=False
         )
-    if array.shape[-1] == 1 and array.size > MAX_MASKED:
-        return array[..., 0].at[index].get(mode="promise_in_bounds").T
-    is_own = jnp.expand_dims(
-        positions(len(array)) == index[None], range(1, array.ndim - 1)
-    )
-    return jnp.sum(jnp.where(is_own, array, 0), axis=0, dtype=array.dtype)
+
+    def pick(most_masked: float) -> Array:
+        if array.size > most_masked:
+            return array[..., 0].at[index].get(mode="promise_in_bounds").T
+        is_own = positions(len(array)) == index[None]
+        is_own = jnp.expand_dims(is_own, range(1, array.ndim - 1))
+        return jnp.sum(jnp.where(is_own, array, 0), axis=0, dtype=array.dtype)
+
+    # A gather from each lane's own array would put the lanes first, in the whole step.
+    return on_platform(MAX_MASKED, pick) if array.shape[-1] == 1 else pick(math.inf)
 
 
 def bits_of(x: Array) -> Array:
@@ -114,7 +119,8 @@ def _upper_half(x: Array) -> Array:
 
     def shorten(has_bits: bool) -> Array:
         if not has_bits:
-            return x.astype(jnp.float32).astype(x.dtype)
+            single = x.astype(jnp.float32).astype(x.dtype)
+            return jnp.where(jnp.isinf(single), x, single)
         mask = -(2 ** (jnp.finfo(x.dtype).nmant // 2 + 1))
         return jax.lax.bitcast_convert_type(bits_of(x) & mask, x.dtype)
 

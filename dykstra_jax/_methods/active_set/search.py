@@ -233,6 +233,7 @@ def search(
             lambda carry: functools.reduce(lambda c, _: step(c), range(stride), carry),
             start,
             max_steps,
+            lambda carry: carry[0].steps,
         )
 
     return run(1) if state.steps.shape == (1,) else on_platform(SEARCH_STRIDE, run)
