@@ -2,9 +2,9 @@
 
     python benchmarks/modelled.py [WORKLOAD ...] [--targets h100 v5e] [--seed 0]
 
-Nothing runs on those chips. The real compiler gives the program, the CPU finds how often
-each of its loops and branches runs, and each operation is given a price. It needs
-`pip install ".[compilers]"` and the peers. docs/devices.md gives the prices.
+Nothing runs on those chips. The real compiler gives the program, the CPU finds how
+often each of its loops and branches runs, and each operation is given a price. It
+needs `pip install ".[compilers]"` and the peers. docs/devices.md gives the prices.
 """
 
 import argparse

@@ -42,15 +42,10 @@ MATRIX_SETS = [
     "DistanceMatrices",
 ]
 LINEAR_SETS = ["Polyhedron", "NConvex", "Soft", "Soft, squared"]
-MAPPED_SETS = [
-    "Cone",
-    "CutCone",
-    "NConvex with axis",
-    "Correlation of a stack",
-    "Preimage",
-]
+MAPPED_SETS = ["NConvex with axis", "Correlation of a stack", "Preimage"]
+CONES = ["Cone", "CutCone"]
 CLOSED_FORMS = [
-    n for n in CATALOGUE if n not in MATRIX_SETS + LINEAR_SETS + MAPPED_SETS
+    n for n in CATALOGUE if n not in MATRIX_SETS + LINEAR_SETS + MAPPED_SETS + CONES
 ]
 
 
@@ -96,6 +91,15 @@ def mapped_sets(own, shared):
     return dj.project(own[0], sets)
 
 
+def cones(own, shared):
+    return [dj.project(own[0], cone) for cone in built(CONES, shared)]
+
+
+def subspace(own, shared):
+    x0, b, A = own + shared
+    return dj.project(x0, dj.Affine(A, b))
+
+
 def equalities(own, shared):
     x0, b, A = own + shared
     return dj.project(x0, dj.Affine(A, b) & dj.Box(-1, 1))
@@ -135,9 +139,8 @@ def papers(own, shared):
 
 
 GATE = {
-    "equalities, 84 rows of each example's own": with_rows(
-        equalities, 84, 124, 256, False
-    ),
+    "a subspace of 84 rows for each example": with_rows(subspace, 84, 124, 256, False),
+    "cones": Batch(cones, 256, zeros(6), parameters(CONES)),
     "mapped sets": Batch(mapped_sets, 32, zeros(18), parameters(MAPPED_SETS)),
     "matrix sets": Batch(
         matrix_sets, 64, zeros(MATRIX, MATRIX), parameters(MATRIX_SETS)
@@ -193,7 +196,7 @@ ROWS += [255, 256, 257, 340, 384, 512]
 BATCHES = [1, 2, 7, 32, 128, 256, 1000, 4096]
 FAMILIES = {
     "shared equalities": lambda m, b: with_rows(equalities, m, m + 40, b, True),
-    "own equalities": lambda m, b: with_rows(equalities, m, m + 40, b, False),
+    "own equalities": lambda m, b: with_rows(subspace, m, m + 40, b, False),
     "own inequalities": lambda m, b: with_rows(inequalities, m, 2 + m // 8, b, False),
 }
 

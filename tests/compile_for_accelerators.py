@@ -121,7 +121,9 @@ def main():
     missed, refusals = {kind.__name__ for kind in kinds}, 0
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(arguments.processes, context) as pool:
-        for line, passed, reached in pool.map(attempt, keys, itertools.repeat(targets)):
+        attempts = [pool.submit(attempt, key, targets) for key in keys]
+        for done in concurrent.futures.as_completed(attempts):
+            line, passed, reached = done.result()
             print(line, flush=True)
             missed, refusals = missed - reached, refusals + (not passed)
     print(f"{len(keys) - refusals} of {len(keys)} programs compiled")

@@ -72,6 +72,15 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.sample)
 
 
+@pytest.fixture(autouse=True)
+def choices_of_a_cpu():
+    """Tracing the other platforms' choices too takes time, so few tests do."""
+    from helpers import choosing_as  # only once JAX is configured
+
+    with choosing_as(None if os.environ.get("OPTIMISE") else "cpu"):
+        yield
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

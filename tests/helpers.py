@@ -81,20 +81,26 @@ def iterating():
         yield
 
 
-FORCED_PLATFORM = jax.make_user_context(default_value="cpu")
+FORCED_PLATFORM = jax.make_user_context(default_value=None)
+_AS_PLANNED = platforms._in_effect
 
 
 @contextlib.contextmanager
 def choosing_as(platform):
-    """The CPU takes every choice that the plan has for "gpu" or "tpu"."""
+    """Only the choices for "cpu", "gpu" or "tpu" are traced, and the CPU takes them.
+
+    With `None`, a program holds every platform's choices, as a user's does.
+    """
 
     def in_effect(choices):
         return ByPlatform(*3 * [getattr(choices, platform)])
 
-    with contextlib.ExitStack() as stack:
-        if platform != "cpu":
-            stack.enter_context(FORCED_PLATFORM(platform))
-            stack.enter_context(mock.patch.object(platforms, "_in_effect", in_effect))
+    with (
+        FORCED_PLATFORM(platform),
+        mock.patch.object(
+            platforms, "_in_effect", in_effect if platform else _AS_PLANNED
+        ),
+    ):
         yield
 
 
@@ -128,7 +134,9 @@ def checked_value(function, arguments, rng, order=2):
             return value_and_gradient(moved), None
         return jax.jvp(value_and_gradient, (moved,), (direction,))
 
-    step = 1e-4
+    step, lowered = 1e-4, evaluate.lower(0.0)
+    check_module(lowered.as_text())
+    evaluate = lowered.compile()
     (value, gradient), tangents = evaluate(0.0)
     ahead, behind = evaluate(step)[0], evaluate(-step)[0]
     differences = jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
@@ -155,7 +163,8 @@ def check_exports(function, *arguments):
     export = jax.export.export(
         jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"]
     )
-    module = export(*arguments).mlir_module()
+    with choosing_as(None):
+        module = export(*arguments).mlir_module()
     check_module(module)
     return module
 

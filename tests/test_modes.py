@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import PATHS, close, iterating
+import scipy.linalg
+import scipy.sparse as sp
+from helpers import choosing_as, close, cvxpy_projection, iterating
 
 import dykstra_jax as dj
-from dykstra_jax._linalg import lapack
+from dykstra_jax._linalg import lapack, structured
 from dykstra_jax._plan import grouping, thresholds
-from dykstra_jax._runtime.groups import Grouping
 
 SETS = {
     "box": lambda: dj.Box(0),
@@ -25,6 +26,12 @@ MODES = {
     "infs": lambda: [jax.debug_infs()],
     "transfers": lambda: [jax.transfer_guard("disallow")],
 }
+
+
+@pytest.fixture(autouse=True)
+def choices_of_every_platform(choices_of_a_cpu):
+    with choosing_as(None):
+        yield
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -74,30 +81,56 @@ def test_each_platform_gets_its_own_grouping(rng):
         assert min(batches("cuda") - {1, 2, 5, 200}) == 4096
 
 
-@pytest.mark.parametrize("path", PATHS)
-def test_an_accelerators_grouping_gives_the_same_answers(path, rng, monkeypatch):
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_an_accelerators_groups_and_chains(platform, rng, monkeypatch):
     """Little memory makes the finish queue here, as a large batch would there."""
-    feasible = dj.NConvex(2) & polytope(rng, 3, 20)
-    points = rng.normal(size=(300, 20))
-
-    def run():
-        def value_and_gradient(points):
-            solution, pull_back = jax.vjp(jax.vmap(feasible.project), points)
-            return solution, pull_back(points)[0]
-
-        jax.clear_caches()
-        with PATHS[path]():
-            return jax.jit(value_and_gradient)(points)
-
-    expected, planned = run(), Grouping.run
-
-    def as_on_an_accelerator(limits, serve, batch, arrays, on_cpu=None):
-        return planned(Grouping(*[limits.accelerator] * 2), serve, batch, arrays)
-
     monkeypatch.setattr(thresholds, "MEMORY", 2**18)
-    monkeypatch.setattr(Grouping, "run", as_on_an_accelerator)
-    close(run(), expected, 1e-6)
-    jax.clear_caches()
+    monkeypatch.setattr(thresholds, "SCRATCH", 2**17)
+    rows, points = np.diff(np.eye(80), 4, axis=0), rng.normal(size=(100, 80))
+    feasible = dj.Polyhedron(sp.csr_array(rows), lower=0) & dj.Box(-1, 1)
+    monkeypatch.setattr(structured, "SMALL_SPARSE", 0)
+    with iterating(), choosing_as(platform):
+        values, pull_back = jax.vjp(jax.jit(jax.vmap(feasible.project)), points)
+        (gradients,) = pull_back(points[::-1])
+    for i in (0, 50, 99):
+        x = np.asarray(values[i])
+        demands = lambda x: [rows @ x >= 0, x >= -1, x <= 1]  # noqa: E731
+        close(x, cvxpy_projection(points[i], demands), 1e-5)
+        face = np.vstack([rows[rows @ x < 1e-9], np.eye(80)[np.abs(x) > 1 - 1e-9]])
+        along = scipy.linalg.null_space(face)
+        close(gradients[i], along @ along.T @ points[99 - i], 1e-5)
+
+
+def lowered_for(platform, feasible, *shape):
+    """Value and gradient for a batch of points, and of the arrays of `feasible`."""
+
+    def loss(x0, *arrays):
+        return jnp.sum(feasible(*arrays).project(x0) ** 2)
+
+    gradient = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+    export = jax.export.export(gradient, platforms=[platform])
+    return export(*(jax.ShapeDtypeStruct(own, float) for own in shape)).mlir_module()
+
+
+def test_a_tpu_gets_no_batched_factorisation():
+    """Its compiler refuses some: 84 rows in a batch of 256, for one."""
+
+    def feasible(A, b):
+        return dj.Affine(A, b) & dj.Box(-1, 1)
+
+    shapes = (256, 124), (256, 84, 124), (256, 84)
+    library = r"cholesky|triangular_solve|svd|potrf|Qr|Eigh"
+    assert re.search(library, lowered_for("cuda", feasible, *shapes))
+    assert not re.search(library, lowered_for("tpu", feasible, *shapes))
+
+
+def test_a_tpus_active_set_reads_no_bits_of_a_float64():
+    def feasible(A):
+        return dj.Polyhedron(A, upper=1)
+
+    shapes, bits = ((64, 4), (64, 12, 4)), r"bitcast_convert.*f64"
+    assert re.search(bits, lowered_for("cuda", feasible, *shapes))
+    assert not re.search(bits, lowered_for("tpu", feasible, *shapes))
 
 
 def test_a_symbolic_batch_has_bounded_memory(rng):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import CATALOGUE
-from helpers import check_exports, checked_value, close, cvxpy_projection
+from helpers import checked_value, close, cvxpy_projection
 
 import dykstra_jax as dj
 
@@ -59,4 +59,3 @@ def test_in_a_weighted_intersection(name, rng):
     value = jax.jit(project)(single)
     assert value.dtype == jnp.float32
     close(value, expected, 1e-3)
-    check_exports(project, single)

@@ -37,3 +37,5 @@ HAS_DOUBLE_BITS = ByPlatform(cpu=True, gpu=True, tpu=False)
 FACTORISES_BY_LOOPS = ByPlatform(cpu=False, gpu=False, tpu=True)
 # Whether a Cholesky factor is inverted once, so that each solve is two products.
 INVERTS_ROOTS = ByPlatform(cpu=False, gpu=False, tpu=True)
+# A TPU's compiler writes out a batch of small matrix products one by one, very slowly.
+SUMS_SMALL_PRODUCTS = ByPlatform(cpu=False, gpu=False, tpu=True)

@@ -43,6 +43,7 @@ LEAST_SHARE = 0.03  # of the unknowns that are left, for a round to be worth a s
 # Kernels and groups
 FEW_ENTRIES = 8  # up to this length, comparing all pairs is cheaper than a loop
 LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled sum
+SMALL_PRODUCT = 32  # matrices up to this order would leave a TPU's multiplier idle
 PANEL = 128  # rows eliminated between two products, which are slow to compile
 MAX_KERNEL_SUM = 4096  # XLA gives longer sums to a library, which no kernel can hold
 FEW_CORES = 4  # so many batched calls of LAPACK may run at once, and block every thread

@@ -11,6 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, PyTree
 
+from .._plan.platforms import SUMS_SMALL_PRODUCTS
+from .._plan.thresholds import SMALL_PRODUCT
+from .platforms import on_platform
+
 T = TypeVar("T")
 Vector = Float[Array, " _"]
 Matrix = Float[Array, "_ _"]
@@ -22,7 +26,15 @@ Count = Int[Array, ""]
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` in full precision, which GPUs and TPUs do not use by default."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+    def multiply(by_sums: bool) -> Array:
+        if by_sums:
+            return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+    if a.ndim == b.ndim > 1 and max(*a.shape[-2:], b.shape[-1]) <= SMALL_PRODUCT:
+        return on_platform(SUMS_SMALL_PRODUCTS, multiply)
+    return multiply(False)
 
 
 def inner(a: Vector, b: Vector) -> Scalar:

@@ -65,7 +65,7 @@ class Program(NamedTuple):
     is_tree: bool = False
     is_warm: bool = False
     in_scan: bool = False
-    platform: str = "cpu"  # whose choices the CPU takes
+    platform: str | None = None  # whose choices the CPU takes, if not its own
 
     def solve(self, data, init=None):
         x0, metric, sets = data
@@ -162,5 +162,5 @@ def random_program(seed, platform=None):
         [None, None, "weights", "metric"][rng.integers(4)],
         path,
         *map(bool, rng.random(3) < [0.25, 0.4, 0.5]),
-        platform or str(rng.choice(["cpu", "cpu", "gpu", "tpu"])),
+        platform or [None, None, "gpu", "tpu"][rng.integers(4)],
     )
