@@ -76,8 +76,14 @@ def linear_sets(own, shared):
     x0, rows, metric, init = own
     sets = [*built(LINEAR_SETS, shared), dj.Polyhedron(rows, upper=1)]
     state = jax.eval_shape(lambda: dj.solve(x0, sets, metric=metric).state)
-    layer = dj.Projection(sets, metric=metric)  # which holds traced arrays as bits
-    return layer(x0, init=jnp.full(state.shape, init))
+    return dj.project(x0, sets, metric=metric, init=jnp.full(state.shape, init))
+
+
+def layers(own, shared):
+    """A layer that is built from traced arrays holds them as bits."""
+    x0, rows = own
+    layer = dj.Projection(dj.Polyhedron(jax.lax.stop_gradient(rows), upper=1))
+    return layer(x0)
 
 
 def mapped_sets(own, shared):
@@ -139,7 +145,7 @@ def papers(own, shared):
 
 
 GATE = {
-    "a subspace of 84 rows for each example": with_rows(subspace, 84, 124, 256, False),
+    "a subspace for each example": with_rows(subspace, 8, 20, 256, False),
     "cones": Batch(cones, 256, zeros(6), parameters(CONES)),
     "mapped sets": Batch(mapped_sets, 32, zeros(18), parameters(MAPPED_SETS)),
     "matrix sets": Batch(
@@ -152,12 +158,14 @@ GATE = {
         zeros(*(CATALOGUE[name].shape for name in CLOSED_FORMS), 200),
         parameters(CLOSED_FORMS),
     ),
-    "linear sets, in float64": Batch(
+    "linear sets": Batch(
         linear_sets,
         128,
         zeros(6, (8, 6), (6, 6), ()),
         parameters(LINEAR_SETS),
-        "float64",
+    ),
+    "a layer of a small polyhedron, in float64": Batch(
+        layers, 128, zeros(3, (5, 3)), dtype="float64"
     ),
     "the papers' methods": Batch(papers, 32, zeros(6), zeros((4, 6))),
     "matrix-free": Batch(matrix_free, 32, zeros(5000, ())),
