@@ -78,9 +78,8 @@ class _Hats(NamedTuple):
         before = jnp.roll(after, 1)
         rises = [jnp.roll(heights, k) - heights for k in (1, -1)]
         depth = (after * rises[0] + before * rises[1]) / nonzero_or_one(before + after)
-        return jnp.where(
-            self.knots & (before * after > 0)[self.segments], depth[self.segments], 0
-        )
+        depth = jnp.where(before * after > 0, depth, 0)
+        return jnp.where(self.knots, depth[self.segments], 0)
 
     def best_new_knots(self, residuals: Vector, weights: Vector, noise: Scalar) -> Mask:
         """In each segment, the entry whose tent function the residuals favour most."""

@@ -1,12 +1,37 @@
 """Recurrences along a vector, in steps that each double their reach."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
+from .._plan.platforms import takes_every_doubling
 from .._runtime.arrays import Count, Mask, Vector, constant
-from .._runtime.loops import while_loop
+from .._runtime.loops import largest_in_batch, repeat, while_loop
+from .._runtime.platforms import on_platform
 from .._runtime.sharding import vary_together
 from .._runtime.tangents import symmetric_solve
+
+
+def _doubling(
+    step: Callable[[Count, Vector], Vector], start: Vector, farthest: Count
+) -> Vector:
+    """Steps with a reach of 1, 2, 4 and so on. From `farthest`, they change nothing.
+
+    A batch shares its reach, so that a shift by it is a slice and not a gather.
+    """
+    length, first = start.shape[-1], (jnp.int32(1), start)
+
+    def double(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
+        return 2 * carry[0], step(*carry)
+
+    def run(takes_all: bool) -> Vector:
+        if takes_all:
+            return repeat((length - 1).bit_length(), double, first, is_light=True)[1]
+        bound = largest_in_batch(farthest)
+        return while_loop(lambda _: True, double, first, bound, lambda c: c[0])[1]
+
+    return on_platform(takes_every_doubling(length), run)
 
 
 def sums_within(terms: Vector, starts: Mask) -> Vector:
@@ -18,14 +43,10 @@ def sums_within(terms: Vector, starts: Mask) -> Vector:
     positions = jnp.arange(n, dtype=jnp.int32)
     earlier = positions - jax.lax.cummax(jnp.where(starts, positions, 0))
 
-    def double(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
-        reach, sums = carry
-        return 2 * reach, sums + jnp.where(earlier >= reach, jnp.roll(sums, reach), 0)
+    def step(reach: Count, sums: Vector) -> Vector:
+        return sums + jnp.where(earlier >= reach, jnp.roll(sums, reach), 0)
 
-    start = (jnp.int32(1), jnp.where(starts, 0, jnp.roll(terms, 1)))
-    return while_loop(lambda _: True, double, start, jnp.max(earlier), lambda c: c[0])[
-        1
-    ]
+    return _doubling(step, jnp.where(starts, 0, jnp.roll(terms, 1)), jnp.max(earlier))
 
 
 def solve_tridiagonal(
@@ -36,18 +57,16 @@ def solve_tridiagonal(
     def matvec(x: Vector) -> Vector:
         return diagonal * x + above * jnp.roll(x, -1) + jnp.roll(above * x, 1)
 
-    def double(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
+    def step(reach: Count, rows: Vector) -> Vector:
         # Links across the ends are zero, so rolling is safe.
-        reach, rows = carry
         before, after = jnp.roll(rows, reach, 1), jnp.roll(rows, -reach, 1)
         left, right = before[1] / before[0], rows[1] / after[0]
         middle = rows[0] - left * before[1] - right * rows[1]
         side = rows[2] - left * before[2] - right * after[2]
-        return 2 * reach, jnp.stack([middle, -right * after[1], side])
+        return jnp.stack([middle, -right * after[1], side])
 
     def solve(rhs: Vector) -> Vector:
-        start = jnp.int32(1), jnp.stack([*constant((diagonal, above)), rhs])
-        rows = while_loop(lambda _: True, double, start, count, lambda c: c[0])[1]
+        rows = _doubling(step, jnp.stack([*constant((diagonal, above)), rhs]), count)
         return rows[2] / rows[0]
 
     return symmetric_solve(matvec, vary_together(rhs, diagonal, count), solve)

@@ -4,6 +4,7 @@ A CPU pays for arithmetic. A GPU pays for each kernel, and for each flag that it
 reads back. A TPU pays for each gathered index, and has little scratch memory.
 """
 
+import math
 from typing import Generic, NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -26,10 +27,10 @@ TAKES_QUASI_NEWTON_STEPS = ByPlatform(cpu=False, gpu=True, tpu=True)
 SEARCH_STRIDE = ByPlatform(cpu=1, gpu=3, tpu=1)
 # Whether one example's step branches, or else computes both sides.
 BRANCHES = ByPlatform(cpu=True, gpu=False, tpu=False)
+# Stacked factors are found once, by a kernel of their own, and not for each entry.
+STACKS_FACTORS = ByPlatform(cpu=True, gpu=True, tpu=False)
 # Whether entries are moved by their indices, or else by a mask and a sum.
 GATHERS = ByPlatform(cpu=True, gpu=False, tpu=False)
-# The most entries of a shared array that lanes pick from by a mask, not by a gather.
-MAX_MASKED = ByPlatform(cpu=0, gpu=0, tpu=4096)
 # A TPU holds a float64 as two float32s, and refuses to show its bits.
 HAS_DOUBLE_BITS = ByPlatform(cpu=True, gpu=True, tpu=False)
 # A TPU's own batched factorisations compile slowly, and at some shapes run out of
@@ -39,3 +40,19 @@ FACTORISES_BY_LOOPS = ByPlatform(cpu=False, gpu=False, tpu=True)
 INVERTS_ROOTS = ByPlatform(cpu=False, gpu=False, tpu=True)
 # A TPU's compiler writes out a batch of small matrix products one by one, very slowly.
 SUMS_SMALL_PRODUCTS = ByPlatform(cpu=False, gpu=False, tpu=True)
+
+
+def lanes_gather(shape: tuple[int, ...], lanes: int) -> ByPlatform[bool]:
+    """Whether lanes pick their entries of such an array by a gather, or by a mask.
+
+    A gather from each lane's own array puts the lanes first, in the whole step. On a
+    TPU, a few indices cost less than any other operation.
+    """
+    is_shared = shape[-1] == 1
+    tpu = lanes <= 32 or (is_shared and math.prod(shape) > 4096)
+    return ByPlatform(cpu=is_shared, gpu=is_shared, tpu=tpu)
+
+
+def takes_every_doubling(length: int) -> ByPlatform[bool]:
+    """Whether a scan skips the tests that could end it early, which cost a GPU more."""
+    return ByPlatform(cpu=False, gpu=length <= 4096, tpu=False)

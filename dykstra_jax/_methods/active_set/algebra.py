@@ -1,6 +1,5 @@
 """Products and choices, lane by lane."""
 
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._plan.platforms import HAS_DOUBLE_BITS, MAX_MASKED
+from ..._plan.platforms import HAS_DOUBLE_BITS, lanes_gather
 from ..._plan.thresholds import LONG_PRODUCT
 from ..._runtime.arrays import matmul
 from ..._runtime.loops import with_fixed_types
@@ -74,15 +73,17 @@ def entry(array: Array, index: Integers) -> Array:
             array, index[0], 0, False, allow_negative_indices=False
         )
 
-    def pick(most_masked: float) -> Array:
-        if array.size > most_masked:
+    def pick(gathers: bool) -> Array:
+        if not gathers:
+            is_own = positions(len(array)) == index[None]
+            is_own = jnp.expand_dims(is_own, range(1, array.ndim - 1))
+            return jnp.sum(jnp.where(is_own, array, 0), axis=0, dtype=array.dtype)
+        if array.shape[-1] == 1:
             return array[..., 0].at[index].get(mode="promise_in_bounds").T
-        is_own = positions(len(array)) == index[None]
-        is_own = jnp.expand_dims(is_own, range(1, array.ndim - 1))
-        return jnp.sum(jnp.where(is_own, array, 0), axis=0, dtype=array.dtype)
+        places = jnp.expand_dims(index, range(array.ndim - 1))
+        return jnp.take_along_axis(array, places, 0, mode="promise_in_bounds")[0]
 
-    # A gather from each lane's own array would put the lanes first, in the whole step.
-    return on_platform(MAX_MASKED, pick) if array.shape[-1] == 1 else pick(math.inf)
+    return on_platform(lanes_gather(array.shape, len(index)), pick)
 
 
 def bits_of(x: Array) -> Array:

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._plan.platforms import STACKS_FACTORS
 from ..._runtime.arrays import nonzero_or_one
+from ..._runtime.platforms import on_platform
 from .algebra import (
     Codes,
     Flags,
@@ -181,14 +183,17 @@ class Basis(NamedTuple):
         factors = update.factors
         is_slot = (positions(len(factors)) == slot[None]) & update.happens[None]
         own = update.own[None]
+        weights = [
+            (~is_slot).astype(factors.dtype),
+            jnp.where(is_slot, own, jnp.where(self.is_active, factors, 0)),
+            jnp.where(is_slot | self.is_active, 0, factors),
+        ]
+
+        def columns(is_stacked: bool) -> list[Matrices]:
+            return [w[:, None] for w in (jnp.stack(weights) if is_stacked else weights)]
+
         # Products vectorise, where choices among whole slots do not.
-        kept, of_active, of_free = jnp.stack(
-            [
-                (~is_slot).astype(factors.dtype),
-                jnp.where(is_slot, own, jnp.where(self.is_active, factors, 0)),
-                jnp.where(is_slot | self.is_active, 0, factors),
-            ]
-        )[:, :, None]
+        kept, of_active, of_free = on_platform(STACKS_FACTORS, columns)
         directions = (
             kept * self.directions
             - of_active * update.for_active[None]
