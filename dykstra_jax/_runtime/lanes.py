@@ -5,7 +5,6 @@ share the array. So a processor's vector units run across examples, however few
 variables each has. `vmap` alone would leave them idle.
 """
 
-import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -83,7 +82,7 @@ def in_one_kernel(function: Callable[[], T]) -> T:
     @custom_vmap
     def run(arrays: Arrays) -> Arrays:
         calls = ByPlatform(cpu=_as_one_kernel(plain), gpu=plain, tpu=plain)
-        return on_platform(calls, operator.call, arrays)
+        return on_platform(calls, lambda call, own: call(own), arrays)
 
     @run.def_vmap
     def _(size: int, in_batched: list[list[bool]], arrays: Arrays):
