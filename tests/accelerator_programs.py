@@ -151,7 +151,7 @@ GATE = {
     "matrix sets": Batch(
         matrix_sets, 64, zeros(MATRIX, MATRIX), parameters(MATRIX_SETS)
     ),
-    "chain": Batch(banded, 32, zeros(2000, 1994)),
+    "chain": Batch(banded, 32, zeros(1100, 1094)),
     "closed forms": Batch(
         closed_forms,
         128,

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse as sp
-from helpers import choosing_as, close, cvxpy_projection, iterating
+from helpers import choosing_as, close, iterating
 
 import dykstra_jax as dj
 from dykstra_jax._linalg import lapack, structured
@@ -94,9 +95,11 @@ def test_an_accelerators_groups_and_chains(platform, rng, monkeypatch):
         (gradients,) = pull_back(points[::-1])
     for i in (0, 50, 99):
         x = np.asarray(values[i])
-        demands = lambda x: [rows @ x >= 0, x >= -1, x <= 1]  # noqa: E731
-        close(x, cvxpy_projection(points[i], demands), 1e-5)
-        face = np.vstack([rows[rows @ x < 1e-9], np.eye(80)[np.abs(x) > 1 - 1e-9]])
+        normals = np.vstack([-rows, np.eye(80), -np.eye(80)])
+        slack = np.repeat([0, 1], [76, 160]) - normals @ x
+        face = normals[slack < 1e-9]
+        assert slack.min() > -1e-8
+        assert scipy.optimize.nnls(face.T, points[i] - x, maxiter=10**4)[1] < 1e-6
         along = scipy.linalg.null_space(face)
         close(gradients[i], along @ along.T @ points[99 - i], 1e-5)
 

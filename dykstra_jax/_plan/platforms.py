@@ -7,6 +7,10 @@ reads back. A TPU pays for each gathered index, and has little scratch memory.
 import math
 from typing import Generic, NamedTuple, TypeVar
 
+from jax.export import is_symbolic_dim
+
+from .thresholds import FEW_INDICES, MAX_MASKED, SHORT_SCAN, SMALL_PRODUCT
+
 T = TypeVar("T")
 
 
@@ -38,8 +42,19 @@ HAS_DOUBLE_BITS = ByPlatform(cpu=True, gpu=True, tpu=False)
 FACTORISES_BY_LOOPS = ByPlatform(cpu=False, gpu=False, tpu=True)
 # Whether a Cholesky factor is inverted once, so that each solve is two products.
 INVERTS_ROOTS = ByPlatform(cpu=False, gpu=False, tpu=True)
-# A TPU's compiler writes out a batch of small matrix products one by one, very slowly.
-SUMS_SMALL_PRODUCTS = ByPlatform(cpu=False, gpu=False, tpu=True)
+
+
+def _is_at_most(length: int, most: int) -> bool:
+    return not is_symbolic_dim(length) and length <= most
+
+
+def sums_product(*lengths: int) -> ByPlatform[bool]:
+    """Whether matrices with such sides are multiplied entry by entry, and summed.
+
+    A TPU's compiler writes out a batch of small products one by one, very slowly.
+    """
+    is_small = all(_is_at_most(length, SMALL_PRODUCT) for length in lengths)
+    return NOWHERE._replace(tpu=is_small)
 
 
 def lanes_gather(shape: tuple[int, ...], lanes: int) -> ByPlatform[bool]:
@@ -49,10 +64,11 @@ def lanes_gather(shape: tuple[int, ...], lanes: int) -> ByPlatform[bool]:
     TPU, a few indices cost less than any other operation.
     """
     is_shared = shape[-1] == 1
-    tpu = lanes <= 32 or (is_shared and math.prod(shape) > 4096)
+    is_long = is_shared and math.prod(shape) > MAX_MASKED
+    tpu = is_long or _is_at_most(lanes, FEW_INDICES)
     return ByPlatform(cpu=is_shared, gpu=is_shared, tpu=tpu)
 
 
 def takes_every_doubling(length: int) -> ByPlatform[bool]:
     """Whether a scan skips the tests that could end it early, which cost a GPU more."""
-    return ByPlatform(cpu=False, gpu=length <= 4096, tpu=False)
+    return NOWHERE._replace(gpu=length <= SHORT_SCAN)

@@ -1,7 +1,7 @@
 """Every size at which one way of working gives way to another.
 
-Any stage may read this file, `precision.py` and `platforms.py`, which import nothing of
-the package.
+Any stage may read this file, `precision.py` and `platforms.py`, which import no other
+part of the package.
 """
 
 # Rewriting
@@ -44,6 +44,9 @@ LEAST_SHARE = 0.03  # of the unknowns that are left, for a round to be worth a s
 FEW_ENTRIES = 8  # up to this length, comparing all pairs is cheaper than a loop
 LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled sum
 SMALL_PRODUCT = 32  # matrices up to this order would leave a TPU's multiplier idle
+FEW_INDICES = 32  # a TPU gathers so many in less time than one operation takes
+MAX_MASKED = 4096  # the entries of a shared array that a TPU picks from by a mask
+SHORT_SCAN = 4096  # a pass over so few entries costs a GPU less than a test
 PANEL = 128  # rows eliminated between two products, which are slow to compile
 MAX_KERNEL_SUM = 4096  # XLA gives longer sums to a library, which no kernel can hold
 FEW_CORES = 4  # so many batched calls of LAPACK may run at once, and block every thread

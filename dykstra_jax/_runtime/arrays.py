@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, PyTree
 
-from .._plan.platforms import SUMS_SMALL_PRODUCTS
-from .._plan.thresholds import SMALL_PRODUCT
+from .._plan.platforms import sums_product
 from .platforms import on_platform
 
 T = TypeVar("T")
@@ -32,8 +31,8 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
             return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
         return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
-    if a.ndim == b.ndim > 1 and max(*a.shape[-2:], b.shape[-1]) <= SMALL_PRODUCT:
-        return on_platform(SUMS_SMALL_PRODUCTS, multiply)
+    if a.ndim == b.ndim > 1:
+        return on_platform(sums_product(*a.shape[-2:], b.shape[-1]), multiply)
     return multiply(False)
 
 

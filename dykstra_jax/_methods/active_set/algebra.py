@@ -83,7 +83,7 @@ def entry(array: Array, index: Integers) -> Array:
         places = jnp.expand_dims(index, range(array.ndim - 1))
         return jnp.take_along_axis(array, places, 0, mode="promise_in_bounds")[0]
 
-    return on_platform(lanes_gather(array.shape, len(index)), pick)
+    return on_platform(lanes_gather(array.shape, index.size), pick)
 
 
 def bits_of(x: Array) -> Array:
