@@ -104,6 +104,18 @@ def test_an_accelerators_groups_and_chains(platform, rng, monkeypatch):
         close(gradients[i], along @ along.T @ points[99 - i], 1e-5)
 
 
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_an_accelerators_scans_serve_short_and_long_runs_at_once(platform, rng):
+    grid = np.linspace(-1, 1, 33)
+    points = np.stack([grid**2, -(grid**2), -grid, rng.normal(size=33)])
+    for feasible, order in [(dj.Monotone(), 1), (dj.NConvex(2), 2)]:
+        with choosing_as(platform):
+            values = jax.jit(jax.vmap(feasible.project))(points)
+        rows = np.diff(np.eye(33), order, axis=0)
+        for x, x0 in zip(values, points, strict=True):
+            close(x, x0 + rows.T @ scipy.optimize.nnls(rows.T, -x0, maxiter=999)[0])
+
+
 def lowered_for(platform, feasible, *shape):
     """Value and gradient for a batch of points, and of the arrays of `feasible`."""
 

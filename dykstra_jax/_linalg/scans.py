@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._plan.platforms import takes_every_doubling
+from .._plan.platforms import Reach, scan_reach
 from .._runtime.arrays import Count, Mask, Vector, constant
 from .._runtime.loops import largest_in_batch, repeat, while_loop
 from .._runtime.platforms import on_platform
@@ -16,22 +16,19 @@ from .._runtime.tangents import symmetric_solve
 def _doubling(
     step: Callable[[Count, Vector], Vector], start: Vector, farthest: Count
 ) -> Vector:
-    """Steps with a reach of 1, 2, 4 and so on. From `farthest`, they change nothing.
-
-    A batch shares its reach, so that a shift by it is a slice and not a gather.
-    """
+    """Steps with a reach of 1, 2, 4 and so on. From `farthest`, they change nothing."""
     length, first = start.shape[-1], (jnp.int32(1), start)
 
     def double(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
         return 2 * carry[0], step(*carry)
 
-    def run(takes_all: bool) -> Vector:
-        if takes_all:
+    def run(reach: Reach) -> Vector:
+        if reach == "whole":
             return repeat((length - 1).bit_length(), double, first, is_light=True)[1]
-        bound = largest_in_batch(farthest)
+        bound = largest_in_batch(farthest) if reach == "batch" else farthest
         return while_loop(lambda _: True, double, first, bound, lambda c: c[0])[1]
 
-    return on_platform(takes_every_doubling(length), run)
+    return on_platform(scan_reach(length), run)
 
 
 def sums_within(terms: Vector, starts: Mask) -> Vector:

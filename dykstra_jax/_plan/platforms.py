@@ -5,13 +5,14 @@ reads back. A TPU pays for each gathered index, and has little scratch memory.
 """
 
 import math
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 from jax.export import is_symbolic_dim
 
 from .thresholds import FEW_INDICES, MAX_MASKED, SHORT_SCAN, SMALL_PRODUCT
 
 T = TypeVar("T")
+Reach = Literal["example", "batch", "whole"]
 
 
 class ByPlatform(NamedTuple, Generic[T]):
@@ -69,6 +70,10 @@ def lanes_gather(shape: tuple[int, ...], lanes: int) -> ByPlatform[bool]:
     return ByPlatform(cpu=is_shared, gpu=is_shared, tpu=tpu)
 
 
-def takes_every_doubling(length: int) -> ByPlatform[bool]:
-    """Whether a scan skips the tests that could end it early, which cost a GPU more."""
-    return NOWHERE._replace(gpu=length <= SHORT_SCAN)
+def scan_reach(length: int) -> ByPlatform[Reach]:
+    """How far a scan doubles: as its example needs, or its batch, or the whole way.
+
+    A shift that a batch shares is a slice, not a gather, but a CPU fuses it at a loss.
+    The whole way needs no test.
+    """
+    return ByPlatform("example", "whole" if length <= SHORT_SCAN else "batch", "batch")
