@@ -36,7 +36,7 @@ BRANCHES = ByPlatform(cpu=True, gpu=False, tpu=False)
 STACKS_FACTORS = ByPlatform(cpu=True, gpu=True, tpu=False)
 # Whether entries are moved by their indices, or else by a mask and a sum.
 GATHERS = ByPlatform(cpu=True, gpu=False, tpu=False)
-# A TPU holds a float64 as two float32s, and refuses to show its bits.
+# A TPU holds a float64 as two float32s, and refuses the active set's bit tricks on it.
 HAS_DOUBLE_BITS = ByPlatform(cpu=True, gpu=True, tpu=False)
 # A TPU's own batched factorisations compile slowly, and at some shapes run out of
 # scratch memory. Loops of plain operations take their place.
