@@ -5,10 +5,12 @@ from ._methods.accelerated import Accelerated
 from ._methods.cyclic import Cyclic
 from ._methods.paired import Paired
 from ._methods.simultaneous import Simultaneous
+from ._metrics import BlockDiagonal, LowRank
 from ._optax import constrain
 from ._sets.base import AbstractSet, Intersection
 from ._sets.building import FromProjection, Preimage
 from ._sets.cones import Cone, CutCone
+from ._sets.dynamics import LinearDynamics
 from ._sets.linear import (
     Affine,
     Box,
@@ -41,6 +43,7 @@ __all__ = [
     "Accelerated",
     "Affine",
     "Ball",
+    "BlockDiagonal",
     "Box",
     "Cone",
     "Correlation",
@@ -56,6 +59,8 @@ __all__ = [
     "Hyperplane",
     "Intersection",
     "L1Ball",
+    "LinearDynamics",
+    "LowRank",
     "Monotone",
     "NConvex",
     "NonNegative",

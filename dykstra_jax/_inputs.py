@@ -1,6 +1,8 @@
 """The one place where input, as people pass it, becomes clean arrays."""
 
+import dataclasses
 import numbers
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -11,42 +13,103 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ._linalg.pattern import Pattern
-from ._linalg.structured import is_small_when_sparse
+from ._linalg.structured import is_small_when_sparse, is_worth_its_pattern
+from ._plan.thresholds import MAX_ACTIVE, SMALL, THIN_BAND
 
 # Bounds at least this large mean "no bound", as in most solvers' file formats.
 NO_BOUND = 1e20
 
 
 class SparseMatrix(eqx.Module):
+    """Coordinate format.
+
+    Attributes:
+        pattern: What the indices were when it was built, if a plan can use that.
+        was_seen: Whether they were concrete then, if a plan might have used them.
+    """
+
     values: Float[Array, " entries"]
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
     shape: tuple[int, int] = eqx.field(static=True)
+    pattern: Pattern | None = eqx.field(static=True, repr=False, default=None)
+    was_seen: bool = eqx.field(static=True, repr=False, default=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"pattern": None, "was_seen": False, **state})
+        if "pattern" not in state and eqx.is_array(self.rows):
+            vars(self).update(vars(self.remembering()))
+
+    def remembering(self) -> "SparseMatrix":
+        was_seen = _may_be_thin(self) and self.visible_pattern() is not None
+        pattern = self.useful_pattern()
+        return dataclasses.replace(self, pattern=pattern, was_seen=was_seen)
+
+    def visible_pattern(self) -> Pattern | None:
+        rows, columns = concrete(self.rows), concrete(self.columns)
+        if rows is None or columns is None or rows.ndim != 1:
+            return None
+        return Pattern(rows, columns, self.shape)
+
+    def useful_pattern(self) -> Pattern | None:
+        pattern = self.visible_pattern()
+        return pattern if pattern and is_worth_its_pattern(pattern) else None
 
 
 class PatternedMatrix(eqx.Module):
-    """A sparse matrix during one call, whose pattern the plan may look at."""
+    """A sparse matrix during one call, whose pattern the plan may look at.
+
+    Traced indices may have been replaced since it was built, as by a checkpoint. Then
+    the pattern is not `is_certain`.
+    """
 
     matrix: SparseMatrix
     pattern: Pattern = eqx.field(static=True)
+    is_certain: bool = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape
 
 
-def with_patterns(sets: PyTree) -> PyTree:
-    """Shows the pattern of each large sparse matrix whose indices are concrete."""
+def warn_of_lost_pattern(name: str, consequence: str) -> None:
+    warnings.warn(
+        f"The indices of the sparse `{name}` are traced, so its pattern is unknown and "
+        f"it {consequence}, which can be many times slower. Make the indices a JAX "
+        "array outside `jit`, as in `indices = jnp.asarray(indices)`, and close over "
+        "that. Or build the set outside `jit`, and pass the set in.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+def with_patterns(sets: PyTree, takes_bands: bool) -> PyTree:
+    """Shows the pattern of each sparse matrix that should not be made dense.
+
+    Args:
+        takes_bands: Whether the method gains from a band, or else only saves memory.
+    """
 
     def shown(node: Any) -> Any:
-        if not isinstance(node, SparseMatrix) or is_small_when_sparse(*node.shape):
+        if not isinstance(node, SparseMatrix):
             return node
-        rows, columns = concrete(node.rows), concrete(node.columns)
-        if rows is None or columns is None:
+        if not takes_bands and is_small_when_sparse(*node.shape):
             return node
-        return PatternedMatrix(node, Pattern(rows, columns, node.shape))
+        is_certain = concrete(node.rows) is not None
+        is_certain &= concrete(node.columns) is not None
+        if pattern := node.useful_pattern() if is_certain else node.pattern:
+            return PatternedMatrix(node, pattern, is_certain)
+        if takes_bands and not is_certain and not node.was_seen and _may_be_thin(node):
+            warn_of_lost_pattern("A", "cannot be factorised as a band")
+        return node
 
     return jax.tree.map(shown, sets, is_leaf=lambda x: isinstance(x, SparseMatrix))
+
+
+def _may_be_thin(matrix: SparseMatrix) -> bool:
+    rows, columns = matrix.shape
+    is_sparse = matrix.values.size * THIN_BAND <= rows * columns
+    return is_sparse and rows > SMALL and columns > MAX_ACTIVE
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -64,6 +127,10 @@ def _is_scipy_sparse(value: Any) -> bool:
 
 def _is_jax_sparse(value: Any) -> bool:
     return hasattr(value, "todense") and hasattr(value, "nse")
+
+
+def is_sparse(value: Any) -> bool:
+    return _is_scipy_sparse(value) or _is_jax_sparse(value)
 
 
 def _is_wrapped(value: Any) -> bool:
@@ -218,6 +285,8 @@ def as_matrix(value: Any, name: str) -> Array | SparseMatrix:
         if matrix.ndim == 1:
             with jax.ensure_compile_time_eval():
                 matrix = matrix.reshape(min(matrix.size, 1), matrix.size)
+    if isinstance(matrix, SparseMatrix):
+        matrix = matrix.remembering()
     return require_finite(matrix, name)
 
 
@@ -235,27 +304,6 @@ def as_row_values(
             f"but got shape {array.shape}."
         )
     return array
-
-
-def as_metric(value: Any) -> Array:
-    """A square matrix whose symmetric part, if it is concrete, is positive definite."""
-    matrix = require_finite(as_array(value, "metric"), "metric")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(
-            f"`metric` must be a square matrix, but got shape {matrix.shape}. For a "
-            "diagonal one, use `weights`. For a batch, use `jax.vmap`."
-        )
-    if (known := concrete(matrix)) is not None:
-        known = known.astype(float)
-        symmetric = known / 2 + known.T / 2
-        try:
-            np.linalg.cholesky(symmetric)
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                "`metric` must be positive definite, but its symmetric part has the "
-                f"eigenvalue {np.linalg.eigvalsh(symmetric)[0]:.3g}."
-            ) from None
-    return matrix
 
 
 def as_axes(axis: Any) -> tuple[int, ...] | None:
@@ -287,6 +335,14 @@ def require(tree: PyTree, name: str, expected: str, holds: Any) -> Any:
 
 def require_finite(tree: PyTree, name: str) -> Any:
     return require(tree, name, "finite", np.isfinite)
+
+
+def is_positive(value: Any) -> Any:
+    return (value > 0) & (value < np.inf)
+
+
+def require_positive(tree: PyTree, name: str) -> Any:
+    return require(tree, name, "positive and finite", is_positive)
 
 
 def require_bounds(

@@ -14,7 +14,7 @@ from ._frozen import Constant, Frozen
 from ._inputs import concrete, unwrapped
 from ._learned import Gaps, learnable, restored
 from ._sets.base import AbstractSet, Constraint, Intersection, Point
-from ._solve import as_call, clean_options, project_call, with_metric
+from ._solve import as_call, clean_options, project_call, with_linear, with_metric
 
 _Constant, _Frozen = Constant, Frozen  # as pickles of format version 1 name them
 
@@ -102,6 +102,7 @@ class Projection(eqx.Module):
         extra: Constraint | None = None,
         *,
         metric: Any = None,
+        linear: Any = None,
         key: Any = None,
     ) -> Point:
         """Projects one point.
@@ -110,10 +111,12 @@ class Projection(eqx.Module):
             x0: The point.
             extra: A further set to intersect with, which may depend on the example.
             metric: This example's metric, in place of any that the layer holds.
+            linear: Likewise, its linear term.
             key: Ignored. It lets the layer stand in `eqx.nn.Sequential`.
         """
         constraint = self.constraint if extra is None else self.constraint & extra
-        call = as_call(x0, constraint, with_metric(self._options.thaw(), metric))
+        options = with_linear(with_metric(self._options.thaw(), metric), linear)
+        call = as_call(x0, constraint, options)
         return project_call(_on_device(call), self.on_failure)
 
 

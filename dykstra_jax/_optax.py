@@ -71,7 +71,7 @@ def constrain(
     Args:
         constraint: A set, or a list of sets to intersect.
         on_failure: As for `project`, but only for the leaves of a part that failed.
-        **options: `method`, `weights`, `metric`, `tol` and `max_steps`, as for `solve`.
+        **options: Any keyword argument of `solve`.
 
     Example:
         >>> optimiser = optax.chain(optax.sgd(1.0), dj.constrain(dj.NonNegative()))

@@ -59,8 +59,8 @@ class Solution(eqx.Module):
         num_steps: The steps taken; zero for a closed form.
         violation: The distance by which `value` lies outside the worst hard constraint.
         distance_bound: A lower bound on the squared, weighted distance from `x0` to
-            the set, plus twice any soft costs. It approaches that as the method
-            converges.
+            the set, plus twice any soft costs and linear term. It approaches that as
+            the method converges.
         error_bound: A proven bound on the Euclidean error of `value`, or `inf`.
         state: Pass it as `init` to start a later call from this one.
     """

@@ -4,15 +4,15 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
-from ._inputs import as_array, as_count, as_metric, as_tree, require, with_patterns
+from ._inputs import as_array, as_count, as_tree, require_finite, require_positive, with_patterns
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod
 from ._methods.cyclic import Cyclic
+from ._metrics import as_metric
 from ._pipeline.entry import Leaves, project_leaves, solve_leaves
 from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
@@ -40,10 +40,6 @@ def _as_method(method: Any) -> AbstractMethod:
     return method
 
 
-def _positive(tree: PyTree[Array], name: str) -> PyTree[Array]:
-    return require(tree, name, "positive and finite", lambda v: (v > 0) & (v < np.inf))
-
-
 def clean_options(
     method: Any = _ACCELERATED,
     weights: Any = None,
@@ -51,6 +47,7 @@ def clean_options(
     max_steps: Any = None,
     init: Any = None,
     metric: Any = None,
+    linear: Any = None,
 ) -> dict[str, Any]:
     """The keyword arguments of `solve`, checked and converted."""
     labels = Labels.of(weights)
@@ -58,12 +55,19 @@ def clean_options(
         "method": _as_method(method),
         "weights": None
         if weights is None
-        else _positive(as_tree(weights, "weights"), "weights"),
-        "tol": None if tol is None else _positive(as_array(tol, "tol"), "tol"),
+        else require_positive(as_tree(weights, "weights"), "weights"),
+        "tol": None if tol is None else require_positive(as_array(tol, "tol"), "tol"),
         "max_steps": None if max_steps is None else as_count(max_steps, "max_steps", 0),
         "init": None if init is None else as_array(init, "init"),
     }
-    return with_metric(options, metric)
+    return with_linear(with_metric(options, metric), linear)
+
+
+def with_linear(options: dict[str, Any], linear: Any) -> dict[str, Any]:
+    if linear is None:
+        return options
+    checked = require_finite(as_tree(linear, "linear"), "linear")
+    return options | {"linear": checked, "linear_labels": Labels.of(linear)}
 
 
 def with_metric(options: dict[str, Any], metric: Any) -> dict[str, Any]:
@@ -78,7 +82,8 @@ def with_metric(options: dict[str, Any], metric: Any) -> dict[str, Any]:
 
 
 def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
-    point, sets = _as_point(x0), with_patterns(members(constraint))
+    takes_bands = not options["method"]._keeps_sets_apart
+    point, sets = _as_point(x0), with_patterns(members(constraint), takes_bands)
     if len(jax.tree.leaves(point)) > 1:
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
     return Call(point, sets, labels=Labels.of(x0), **options)
@@ -110,16 +115,17 @@ def solve(
     method: AbstractMethod = _ACCELERATED,
     weights: Any = None,
     metric: Any = None,
+    linear: Any = None,
     tol: Any = None,
     max_steps: int | None = None,
     init: Array | None = None,
 ) -> Solution:
     """Finds the point of `constraint` that is nearest to `x0`, with a report.
 
-    It minimises `sum(weights * (x - x0)**2)`, or `(x - x0) @ metric @ (x - x0)`. It
-    works under `jit`, `vmap` and `scan`. `value` has the derivatives of the exact
-    projection, in both modes and to second order, with respect to `x0`, `weights`,
-    `metric` and every array in the sets.
+    It minimises `(x - x0) @ M @ (x - x0) / 2 + linear @ x`, where M is the `metric`, or
+    has the `weights` on its diagonal. It works under `jit`, `vmap` and `scan`. `value`
+    has the derivatives of the exact projection, in both modes and to second order, with
+    respect to `x0`, `weights`, `metric`, `linear` and every array in the sets.
 
     Args:
         x0: One point: an array of any shape, or a pytree taken as one vector. For a
@@ -128,7 +134,10 @@ def solve(
         method: The algorithm.
         weights: Positive, and shaped like `x0` or broadcast to it.
         metric: A positive definite matrix on the flattened point, in place of
-            `weights`. Only its symmetric part counts.
+            `weights`. Only its symmetric part counts. A `LowRank`, a `BlockDiagonal`
+            and a sparse matrix of small blocks keep their structure.
+        linear: Shaped like `x0`, or broadcast to it. With a point of zeros, it makes
+            this a quadratic program.
         tol: The residual at which to stop, relative to the size of the result. By
             default 1e-10 in float64 and 2e-6 in float32.
         max_steps: A Python integer. The default depends on the method.
@@ -143,7 +152,7 @@ def solve(
         >>> solution.value, solution.converged
         (Array([1., 0.], dtype=float32), Array(True, dtype=bool))
     """
-    options = clean_options(method, weights, tol, max_steps, init, metric)
+    options = clean_options(method, weights, tol, max_steps, init, metric, linear)
     return _solve(as_call(x0, constraint, options))
 
 
@@ -154,6 +163,7 @@ def project(
     method: AbstractMethod = _ACCELERATED,
     weights: Any = None,
     metric: Any = None,
+    linear: Any = None,
     tol: Any = None,
     max_steps: int | None = None,
     init: Array | None = None,
@@ -175,7 +185,7 @@ def project(
                [-0.5,  0.5]], dtype=float32)
     """
     check_on_failure(on_failure)
-    options = clean_options(method, weights, tol, max_steps, init, metric)
+    options = clean_options(method, weights, tol, max_steps, init, metric, linear)
     return project_call(as_call(x0, constraint, options), on_failure)
 
 

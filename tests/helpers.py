@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dykstra_jax as dj
-from dykstra_jax._lowering.lower import FlatPart
+from dykstra_jax._lowering.part_kinds import FlatPart
 from dykstra_jax._lowering.simplify import simplify
 from dykstra_jax._paths.base import Wanted
 from dykstra_jax._plan.platforms import ByPlatform

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from .._linalg.krylov import LinearMap
 from .._runtime.arrays import (
+    Mask,
     Matrix,
     Scalar,
     Vector,
@@ -87,6 +88,19 @@ class AbstractAtom(eqx.Module):
     def length(self, residual: Vector) -> Scalar:
         """The size of a displacement, as a violation of this set."""
         return norm(residual)
+
+    def firmness(self, face: Face) -> Vector:
+        """If it `can_give_way`: the penalty of each soft row that holds, or zero."""
+        raise NotImplementedError
+
+    def released(self, face: Face, rows: Mask) -> Face:
+        """The face on which these rows keep their multipliers, and hold nothing."""
+        raise NotImplementedError
+
+    @property
+    def can_give_way(self) -> bool:
+        """Whether it has soft rows that hold exactly, which firmer ones may imply."""
+        return False
 
     def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector] | None:
         """Rows and bounds that describe K, if it has few enough facets to list."""

@@ -116,8 +116,14 @@ class SoftInterval(AbstractCost, AbstractRowwise):
         hard, penalty = self.atom.residual(image, multipliers), self.penalty
         return jnp.clip(hard, -penalty - multipliers, penalty - multipliers)
 
+    @property
+    def can_give_way(self) -> bool:
+        return self.power == 1
+
+    def firmness(self, face: CostFace) -> Vector:
+        return self.penalty * self.active(face)
+
     def released(self, face: CostFace, rows: Mask) -> CostFace:
-        """The face on which these rows keep their multipliers, and hold nothing."""
         return (face[0][0] & ~rows, face[0][1] & ~rows), face[1] | rows
 
     def active(self, face: CostFace) -> Vector:

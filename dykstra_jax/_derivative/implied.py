@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from .._atoms.base import Face
-from .._atoms.costs import SoftInterval
 from .._linalg.krylov import conjugate_gradients
 from .._linear_solvers.linearised import Linearised
 from .._plan.precision import precision_of
@@ -23,16 +22,13 @@ _PROBE_STEPS = 500
 
 def without_implied_rows(stack: Stack, z: Vector, faces: list[Face]) -> list[Face]:
     """Rows join the face from the firmest down, unless it leaves them no freedom."""
-    costs = [
-        b.atom if isinstance(b.atom, SoftInterval) and b.atom.power == 1 else None
-        for b in stack.blocks
-    ]
+    costs = [b.atom if b.atom.can_give_way else None for b in stack.blocks]
     if not any(costs):
         return faces
     precision, triples = precision_of(z), list(stack.each(z, costs, faces))
     penalties = jnp.concatenate(
         [
-            cost.penalty * cost.active(face) if cost else 0 * own
+            cost.firmness(face) if cost else 0 * own
             for _, own, cost, face in triples
         ]
     )

@@ -2,7 +2,7 @@
 
 On the face, with the active rows A and their bounds b,
 
-    M (x − x0) + Aᵀλ + (the capped rows' forces) = 0,    A x = b.
+    M (x − x0) + q + Aᵀλ + (the capped rows' forces) = 0,    A x = b.
 
 The rule returns λ as a differentiable output, which makes it right to second order.
 """
@@ -37,6 +37,7 @@ class Program(NamedTuple):
     metric: AbstractMetric
     stack: Stack
     springs: Vector
+    linear: Vector | None
 
     def force(self, move: Vector) -> Vector:
         slacks, own = jnp.split(move, [self.springs.size])
@@ -102,6 +103,8 @@ def _on_face_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
         forces = stack.adjoint(
             program.with_capped(face, _by_row(face, multipliers, stack.rows))
         )
+        if program.linear is not None:
+            forces += program.linear
         bounds = [
             jnp.where(own, block.bounds.upper, block.bounds.lower)
             for block, own in stack.each(on_upper)

@@ -32,8 +32,8 @@ from .._runtime.arrays import (
     plain_norm,
     select,
 )
-from .._runtime.loops import largest_in_batch, repeat, when, while_loop
-from .._runtime.queue import queued_loop
+from .._runtime.loops import largest_in_batch, repeat, while_loop
+from .._runtime.queue import once_in_groups
 from .implied import without_implied_rows
 
 _QUICK_STEPS = 200
@@ -95,14 +95,9 @@ class FaceSystem(NamedTuple):
         )
 
     def solve(self, rhs: Vector) -> Vector:
-        def solve_once(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
-            # Without `when`, the compiler would hoist the solve out and always run it.
-            u, is_open = carry
-            return when(is_open, lambda: self._solve_carefully(rhs), u), is_open & False
-
         u, is_solved = self._solve_quickly(rhs)
-        grouping = self.plan.derivative.grouping
-        return queued_loop(lambda c: c[1], solve_once, (u, ~is_solved), grouping)[0]
+        carefully = partial(self._solve_carefully, rhs)
+        return once_in_groups(carefully, u, self.plan.derivative.grouping, ~is_solved)
 
     def _solve_quickly(self, rhs: Vector) -> tuple[Vector, Flag]:
         if self.plan.quick_stride is None:

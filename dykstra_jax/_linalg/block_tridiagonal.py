@@ -10,23 +10,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._plan.thresholds import TINY_BLOCK
 from .._runtime.arrays import Vector, matmul
 from .._runtime.loops import scan
+from .indexing import Indices, summed
 from .krylov import LinearMap
 from .lapack import block_divided, block_root
 
 Blocks = Float[Array, "*batch width _"]
 
 
-def _product(a: Blocks, b: Blocks) -> Blocks:
-    """aᵀ b."""
-    if a.shape[-2] > TINY_BLOCK:
-        return matmul(a.mT, b)
+def summed_outer(a: Blocks, b: Blocks) -> Blocks:
+    """aᵀ b, written out."""
     terms = [a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2])]
     return sum(terms[1:], terms[0])
+
+
+def _product(a: Blocks, b: Blocks) -> Blocks:
+    """aᵀ b."""
+    return matmul(a.mT, b) if a.shape[-2] > TINY_BLOCK else summed_outer(a, b)
 
 
 def _on_blocks(function: Callable[..., Blocks], *arrays: Blocks) -> Blocks:
@@ -135,8 +140,18 @@ def _in_one_piece(diagonal: Blocks, above: Blocks) -> LinearMap:
     return lambda rhs: run.backward(run.forward(rhs)[1], jnp.zeros_like(rhs[0]))
 
 
+def band_blocks(
+    terms: Vector, rows: Indices, columns: Indices, length: int, width: int, sides: int
+) -> Float[Array, "sides length width width"]:
+    """The diagonal blocks of a symmetric matrix with these terms, and those above."""
+    size, is_above = length * width, columns // width - rows // width
+    places = (is_above * size + rows) * width + columns % width
+    blocks = summed(terms, np.where(is_above < 0, -1, places), sides * size * width)
+    return blocks.reshape(sides, length, width, width)
+
+
 def chain_cholesky(diagonal: Blocks, above: Blocks, pieces: int) -> LinearMap:
-    """Solves with a symmetric matrix that is at least the identity.
+    """Solves with a definite matrix. With tiny blocks, it must be at least the identity.
 
     Args:
         diagonal: Its diagonal blocks, whose number `pieces` divides.

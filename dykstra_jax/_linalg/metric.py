@@ -1,8 +1,10 @@
 """The inner product M = Rᵀ R. In the coordinates y = R x, distances are Euclidean."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -16,10 +18,14 @@ from .._runtime.arrays import (
     constant,
     epsilon,
     matmul,
+    max_abs,
     norm,
 )
+from .blockwise import OnGroups
 from .factor import moving_roots
 from .lapack import lower_root
+from .operators import AbstractOperator, Composed, Dense
+from .table import Table
 
 
 class AbstractMetric(eqx.Module):
@@ -48,6 +54,10 @@ class AbstractMetric(eqx.Module):
     def stiffness(self) -> Array | float:
         """The diagonal of M."""
         return 1.0
+
+    def reach_of(self, force: Vector) -> Scalar:
+        """How far it would move the firmest entry. Unlike M⁻¹, that hides no answer."""
+        return max_abs(force) / jnp.max(jnp.asarray(self.stiffness, force.dtype))
 
     @property
     def coupled(self) -> Mask | None:
@@ -95,7 +105,30 @@ class Weights(AbstractMetric):
         return self.root**2
 
 
-class FullMetric(AbstractMetric):
+class AbstractCoupledMetric(AbstractMetric):
+    """One that is not diagonal."""
+
+    @property
+    @abc.abstractmethod
+    def operator(self) -> AbstractOperator:
+        """M itself."""
+
+    @abc.abstractmethod
+    def after_restoring(self, operator: AbstractOperator) -> AbstractOperator:
+        """L R⁻¹."""
+
+    @abc.abstractmethod
+    def coupling(self, displacement: Vector) -> Vector:
+        """The product with M less its diagonal."""
+
+    def scaling(self) -> Weights:
+        """Constant weights that bring the diagonal near one, unless it all but vanishes."""
+        diagonal = constant(jnp.asarray(self.stiffness))
+        least = epsilon(diagonal) ** 0.25 * jnp.max(diagonal)
+        return Weights(jnp.sqrt(jnp.maximum(diagonal, least)))
+
+
+class FullMetric(AbstractCoupledMetric):
     """`root` is R, which is lower triangular, and `inverse_root` is R⁻¹."""
 
     matrix: Matrix
@@ -115,6 +148,20 @@ class FullMetric(AbstractMetric):
         )
         matrix, root = (jnp.where(is_definite, m, identity) for m in (matrix, root))
         return FullMetric(matrix, *moving_roots(matrix, root)), is_definite
+
+    @property
+    def operator(self) -> Dense:
+        return Dense(self.matrix)
+
+    def after_restoring(self, operator: AbstractOperator) -> Dense:
+        return Dense(jax.vmap(operator.apply, 1, 1)(self.inverse_root))
+
+    @property
+    def off_diagonal(self) -> Matrix:
+        return self.matrix - jnp.diag(self.stiffness)
+
+    def coupling(self, displacement: Vector) -> Vector:
+        return matmul(displacement, self.off_diagonal)
 
     def whiten(self, x: Array) -> Array:
         return matmul(x, self.root.T)
@@ -145,3 +192,68 @@ class FullMetric(AbstractMetric):
         # The condition number once the diagonal is scaled to one, which is harmless.
         condition = jnp.diagonal(self.matrix) * jnp.sum(self.inverse_root**2, axis=1)
         return jnp.max(condition) > precision_of(condition).max_condition
+
+
+class BlockMetric(AbstractCoupledMetric):
+    """A `FullMetric` on each row of each table, whose arrays have a leading axis."""
+
+    tables: tuple[Table, ...] = eqx.field(static=True)
+    blocks: tuple[FullMetric, ...]
+
+    @staticmethod
+    def of(tables: list[Table], stacks: list[Array]) -> tuple["BlockMetric", Flag]:
+        blocks, flags = zip(*map(jax.vmap(FullMetric.of), stacks), strict=True)
+        return BlockMetric(tuple(tables), blocks), jnp.all(jnp.concatenate(flags))
+
+    def _each(self, function: Callable[[FullMetric], Array]) -> tuple[Array, ...]:
+        return tuple(map(jax.vmap(function), self.blocks))
+
+    def _by_entry(self, function: Callable[[FullMetric], Array]) -> Array:
+        vector = 0
+        for table, own in zip(self.tables, self._each(function), strict=True):
+            vector = table.put(own, vector)
+        return jnp.asarray(vector)
+
+    @property
+    def operator(self) -> OnGroups:
+        return OnGroups(self.tables, tuple(own.matrix for own in self.blocks))
+
+    @property
+    def _inverse_root(self) -> OnGroups:
+        return OnGroups(self.tables, tuple(own.inverse_root for own in self.blocks))
+
+    def after_restoring(self, operator: AbstractOperator) -> AbstractOperator:
+        return Composed(operator, self._inverse_root)
+
+    def coupling(self, displacement: Vector) -> Vector:
+        blocks = self._each(lambda own: own.off_diagonal)
+        return OnGroups(self.tables, blocks).apply(displacement)
+
+    def whiten(self, x: Array) -> Array:
+        return OnGroups(self.tables, tuple(own.root for own in self.blocks)).apply(x)
+
+    def restore(self, y: Vector) -> Vector:
+        whole = jnp.pad(y, (0, self.tables[0].size - y.size))
+        return self._inverse_root.apply(whole)[: y.size]
+
+    def force(self, displacement: Vector) -> Vector:
+        return self.operator.apply(displacement)
+
+    def displacement(self, force: Vector) -> Vector:
+        return self.restore(self._inverse_root.adjoint(force))
+
+    @property
+    def shrinkage(self) -> Scalar:
+        return jnp.min(jnp.concatenate(self._each(lambda own: own.shrinkage)))
+
+    @property
+    def stiffness(self) -> Array:
+        return self._by_entry(lambda own: own.stiffness)
+
+    @property
+    def coupled(self) -> Mask:
+        return self._by_entry(lambda own: own.coupled)
+
+    @property
+    def is_unreliable(self) -> Flag:
+        return jnp.any(jnp.concatenate(self._each(lambda own: own.is_unreliable)))

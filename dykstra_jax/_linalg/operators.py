@@ -1,6 +1,7 @@
 """Linear maps on flat vectors, each storing only what its structure needs."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -13,6 +14,7 @@ from jaxtyping import Array, Int
 
 from .._runtime.arrays import (
     Count,
+    Flag,
     Mask,
     Matrix,
     Scalar,
@@ -25,6 +27,7 @@ from .._runtime.arrays import (
 )
 from .._runtime.sharding import vary_together
 from .factor import materialise
+from .indexing import on_device
 from .krylov import largest_eigenvalue
 from .pattern import Pattern
 
@@ -213,13 +216,23 @@ class Dense(AbstractOperator):
 
 
 class Sparse(AbstractOperator):
-    """Coordinate format. Entries whose indices are out of range are padding."""
+    """Coordinate format. Entries whose indices are out of range are padding.
+
+    Attributes:
+        is_stale: Whether the indices differ from the `known` pattern, if they may.
+    """
 
     values: Vector
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
     size: tuple[int, int] = eqx.field(static=True)
     known: Pattern | None = eqx.field(static=True, default=None)
+    is_stale: Flag | None = None
+
+    @staticmethod
+    def of(pattern: Pattern, values: Vector) -> "Sparse":
+        rows, columns = on_device(pattern.rows), on_device(pattern.columns)
+        return Sparse(values, rows, columns, pattern.shape, pattern)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -272,7 +285,7 @@ class Sparse(AbstractOperator):
         return self._sum_by(1, self.values**2 * self._spread(0, weights))
 
     def _with_values(self, values: Vector) -> AbstractOperator:
-        return Sparse(values, self.rows, self.columns, self.size, self.known)
+        return dataclasses.replace(self, values=values)
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return self._with_values(self.values * self._spread(0, factors))

@@ -22,6 +22,10 @@ class Pattern:
         self.shape = shape
         self._hash = hash((shape, self.rows.tobytes(), self.columns.tobytes()))
 
+    def __reduce__(self) -> tuple:
+        """Another process hashes bytes differently."""
+        return Pattern, (self.rows, self.columns, self.shape)
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -53,6 +57,16 @@ class Pattern:
     def is_in_range(self) -> np.ndarray:
         return (self.rows < self.shape[0]) & (self.columns < self.shape[1])
 
+    @property
+    def row_counts(self) -> Indices:
+        return np.bincount(self.rows[self.is_in_range], minlength=self.shape[0])
+
+    def incidence(self) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        places = self.rows[self.is_in_range], self.columns[self.is_in_range]
+        return csr_array((np.ones(len(places[0]), bool), places), self.shape)
+
 
 def narrowest_order(graph: "csr_array") -> tuple[Indices, int]:
     """The given order or reverse Cuthill–McKee's, and its bandwidth."""
@@ -64,6 +78,17 @@ def narrowest_order(graph: "csr_array") -> tuple[Indices, int]:
     ranks = [np.argsort(order) for order in orders]
     widths = [int(np.max(rank[first] - rank[second])) for rank in ranks]
     return orders[np.argmin(widths)], min(widths)
+
+
+@functools.lru_cache(maxsize=32)
+def linked_groups(square: Pattern) -> list[np.ndarray]:
+    """For each size of diagonal block, from the least, a row of indices for each."""
+    from scipy.sparse import csgraph
+
+    _, labels = csgraph.connected_components(square.incidence(), directed=False)
+    order = np.argsort(labels, kind="stable")
+    widths = np.bincount(labels)[labels[order]]
+    return [order[widths == width].reshape(-1, width) for width in np.unique(widths)]
 
 
 def pairs_within(groups: Indices) -> tuple[Indices, Indices]:
@@ -116,13 +141,18 @@ class Analysis(NamedTuple):
     by_rows: Ordered | None
 
 
+def long_rows(pattern: Pattern, few: int) -> np.ndarray:
+    """Those that would ruin any band, if they are `few`."""
+    counts = pattern.row_counts
+    is_long = (counts > pattern.shape[1] / 4) & (counts > 16 * counts.mean())
+    return is_long & (np.count_nonzero(is_long) <= few)
+
+
 @functools.lru_cache(maxsize=32)
 def analyse(pattern: Pattern, max_pairs: int, few_rows: int) -> Analysis:
     """Up to a `few_rows` that would ruin any band are left out."""
     entries = np.flatnonzero(pattern.is_in_range)
-    counts = np.bincount(pattern.rows[entries], minlength=pattern.shape[0])
-    is_long = (counts > pattern.shape[1] / 4) & (counts > 16 * counts.mean())
-    is_long &= np.count_nonzero(is_long) <= few_rows
+    counts, is_long = pattern.row_counts, long_rows(pattern, few_rows)
     own = pattern.rows[entries]
     lone, entries = (
         entries[counts[own] == 1],

@@ -1,5 +1,6 @@
 """Operators that pick entries, sum groups of them, or repeat another operator."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._plan.thresholds import SMALL_IMPLICIT, SMALL_SPARSE
+from .._plan.thresholds import FEW_ROWS, MAX_PAIRS, SMALL, SMALL_IMPLICIT, SMALL_SPARSE, THIN_BAND
 from .._runtime.arrays import Mask, Matrix, Scalar, Vector, norm
+from .blockwise import AbstractBlockwise, Transitions
 from .operators import (
     AbstractOperator,
     Composed,
@@ -20,7 +22,7 @@ from .operators import (
     LinearPart,
     Sparse,
 )
-from .pattern import Pattern
+from .pattern import Pattern, analyse
 from .table import Table
 
 
@@ -191,6 +193,8 @@ def compose(outer: AbstractOperator, inner: AbstractOperator) -> AbstractOperato
         return inner
     if is_selection(inner):
         table = table_of(inner)
+        if isinstance(outer, Transitions):
+            outer = outer.as_sparse(outer.A)
         if isinstance(outer, Disjoint):
             return Disjoint(outer.table.within(table), outer.coefficients)
         if isinstance(outer, Sparse):
@@ -202,7 +206,7 @@ def compose(outer: AbstractOperator, inner: AbstractOperator) -> AbstractOperato
                     known.columns, mode="clip"
                 )
                 known = Pattern(known.rows, picked, size)
-            return Sparse(outer.values, outer.rows, columns, size, known)
+            return dataclasses.replace(outer, columns=columns, size=size, known=known)
         if isinstance(outer, Dense) and table.size <= 4 * table.rows:
             return Dense(jax.vmap(inner.adjoint)(outer.matrix))
     return Composed(outer, inner)
@@ -213,17 +217,32 @@ def is_small_when_sparse(rows: int, columns: int) -> bool:
     return rows * columns <= SMALL_SPARSE and (columns <= 1024 or rows <= 64)
 
 
+def is_worth_its_pattern(pattern: Pattern) -> bool:
+    """Whether a dense matrix would be a loss: it is large, or a long and thin band."""
+    rows, columns = pattern.shape
+    if not is_small_when_sparse(rows, columns):
+        return True
+    if min(rows, columns) <= SMALL or pattern.rows.size * THIN_BAND > rows * columns:
+        return False
+    analysis = analyse(pattern, MAX_PAIRS, FEW_ROWS)
+    band = analysis.by_columns
+    return analysis.is_whole and bool(band) and band.bandwidth * THIN_BAND <= columns
+
+
 def is_small(operator: AbstractOperator) -> bool:
     """Whether its dense matrix is at hand, or cheap."""
     rows, columns = operator.shape
-    if isinstance(operator, Sparse):
-        is_plain = operator.pattern is None and rows * columns <= SMALL_SPARSE
-        return is_plain or is_small_when_sparse(rows, columns)
+    if isinstance(operator, Sparse) and operator.pattern is None:
+        return rows * columns <= SMALL_SPARSE
+    if isinstance(operator, Sparse | AbstractBlockwise):
+        return columns <= SMALL and rows * columns <= SMALL_SPARSE
     return isinstance(operator, Dense) or rows * columns <= SMALL_IMPLICIT
 
 
 def densify_if_small(operator: AbstractOperator, like: Array) -> AbstractOperator:
-    has_no_structure = isinstance(operator, Sparse | LinearPart | Composed)
+    has_no_structure = isinstance(
+        operator, Sparse | AbstractBlockwise | LinearPart | Composed
+    )
     return (
         Dense(operator.dense(like))
         if has_no_structure and is_small(operator)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from .._linalg.krylov import LinearMap
 from .._plan.precision import precision_of
+from .._problem.blocks import Stack
 from .._runtime.arrays import Scalar, Vector
 from .linearised import Linearised
 
@@ -32,6 +33,14 @@ class AbstractSolver(eqx.Module):
     @abc.abstractmethod
     def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
         """H⁻¹, or a preconditioner for H."""
+
+    def exact_inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
+        """H⁻¹, to about rounding error."""
+        return self.inverse(face, penalty)
+
+    def weighted_inverse(self, stack: Stack, weights: Vector) -> Inverse:
+        """That of I + Lᵀ diag(weights) L, if the solver serves interior steps."""
+        raise NotImplementedError
 
     def solve(
         self, face: Linearised, penalty: Scalar, rhs: Vector, pulls: Vector

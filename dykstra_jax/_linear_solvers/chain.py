@@ -7,31 +7,23 @@ chain of one block.
 """
 
 import itertools
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._atoms.base import AbstractRowwise
-from .._linalg.block_tridiagonal import chain_cholesky
+from .._linalg.block_tridiagonal import band_blocks, chain_cholesky
 from .._linalg.elimination import Elimination
 from .._linalg.indexing import Indices, on_device, summed, take
 from .._linalg.krylov import LinearMap
 from .._linalg.pattern import Ordered, Pattern
 from .._plan.precision import precision_of
 from .._problem.blocks import Stack
-from .._runtime.arrays import Scalar, Vector
-from .base import AbstractSolver, Inverse
+from .._runtime.arrays import Vector
+from .band import AbstractBandSolver
+from .base import Inverse
 from .linearised import Linearised
-
-
-def row_weights(face: Linearised) -> Vector:
-    """The diagonal of E in rowwise blocks, and zero in the others."""
-    parts = [
-        b.atom.active(own) if isinstance(b.atom, AbstractRowwise) else 0 * z
-        for b, z, own in face.stack.each(face.z, face.faces)
-    ]
-    return jnp.concatenate(parts)
 
 
 class Chain(eqx.Module):
@@ -58,10 +50,7 @@ class Chain(eqx.Module):
     ) -> LinearMap:
         """That of the identity plus these terms, which are symmetric."""
         width, size, sides = self.width, self.length * self.width, min(self.length, 2)
-        is_above = columns // width - rows // width
-        places = (is_above * size + rows) * width + columns % width
-        blocks = summed(terms, np.where(is_above < 0, -1, places), sides * size * width)
-        blocks = blocks.reshape(sides, self.length, width, width)
+        blocks = band_blocks(terms, rows, columns, self.length, width, sides)
         diagonal = blocks[0] + jnp.eye(width, dtype=terms.dtype)[None]
         solve = chain_cholesky(diagonal, blocks[-1], self.pieces)
         return lambda rhs: solve(jnp.pad(rhs, (0, size - rhs.size)))[: rhs.size]
@@ -120,31 +109,19 @@ class Chain(eqx.Module):
         return inverse
 
 
-class ChainSolver(AbstractSolver):
-    """Blocks outside the chain add their diagonal, so it may be only a preconditioner.
-
-    Attributes:
-        members: For each block, whether it is in the chain.
-        is_exact: Whether all others are bounds on single entries.
-    """
-
+class ChainSolver(AbstractBandSolver):
     members: tuple[bool, ...] = eqx.field(static=True)
     chain: Chain | None
     is_exact: bool = eqx.field(static=True)
+    curvature: ClassVar = None
 
     def _in_chain(self, stack: Stack, stacked: Vector) -> Vector:
         return jnp.concatenate(
             [*itertools.compress(stack.split(stacked), self.members)]
         )
 
-    def weighted_inverse(
-        self, stack: Stack, weights: Vector, free: Vector | float = 1.0
-    ) -> Inverse:
-        """That of I + Lᵀ diag(weights) L."""
-        diagonal = jnp.ones(stack.blocks[0].operator.shape[1], weights.dtype)
-        for block, own, is_member in stack.each(weights, self.members):
-            if block.is_rowwise and not is_member:
-                diagonal += block.operator.gram_diagonal(own)
+    def _band_inverse(self, stack: Stack, weights: Vector, free: Vector | float) -> Inverse:
+        diagonal = 1 + self._diagonal_outside(stack, weights)
         if self.chain is None:
             return lambda rhs, pulls=None: free * rhs / diagonal
         blocks = itertools.compress(stack.blocks, self.members)
@@ -156,9 +133,6 @@ class ChainSolver(AbstractSolver):
             rhs, None if pulls is None else self._in_chain(stack, pulls)
         )
 
-    def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
-        return self.weighted_inverse(face.stack, penalty * row_weights(face))
-
     def shifted_inverse(self, face: Linearised) -> LinearMap | None:
         """By Woodbury's identity, with E D + δ as a diagonal. Other rows stay out."""
         stack, dtype = face.stack, face.z.dtype
@@ -169,7 +143,7 @@ class ChainSolver(AbstractSolver):
         known = jnp.concatenate(
             [jnp.full(b.rows, k) for b, k in zip(stack.blocks, is_known, strict=True)]
         )
-        active = jnp.where(known, row_weights(face), 0)
+        active = jnp.where(known, face.row_weights(), 0)
         # ‖K‖ does not grow with a chain's length, so neither need δ.
         diagonal = precision_of(face.z).shift + active * (1 - active)
         free = face.on_kept(jnp.ones(face.size, dtype)) if face.kept_is_box else 1.0

@@ -10,7 +10,7 @@ from .._atoms.base import AbstractRowwise, Face
 from .._linalg.factor import materialise
 from .._linalg.krylov import LinearMap
 from .._linalg.lapack import cholesky
-from .._problem.blocks import Block
+from .._problem.blocks import Block, Stack
 from .._runtime.arrays import Count, Matrix, Scalar, Vector, matmul
 from .._runtime.loops import while_loop
 from .._runtime.sharding import vary_together
@@ -68,12 +68,21 @@ class DenseSolver(AbstractSolver):
 
     gathers: tuple[bool, ...] = eqx.field(static=True)
     factorises_rows: bool = eqx.field(static=True, default=False)
+    curvature: Matrix | None = None
+
+    def _base(self, size: int, like: Vector) -> Matrix:
+        return jnp.eye(size, dtype=like.dtype) if self.curvature is None else self.curvature
+
+    def weighted_inverse(self, stack: Stack, weights: Vector) -> Inverse:
+        terms = [block.operator.gram(own) for block, own in stack.each(weights)]
+        solve = cholesky(sum(terms, self._base(len(terms[0]), weights)))
+        return lambda rhs, pulls=None: solve(rhs)
 
     def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
         parts = face.stack.each(face.z, face.faces, self.gathers)
         total = functools.reduce(jnp.add, [_term(*part) for part in parts])
         identity = jnp.eye(face.size, dtype=face.z.dtype)
-        hessian = identity + penalty * total
+        hessian = self._base(face.size, face.z) + penalty * total
         if face.kept is not None:
             kept = materialise(face.kept, face.size, face.z)
             hessian = matmul(matmul(kept, hessian), kept) + (identity - kept)

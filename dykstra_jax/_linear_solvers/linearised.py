@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from .._atoms.base import Face
+import jax.numpy as jnp
+
+from .._atoms.base import AbstractRowwise, Face
 from .._linalg.krylov import LinearMap
 from .._problem.blocks import Stack
 from .._runtime.arrays import Vector
@@ -13,7 +15,8 @@ class Linearised(NamedTuple):
 
     With E = I − D, two matrices are built from them. The finish solves with
     H = I + σ J Lᵀ E L J, on the side of the variables. The derivative solves with
-    K = E D + E L J Lᵀ E, on the side of the rows.
+    K = E D + E L J Lᵀ E, on the side of the rows. A solver that holds a curvature has
+    that in place of I.
     """
 
     stack: Stack
@@ -31,6 +34,14 @@ class Linearised(NamedTuple):
     @property
     def size(self) -> int:
         return self.stack.blocks[0].operator.shape[1]
+
+    def row_weights(self) -> Vector:
+        """The diagonal of E in rowwise blocks, and zero in the others."""
+        parts = [
+            b.atom.active(own) if isinstance(b.atom, AbstractRowwise) else 0 * z
+            for b, z, own in self.stack.each(self.z, self.faces)
+        ]
+        return jnp.concatenate(parts)
 
     def normal(self, v: Vector) -> Vector:
         return v - self.tangential(v)

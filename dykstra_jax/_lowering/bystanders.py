@@ -35,6 +35,7 @@ from .._runtime.loops import when, zero_unless
 from .._runtime.sharding import vary_together
 from .._runtime.tangents import unmoved_solve
 from .lone_rows import LoneRows
+from .part_kinds import FlatPart
 
 
 def _explicit_bounds(block: Block, like: Vector) -> Interval | None:
@@ -44,8 +45,9 @@ def _explicit_bounds(block: Block, like: Vector) -> Interval | None:
     return block.as_box() if block.is_entrywise else None
 
 
-def _tied(stack: Stack, like: Vector, coupled: Mask | None) -> Mask | None:
+def tied_entries(stack: Stack, like: Vector, metric: AbstractMetric) -> Mask | None:
     """Under a full metric bounds become general rows, so they tie their entries."""
+    stack, coupled = constant(stack), constant(metric).coupled
     masks = [] if coupled is None else [coupled]
     for block in sorted(stack.blocks, key=lambda block: block.is_linear):
         rows = jnp.ones(block.rows, bool)
@@ -84,6 +86,7 @@ class Bystanders(NamedTuple):
         tied: The entries that more than a box constrains; `None` for all.
         edge: `x0`, clipped to all bounds unless the metric couples the entry.
         is_empty: Whether bounds cross by more than rounding.
+        push: The size of any linear term, as a length.
     """
 
     stack: Stack
@@ -95,15 +98,14 @@ class Bystanders(NamedTuple):
     tied: Mask | None
     edge: Vector
     is_empty: Flag | bool
+    push: Scalar | None
 
     @staticmethod
-    def of(
-        stack: Stack, x0: Vector, metric: AbstractMetric, has_bounds: bool
-    ) -> "Bystanders":
-        stack, x0, metric = constant((stack, x0, metric))
+    def of(stack: Stack, part: FlatPart, tied: Mask | None) -> "Bystanders":
+        stack, x0, metric, linear = constant((stack, part.x0, part.metric, part.linear))
         nothing: list = [None] * len(stack.blocks)
         explicit, lone = nothing, nothing
-        if has_bounds:
+        if not part.is_polar:
             explicit = [_explicit_bounds(block, x0) for block in stack.blocks]
             lone = [LoneRows.of(block, x0) for block in stack.blocks]
         bounds = [
@@ -112,7 +114,6 @@ class Bystanders(NamedTuple):
         ]
         common, coupled = _common(bounds), metric.coupled
         edge = x0 if common is None else common.nearest(x0)
-        tied = _tied(stack, x0, coupled)
         if coupled is not None:  # their distance from a bound moves other entries
             edge = jnp.where(coupled, x0, edge)
         is_empty = False
@@ -127,7 +128,10 @@ class Bystanders(NamedTuple):
             edge = jnp.where(tied, edge, jnp.clip(edge, -far, far))
         near = jnp.clip(x0, edge - far, edge + far)
         box = _exact_box(stack, explicit)
-        return Bystanders(stack, x0, near, box, bounds, lone, tied, edge, is_empty)
+        push = None if linear is None else metric.reach_of(linear)
+        return Bystanders(
+            stack, x0, near, box, bounds, lone, tied, edge, is_empty, push
+        )
 
     @property
     def has_bounds(self) -> bool:
@@ -139,7 +143,8 @@ class Bystanders(NamedTuple):
     @property
     def least_size(self) -> Scalar:
         """The size of `x0` if all entries beyond a bound come to rest on it."""
-        return max_abs(self.only_tied(self.edge))
+        size = max_abs(self.only_tied(self.edge))
+        return size if self.push is None else jnp.maximum(size, self.push)
 
     @property
     def overshoot(self) -> Vector:

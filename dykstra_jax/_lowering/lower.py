@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._atoms.interval import Interval
-from .._linalg.metric import AbstractMetric, Euclidean, FullMetric, Weights
+from .._atoms.costs import SoftInterval
+from .._atoms.interval import Interval, pinned
+from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, BlockMetric, Euclidean, Weights
 from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import densify_if_small, selection
 from .._linalg.table import Table
+from .._metrics import Fitted, fit_weights
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import (
     Flag,
@@ -30,6 +32,7 @@ from .._runtime.arrays import (
 from .._sets.base import AbstractBuiltInSet, AbstractSet, direct
 from .._sets.building import Preimage, pull_back
 from .._space.space import Space
+from .part_kinds import BoxPart, FlatPart
 from .parts import Term, find_terms, linked_leaves
 from .rewriting import Rule
 from .rules import join_copies
@@ -48,6 +51,7 @@ class Lowering(NamedTuple):
         stacking_rules: Those that run before rows are scaled to unit length.
         plain_rules: Those that run next, in the user's coordinates.
         final_rules: Those that the active set does without. They fold the metric in.
+        keeps_metric: Whether the method can work with a metric that is not folded in.
     """
 
     takes_polar: bool
@@ -56,30 +60,15 @@ class Lowering(NamedTuple):
     stacking_rules: tuple[Rule, ...] = ()
     plain_rules: tuple[Rule, ...] = ()
     final_rules: tuple[Rule, ...] = ()
+    keeps_metric: bool = False
 
 
-class FlatPart(eqx.Module):
-    """Linked leaves as one vector.
+class Objective(NamedTuple):
+    """The user's, fitted to the point. The lists have an item for each leaf."""
 
-    If `is_polar`, the blocks describe the polar of the user's cone, so that the answer
-    is `x0` minus their projection.
-    """
-
-    x0: Vector
-    metric: AbstractMetric
-    stack: Stack
-    is_valid: Flag
-    zero: Scalar
-    is_polar: bool = eqx.field(static=True)
-
-
-class BoxPart(eqx.Module):
-    """A leaf with nothing but bounds. It keeps its shape, and so its sharding."""
-
-    x0: Array
-    metric: AbstractMetric
-    boxes: list[Interval]
-    is_valid: Flag
+    weights: list[Array] | None = None
+    metric: Fitted | None = None
+    linear: list[Array] | None = None
 
 
 class Placed(NamedTuple):
@@ -109,17 +98,12 @@ class Lowered(NamedTuple):
         return jnp.pad(own, (0, placed.part.stack.rows - own.size))
 
 
-def is_positive(value: Array) -> Array:
-    return (value > 0) & (value < jnp.inf)
-
-
 def lower(
     x0: PyTree[Array],
     sets: tuple[AbstractSet, ...],
     space: Space,
     lowering: Lowering,
-    weights: PyTree[Array] | None = None,
-    metric: Matrix | None = None,
+    objective: Objective,
     fixed: tuple[int, ...] = (),
     apart: bool = True,
 ) -> Lowered:
@@ -131,10 +115,10 @@ def lower(
     )
     terms = find_terms(sets, space, fixed)
     is_alone = len(sets) == 1 and not isinstance(sets[0], Preimage)
+    is_alone &= objective.metric is None or objective.metric[1] is None
     call = _Call(
         jax.tree.leaves(x0),
-        None if weights is None else space.like_leaves(weights, "weights"),
-        metric,
+        objective,
         terms,
         space,
         lowering._replace(takes_polar=lowering.takes_polar and is_alone),
@@ -150,8 +134,11 @@ def lower(
                 lambda t=term: t.set._lower(t.space.unchecked())
             )
             call.lengths.update({(index, j): b.rows for j, b in enumerate(blocks)})
-    is_whole = not apart or metric is not None
+    is_whole = not apart or objective.metric is not None
     groups = [tuple(range(len(call.point)))] if is_whole else linked_leaves(terms)
+    if objective.linear is not None:  # it moves a leaf that no set touches
+        placed = {*fixed, *(leaf for leaves in groups for leaf in leaves)}
+        groups += [(i,) for i, x in enumerate(call.point) if x.size and i not in placed]
     parts = [call.place(leaves) for leaves in groups]
     return Lowered(parts, dict(sorted(call.lengths.items())))
 
@@ -166,8 +153,7 @@ def _is_stored_by_leaf(term: Term) -> bool:
 
 class _Call(NamedTuple):
     point: list[Array]
-    weights: list[Array] | None
-    metric: Matrix | None
+    objective: Objective
     terms: list[Term]
     space: Space
     lowering: Lowering
@@ -178,11 +164,11 @@ class _Call(NamedTuple):
         own = [i for i, term in enumerate(self.terms) if set(term.reads) & set(leaves)]
         space = self.space.unchecked().holding([self.point[i] for i in leaves])
         clips, are_boxes = self.lowering.clips, all(self.terms[i].limits for i in own)
-        can_clip = self.metric is None and (clips is None or 0 < len(own) <= clips)
-        if are_boxes and can_clip:
+        can_clip = bool(own) and (clips is None or len(own) <= clips)
+        if are_boxes and can_clip and self.objective.metric is None:
             return self._box_part(leaves[0], own, space)
         x0 = space.finite(space.flatten([self.point[i] for i in leaves])) + space.zero
-        metric, polar = self._metric_of(leaves, space), None
+        (metric, factors), polar = self._metric_of(leaves, space), None
         if self.lowering.takes_polar and own:
             polar = self.terms[0].set._polar(self._space_of(self.terms[0], space))
         if polar is not None and self.fixed:
@@ -200,19 +186,38 @@ class _Call(NamedTuple):
             values = picks.apply(x0)
             pairs.append((Block(picks, Interval(values, values)), []))
         stack = Stack(tuple(block for block, _ in pairs if block.rows))
+        linear = None
+        if (given := self.objective.linear) is not None:
+            linear = space.finite(space.spread([given[i] for i in leaves]))
         part = FlatPart(
-            x0, metric, stack, space.is_valid, space.zero, polar is not None
+            x0,
+            metric,
+            stack,
+            space.is_valid,
+            space.zero,
+            polar is not None,
+            None if factors is None else _springs(factors, x0),
+            linear,
         )
-        return Placed(part, leaves, [s for _, segments in pairs for s in segments])
+        return Placed(self._kept(part), leaves, [s for _, own in pairs for s in own])
 
-    def _metric_of(self, leaves: tuple[int, ...], space: Space) -> AbstractMetric:
-        if self.metric is not None:
-            metric, is_definite = FullMetric.of(space.finite(self.metric))
-            space.checks.append(is_definite)
+    def _kept(self, part: FlatPart) -> FlatPart:
+        """M⁻¹ would lose digits to a nearly singular M, and R⁻¹ would spread rows."""
+        can_keep = self.lowering.keeps_metric and bool(part.stack.blocks)
+        is_tilted = part.linear is not None
+        if is_tilted and (part.is_polar or not can_keep or part.metric.coupled is None):
+            part, is_tilted = part.absorbing(), False
+        keeps = can_keep and (is_tilted or isinstance(part.metric, BlockMetric))
+        return dataclasses.replace(part, keeps_metric=keeps)
+
+    def _metric_of(self, leaves: tuple[int, ...], space: Space) -> Fitted:
+        weights, metric, _ = self.objective
+        if metric is not None:
+            space.checks.append(self.space.is_valid)
             return metric
-        if self.weights is None:
-            return Euclidean()
-        return _weights(space.spread([self.weights[i] for i in leaves]), space)
+        if weights is None:
+            return Euclidean(), None
+        return fit_weights(space.spread([weights[i] for i in leaves]), space), None
 
     def _box_part(self, leaf: int, own: list[int], space: Space) -> Placed:
         x0, boxes, segments = space.finite(self.point[leaf]), [], []
@@ -223,10 +228,11 @@ class _Call(NamedTuple):
             bounds = space.interval(*term.limits[position])
             boxes.append(bounds.map(lambda b: b.reshape(x0.shape) if b.ndim else b))
             segments.append((index, position))
-        metric = (
-            Euclidean() if self.weights is None else _weights(self.weights[leaf], space)
-        )
-        return Placed(BoxPart(x0, metric, boxes, space.is_valid), (leaf,), segments)
+        weights, _, linear = self.objective
+        metric = Euclidean() if weights is None else fit_weights(weights[leaf], space)
+        slope = None if linear is None else space.finite(linear[leaf])
+        part = BoxPart(x0, metric, boxes, space.is_valid)
+        return Placed(part if slope is None else part.absorbing(slope), (leaf,), segments)
 
     def _space_of(self, term: Term, part: Space) -> Space:
         return dataclasses.replace(term.space, checks=part.checks)
@@ -282,15 +288,17 @@ class _Call(NamedTuple):
                 yield pull_back(block, picks), segments
 
 
-def _weights(weights: Array, space: Space) -> Weights:
-    return Weights(jnp.sqrt(space.checked(weights, is_positive, 1)))
+def _springs(factors: Matrix, x0: Vector) -> Block:
+    """The cost ½ ‖Fᵀ (x − x0)‖²."""
+    operator, ones = Dense(factors.T), jnp.ones(factors.shape[1], x0.dtype)
+    return Block(operator, SoftInterval(pinned(operator.apply(x0)), ones, 2))
 
 
 def _polar_under(metric: AbstractMetric, polar: Block, like: Vector) -> Block:
     """Under the inner product M, the polar of cone(V) is {V M x ≤ 0}."""
     if isinstance(metric, Weights):
         return Block(polar.operator.scale_columns(metric.root**2), polar.atom)
-    if isinstance(metric, FullMetric):
+    if isinstance(metric, AbstractCoupledMetric):
         rows = jax.vmap(metric.force)(polar.operator.dense(like))
         return Block(Dense(rows), polar.atom)
     return polar

@@ -10,7 +10,7 @@ from .._atoms.base import AbstractRowwise
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import Interval
 from .._atoms.repeated import Repeated
-from .._linalg.metric import AbstractMetric, Euclidean, FullMetric, Weights
+from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, Euclidean, Weights
 from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import Disjoint, densify_if_small, spectral_norms
 from .._problem.blocks import Block, Stack
@@ -109,10 +109,9 @@ def _zero_row_fails(rows: list[tuple[Interval, Vector]]) -> Flag:
 
 def whitened(block: Block, metric: AbstractMetric) -> tuple[Block, Vector]:
     """The constraint on y = R x, and the factors on its rows."""
-    if isinstance(metric, FullMetric):
-        like = metric.root
-        matrix = jax.vmap(block.operator.apply, 1, 1)(metric.inverse_root)
-        block = Block(Dense(matrix), block.atom)
+    if isinstance(metric, AbstractCoupledMetric):
+        like = jnp.sqrt(metric.stiffness)
+        block = Block(metric.after_restoring(block.operator), block.atom)
     else:
         assert isinstance(metric, Weights)
         like, atom = metric.root, block.atom

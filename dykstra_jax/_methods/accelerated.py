@@ -74,8 +74,7 @@ class Accelerated(AbstractMethod):
         if self.finish:
             # Without `when`, the compiler would hoist its set-up out and always run it.
             is_warm = jnp.any(start.multipliers != 0)
-            finish = partial(_finish, task, state, is_warm, max_steps)
-            state = when(is_slow, finish, state)
+            state = when(is_slow, partial(finish, task, state, is_warm, max_steps), state)
         return outcome_near(task.problem, state, is_slow)
 
     def _record(self, task: Task, start: Iterate, steps: int) -> History:
@@ -96,8 +95,13 @@ class Accelerated(AbstractMethod):
         )
 
 
-def _finish(task: Task, start: Iterate, is_warm: Flag, max_steps: int) -> Iterate:
+def finish(task: Task, start: Iterate, is_warm: Flag | None, max_steps: int | None) -> Iterate:
+    """Newton steps, after any interior ones. `is_warm` is `None` if no start can be."""
+    max_steps = _MAX_STEPS_WITH_FINISH if max_steps is None else max_steps
     if (solver := task.plan.interior) is None:
+        return newton_finish(task, start, max_steps)
+    if is_warm is None:
+        start = interior_steps(task, solver, start, start.is_open, max_steps)
         return newton_finish(task, start, max_steps)
 
     def attempt(carry: tuple[Iterate, Count]) -> tuple[Iterate, Count]:

@@ -48,8 +48,10 @@ class Task(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """`bounds` gives any on the distance and on the error."""
+
     iterate: Iterate
-    bounds: Callable[[], tuple[Scalar, Scalar | float]]  # on the distance and the error
+    bounds: Callable[[], tuple[Scalar, Scalar | float]] | None
     is_ill_conditioned: Flag | bool = False  # a hint for the derivative's solver
 
 

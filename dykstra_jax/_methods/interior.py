@@ -5,6 +5,7 @@ the length. They are those of Mehrotra ("On the implementation of a primal-dual 
 point method"), with a proximal term on the multipliers, so that rows may be dependent.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._atoms.interval import joined
-from .._linear_solvers.base import Inverse
-from .._linear_solvers.chain import ChainSolver
+from .._linear_solvers.base import AbstractSolver, Inverse
 from .._plan.precision import precision_of
 from .._runtime.arrays import (
     Count,
@@ -62,13 +62,15 @@ class _Progress(NamedTuple):
 
 
 class _Barrier:
-    def __init__(self, task: Task, solver: ChainSolver, start: Iterate):
+    def __init__(self, task: Task, solver: AbstractSolver, start: Iterate):
         self.stack, self.solver = task.problem.stack, solver
-        self.unit = nonzero_or_one(
-            jnp.maximum(max_abs(task.problem.x0), self.stack.violation(task.problem.x0))
-        )
+        self.unit = nonzero_or_one(task.problem.size)
         bounds = joined([block.bounds for block in self.stack.blocks])
         self.x0, self.bounds = task.problem.x0 / self.unit, bounds.mapped(1 / self.unit)
+        slope = task.problem.slope
+        self.problem = dataclasses.replace(
+            task.problem, x0=self.x0, slope=None if slope is None else slope / self.unit
+        )
         self.limits = jnp.stack([self.bounds.lower, self.bounds.upper])
         self.precision = precision_of(start.x)
         self.is_fixed = self.bounds.upper - self.bounds.lower <= self.precision.rank
@@ -101,7 +103,7 @@ class _Barrier:
             jnp.where(self.exists[1], places[1], image),
         )
         place = jnp.where(self.is_fixed, self.limits[0], place)
-        return self.x0 - point.x - self.stack.adjoint(point.multipliers), place - image
+        return -self.problem.imbalance(point.x, point.multipliers), place - image
 
     def error(self, point: _Point) -> Scalar:
         dual, primal = self._residuals(point)
@@ -156,7 +158,7 @@ class _Barrier:
 
 
 def interior_steps(
-    task: Task, solver: ChainSolver, start: Iterate, is_due: Flag, max_steps: int
+    task: Task, solver: AbstractSolver, start: Iterate, is_due: Flag, max_steps: int
 ) -> Iterate:
     """A start for the finish, if one `is_due`. It passes no verdict."""
     barrier = _Barrier(task, solver, start)

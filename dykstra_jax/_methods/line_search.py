@@ -35,6 +35,7 @@ class Line(NamedTuple):
     along: Vector  # the step's change in z
     gradient: Vector
     penalty: Scalar
+    bent: Vector  # the step's change in the objective's gradient
 
 
 def line_search(
@@ -44,9 +45,9 @@ def line_search(
 
     Slopes and curvatures are divided by `size`², so that no product overflows.
     """
-    z, excess, along, gradient, penalty = line
+    z, excess, along, gradient, penalty, bent = line
     direction, step = along / size, step / size
-    slope, curvature = inner(gradient / size, step), inner(step, step)
+    slope, curvature = inner(gradient / size, step), inner(bent / size, step)
 
     def refine(search: _Search) -> _Search:
         moved = z + search.length * along

@@ -133,7 +133,7 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
     if not stack.hard_part().is_linear:  # the penalty magnifies rounding along a face
         parts = stack.each(excess, stack.split(face.normal(excess)))
         excess = jnp.concatenate([a if b.atom.is_soft else n for b, a, n in parts])
-    gradient = state.x - task.problem.point(penalty * excess)
+    gradient = task.problem.imbalance(state.x, penalty * excess)
     pulls = state.multipliers - penalty * excess
     move, *effort = task.plan.finish.solver.solve(face, penalty, -gradient, pulls)
     is_broken = ~jnp.all(jnp.isfinite(move))
@@ -142,7 +142,7 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
     # Taking the new excess from the linear model, and not from a new projection,
     # keeps its rounding error from being multiplied by the penalty.
     predicted = excess + face.normal(along)
-    line = Line(z, excess, along, gradient, penalty)
+    line = Line(z, excess, along, gradient, penalty, task.problem.bent(move))
     return _Step(line, move, image + along, predicted, is_broken, *effort)
 
 
@@ -164,7 +164,7 @@ def _measure(problem: Problem, state: Iterate, step: _Step, end: Iterate) -> _Er
         jnp.abs(step.image) + jnp.abs(end.multipliers),
     ]
     by_entry = [
-        end.x - problem.point(end.multipliers),
+        problem.imbalance(end.x, end.multipliers),
         end.x - state.memory.settled_x,
         step.move,
     ]
@@ -281,6 +281,9 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     is_right, rests, leap = _refine(task, state, end, errors)
     is_primal_small &= is_right
     converged = is_primal_small & is_dual_small
+    if task.problem.curvature is not None:  # a flat direction hides from the residual
+        allowed = promise_at(task.tolerance.relative) * task.tolerance.unit(end.x)
+        converged &= errors.step_size <= allowed / 4
 
     # Less penalty cuts the dual error only down to the rounding of the multipliers.
     floor = jnp.maximum(

@@ -1,1 +1,1 @@
-"""The three ways to a projection. Each claims x and multipliers, for the judge."""
+"""The ways to a projection. Each claims x and multipliers, for the judge."""

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
@@ -59,14 +60,17 @@ class ActiveSet(AbstractPath):
             self.bystanders.bounding(simplified.plain.stack, is_held), x0
         )
 
-    def _program(self, start: Vector) -> Program:
-        x0 = jnp.pad(start, (self.springs.size, 0))
-        return Program(x0, self.metric, self.stack, self.springs)
+    def _program(self, start: Vector, linear: Vector | None) -> Program:
+        x0, linear = jax.tree.map(
+            lambda own: jnp.pad(own, (self.springs.size, 0)), (start, linear)
+        )
+        return Program(x0, self.metric, self.stack, self.springs, linear)
 
     def find(self, attempt: Attempt) -> Found:
         plain, status = self.simplified.plain, self.simplified.plain_status
         start = self.bystanders.only_tied(attempt.start, self.bystanders.edge)
-        program, scale, slacks = self._program(start), attempt.scale, self.springs.size
+        program = self._program(start, attempt.linear)
+        scale, slacks = attempt.scale, self.springs.size
         is_open = has_status(status, Status.MAX_STEPS)
         if slacks:
             counted = self.bystanders.only_tied(jnp.ones(start.shape, bool), False)
@@ -79,6 +83,7 @@ class ActiveSet(AbstractPath):
             None if self.warm is None else plain.forward(self.warm),
             self.request.tol,
             is_open,
+            program.linear,
         )
         search = partial(find_face, max_steps=self.plan.max_steps)
         end = over_lanes(search, inputs, self.plan.lanes)
@@ -93,7 +98,8 @@ class ActiveSet(AbstractPath):
     def differentiable(
         self, found: Found, reach: Scalar | None, stretch: Scalar
     ) -> Vector:
-        program, plain = self._program(self.moving(reach)), self.simplified.plain.stack
+        program = self._program(self.moving(reach), self.simplified.part.linear)
+        plain = self.simplified.plain.stack
         # Whatever a failed example left behind must not reach a shared gradient.
         end = found.details
         is_finite = jnp.all(jnp.isfinite(end.x) & jnp.isfinite(end.multipliers))

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._linalg.metric import Euclidean, FullMetric
+from .._linalg.metric import AbstractCoupledMetric, Euclidean
 from .._lowering.simplify import Simplified
 from .._methods.base import AbstractMethod
 from .._plan.precision import precision_of
 from .._plan.rewrites import Needs
 from .._problem.scale import Scale
 from .._problem.verdict import Code
-from .._runtime.arrays import Count, Scalar, Vector, epsilon, matmul, with_value
+from .._runtime.arrays import Count, Scalar, Vector, epsilon, with_value
 
 
 class Wanted(enum.Enum):
@@ -51,6 +51,7 @@ class Attempt(NamedTuple):
     start: Vector
     scale: Scale
     steps: Count  # those of earlier attempts
+    linear: Vector | None = None
 
 
 class Found(NamedTuple):
@@ -76,6 +77,7 @@ class AbstractPath(abc.ABC):
     def __init__(self, simplified: Simplified, request: Request, warm: Vector | None):
         self.simplified, self.request, self.warm = simplified, request, warm
         self.bystanders, self.metric = simplified.bystanders, simplified.part.metric
+        self.frame = simplified.part.frame
 
     @abc.abstractmethod
     def find(self, attempt: Attempt) -> Found:
@@ -133,15 +135,14 @@ class AbstractPath(abc.ABC):
         if any(bystanders.lone_rows):
             drag = bystanders.drag(self.simplified.given, metric.stiffness * saved)
             start -= metric.displacement(drag)
-        if isinstance(metric, FullMetric):
-            coupling = metric.matrix - jnp.diag(metric.stiffness)
-            start += metric.displacement(matmul(saved, coupling))
+        if isinstance(metric, AbstractCoupledMetric):
+            start += metric.displacement(metric.coupling(saved))
         return start
 
     def restored(self, y: Vector, y0: Vector, start: Vector) -> Vector:
         """R⁻¹ y, where a free entry owes nothing to the rounding of its weight."""
-        x = self.metric.restore(y)
-        if self.bystanders.tied is None or isinstance(self.metric, Euclidean):
+        x = self.frame.restore(y)
+        if self.bystanders.tied is None or isinstance(self.frame, Euclidean):
             return x
         is_free = self.bystanders.is_free()
-        return jnp.where(is_free, start + self.metric.restore(y - y0), x)
+        return jnp.where(is_free, start + self.frame.restore(y - y0), x)

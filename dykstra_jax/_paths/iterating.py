@@ -1,27 +1,47 @@
 """Any problem, by the steps of a method, in the coordinates y = R x."""
 
+import abc
+
 import jax.numpy as jnp
 
 from .._derivative.rule import differentiable, without_derivative
 from .._derivative.system import Optimum
 from .._lowering.simplify import Simplified
-from .._methods.base import Iterate, Task, usable_start
-from .._plan.iteration import plan_iteration
+from .._methods.base import Iterate, Outcome, Task, usable_start
+from .._plan.iteration import Plan, plan_iteration
 from .._plan.precision import precision_of
-from .._problem.blocks import Problem
+from .._problem.blocks import Problem, Stack
 from .._problem.scale import Tolerance
 from .._problem.verdict import default_tolerance, has_answer
 from .._runtime.arrays import Scalar, Vector, constant, max_abs, select
 from .base import AbstractPath, Attempt, Found, Request, Wanted
 
 
-class Iteration(AbstractPath):
+class AbstractIteration(AbstractPath):
+    """What all paths share that step towards a tolerance."""
+
     def __init__(self, simplified: Simplified, request: Request, warm: Vector | None):
         super().__init__(simplified, request, warm)
         bystanders = self.bystanders
         self.stack = bystanders.bounding(simplified.final.stack, bystanders.tied)
-        self.plan = plan_iteration(self.stack, bystanders.x0.size)
+        self.plan = self._plan()
         self.gram = Task.gram_of(Problem(bystanders.x0, self.stack), self.plan)
+
+    @abc.abstractmethod
+    def _plan(self) -> Plan: ...
+
+    @abc.abstractmethod
+    def _run(self, task: Task, start: Iterate) -> Outcome: ...
+
+    @abc.abstractmethod
+    def _differentiable(self, problem: Problem, optimum: Optimum) -> Vector: ...
+
+    def _problem(self, start: Vector, stack: Stack, linear: Vector | None) -> Problem:
+        return Problem(self.frame.whiten(start), stack)
+
+    def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
+        """The point and the multipliers that a warm start leads to."""
+        return problem.x0, usable_start(problem, warm)
 
     @property
     def pulls(self) -> bool:
@@ -32,9 +52,11 @@ class Iteration(AbstractPath):
         return precision_of(self.bystanders.x0).headroom
 
     def _task(self, attempt: Attempt) -> Task:
-        metric, scale = self.metric, attempt.scale._replace(counted=None)
-        problem = Problem(metric.whiten(attempt.start), self.stack)
+        metric, scale = self.frame, attempt.scale._replace(counted=None)
+        problem = self._problem(attempt.start, self.stack, attempt.linear)
         size = max_abs(attempt.start)
+        if attempt.linear is not None:
+            size = jnp.maximum(size, self.metric.reach_of(attempt.linear))
         if not self.request.method._finds_nearest:
             size = scale.x0_size  # such cycles forget a far start, and its rounding too
         tolerance = Tolerance(self.request.tol, scale, size, metric)
@@ -42,22 +64,21 @@ class Iteration(AbstractPath):
             tolerance = default_tolerance(problem, tolerance)
         return Task(problem, tolerance, self.plan, self.gram)
 
-    def _multipliers(self, attempt: Attempt, task: Task) -> Vector:
+    def _first(self, attempt: Attempt, task: Task) -> tuple[Vector, Vector]:
         if (warm := self.warm) is None:
-            return jnp.broadcast_to(self.simplified.part.zero, (self.stack.rows,))
+            zero = self.simplified.part.zero
+            return task.problem.x0, jnp.broadcast_to(zero, (self.stack.rows,))
         if self.bystanders.has_bounds:
             start = self.bystanders.only_tied(attempt.start, self.bystanders.edge)
-            warm = self.bystanders.refitted(warm, start, task.tolerance.metric)
-        return usable_start(task.problem, self.simplified.final.forward(warm))
+            warm = self.bystanders.refitted(warm, start, self.metric)
+        return self._start(task.problem, self.simplified.final.forward(warm))
 
     def find(self, attempt: Attempt) -> Found:
         simplified, request, task = self.simplified, self.request, self._task(attempt)
         # Only a limit that the user set is shared among the attempts.
         spent = jnp.int32(0) if request.max_steps is None else attempt.steps
-        start = Iterate(
-            task.problem.x0, self._multipliers(attempt, task), simplified.status, spent
-        )
-        outcome = request.method._run(task, start, request.max_steps)
+        start = Iterate(*self._first(attempt, task), simplified.status, spent)
+        outcome = self._run(task, start)
         y, multipliers, status, steps, _ = outcome.iterate
         if self.stack.is_soft:  # a force below the tolerance still has a derivative
             parts = self.stack.each(multipliers, self.stack.split(self.stack.apply(y)))
@@ -68,7 +89,7 @@ class Iteration(AbstractPath):
                 ]
             )
         bounds = None
-        if request.wanted == Wanted.REPORT:
+        if request.wanted == Wanted.REPORT and outcome.bounds is not None:
             distance, error = (jnp.asarray(own, y.dtype) for own in outcome.bounds())
             bounds = distance, error / task.tolerance.metric.shrinkage
         margin = task.tolerance.margin(y, max_abs(multipliers))
@@ -90,7 +111,7 @@ class Iteration(AbstractPath):
         end, stack = found.details, self.simplified.final.stack
         if bystanders.tied is not None:
             stack = bystanders.bounding(stack, ~bystanders.is_free())
-        problem = Problem(self.metric.whiten(start), stack)
+        problem = self._problem(start, stack, self.simplified.part.linear)
         y = bystanders.only_tied(end.x, constant(problem.x0))
         if not (self.request.method._finds_nearest or stack.is_affine):
             return self.metric.restore(without_derivative(y, problem))
@@ -107,6 +128,15 @@ class Iteration(AbstractPath):
         )
         gram = self.gram and self.gram.matrix
         optimum = Optimum(y, multipliers, margin, end.is_ill_conditioned, gram)
-        return self.restored(
-            differentiable(problem, self.plan, optimum), problem.x0, start
-        )
+        return self.restored(self._differentiable(problem, optimum), problem.x0, start)
+
+
+class Iteration(AbstractIteration):
+    def _plan(self) -> Plan:
+        return plan_iteration(self.stack, self.bystanders.x0.size)
+
+    def _run(self, task: Task, start: Iterate) -> Outcome:
+        return self.request.method._run(task, start, self.request.max_steps)
+
+    def _differentiable(self, problem: Problem, optimum: Optimum) -> Vector:
+        return differentiable(problem, self.plan, optimum)

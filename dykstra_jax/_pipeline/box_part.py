@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._atoms.interval import intersect, share_out
-from .._lowering.lower import BoxPart
+from .._lowering.part_kinds import BoxPart
 from .._paths.base import Request, Wanted
 from .._problem.verdict import status_of
 from .._runtime.arrays import constant, max_abs
@@ -22,5 +22,6 @@ def solve_box(part: BoxPart, request: Request) -> Answer:
     violation = max_abs(
         jnp.stack([max_abs(end - own.nearest(end)) for own in part.boxes])
     )
-    report = Report(jnp.int32(0), violation, jnp.sum(normal**2), None)
+    distance = jnp.sum(normal**2) + (0 if part.offset is None else part.offset)
+    report = Report(jnp.int32(0), violation, distance, None)
     return Answer(x, status, box, state, report)

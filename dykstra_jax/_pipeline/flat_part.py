@@ -4,13 +4,15 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from .._lowering.lower import FlatPart
+from .._lowering.part_kinds import FlatPart
 from .._lowering.simplify import Simplified, simplify
 from .._paths.active_set import ActiveSet
 from .._paths.base import AbstractPath, Request, Wanted
 from .._paths.closed_form import ClosedForm
 from .._paths.iterating import Iteration
-from .._plan.path import fits_one_kernel, is_closed_form, plan_active_set
+from .._plan.path import fits_one_kernel, is_closed_form, is_factorised, is_separable, plan_active_set
+from .._paths.factorised import Factorised
+from .._paths.separated import Separated
 from .._plan.rewrites import plan_lowering
 from .._runtime.arrays import Vector, constant, with_value
 from .._runtime.lanes import in_one_kernel
@@ -23,7 +25,7 @@ def _path(
     simplified: Simplified, request: Request, state: Vector | None
 ) -> AbstractPath:
     part, final = simplified.part, simplified.final.stack
-    if is_closed_form(final, request.needs):
+    if is_closed_form(final, request.needs) and not part.keeps_metric:
         return ClosedForm(simplified, request)
     warm = None if state is None else simplified.from_state(state)
     plan = plan_active_set(
@@ -31,11 +33,17 @@ def _path(
     )
     if plan is not None and final.is_rowwise:
         return ActiveSet(simplified, request, warm, plan)
+    if is_separable(part, final, request.needs):
+        return Separated(simplified, request, warm)
+    if is_factorised(part, final, request.needs):
+        return Factorised(simplified, request, warm)
     return Iteration(simplified, request, warm)
 
 
 def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer:
-    simplified = simplify(part, plan_lowering(request.needs), request.tol)
+    lowering = plan_lowering(request.needs, part.keeps_metric)
+    simplified = simplify(part, lowering, request.tol)
+    part = simplified.part
     request.method._check(simplified.given, part.x0)
     path, bystanders = _path(simplified, request, state), simplified.bystanders
     play = partial(run_rounds, path)

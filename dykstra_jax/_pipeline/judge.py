@@ -2,10 +2,11 @@
 
 A path's claim stands if, to within the promise,
 
-    L x ∈ K for the hard sets,    M (x − x0) + Lᵀλ = 0,    λ is a normal at L x,
+    L x ∈ K for the hard sets,    M (x − x0) + q + Lᵀλ = 0,    λ is a normal at L x,
 
-where a soft set's normal is the gradient of its cost. The first is held to the size of
-x alone, so that a far point cannot loosen it. The others are held to the scale s.
+where q is the linear term, and a soft set's normal is the gradient of its cost. The
+first is held to the size of x alone, so that a far point cannot loosen it. The others
+are held to the scale s.
 """
 
 from typing import NamedTuple
@@ -81,6 +82,9 @@ def _measure(
     cancellation = min(block.operator.cancellation for block in stack.blocks)
     moves = max_abs(attempt.start) + max_abs(x) / cancellation
     noise = 64 * epsilon(x) * (max_abs(multipliers) + firmest * moves)
+    if attempt.linear is not None:
+        imbalance += attempt.linear
+        noise += 64 * epsilon(x) * max_abs(attempt.linear)
     errors = (jnp.abs(imbalance) - noise) / metric.stiffness
     mismatch = stack.length(residual) - noise / firmest
     return violation, jnp.maximum(jnp.max(errors), mismatch)

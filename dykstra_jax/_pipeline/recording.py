@@ -4,7 +4,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._lowering.lower import FlatPart, lower
+from .._lowering.lower import Objective, lower
+from .._lowering.part_kinds import FlatPart
 from .._lowering.simplify import simplify
 from .._methods.base import Iterate, Task
 from .._paths.base import Request, Wanted
@@ -48,7 +49,8 @@ def record_history(call: Call, steps: int) -> History:
         space = call.space()
         request = call.request(space, Wanted.REPORT)
         lowering = plan_lowering(request.needs._replace(takes_closed_forms=False))
-        (placed,) = lower(call.x0, call.sets, space, lowering, apart=False).parts
+        lowered = lower(call.x0, call.sets, space, lowering, Objective(), apart=False)
+        (placed,) = lowered.parts
         assert isinstance(placed.part, FlatPart)
         record = _record(placed.part, request, steps)
         values = jax.vmap(space.unflatten)(record.value)

@@ -25,7 +25,11 @@ def report(
     converged = has_status(found.status, Status.CONVERGED)
     shift, error = whiten(part.x0 - x), jnp.array(jnp.inf, x.dtype)
     distance = inner(shift, shift) + 2 * given.soft_cost(given.apply(x))
-    distance = jnp.where(converged, distance, 0)
+    least = 0
+    if part.linear is not None:
+        distance += 2 * inner(part.linear, x)
+        least = inner(part.linear, 2 * part.x0 - part.metric.displacement(part.linear))
+    distance = jnp.where(converged, distance, least)
     if found.bounds is not None:
         # Pulling an entry in shortens its way to the bound, which every x must go.
         start = simplified.bystanders.pulled(pull.reach)
@@ -42,4 +46,6 @@ def report(
         distance = cone_distance_bound(
             whiten(x), shrinkage * jnp.minimum(likely, error)
         )
+    if part.offset is not None:
+        distance += part.offset
     return Report(found.steps, given.violation(x), distance, error)

@@ -53,25 +53,46 @@ class _Round(NamedTuple):
     growth: Scalar  # what the reach was last multiplied by
     known: Vector  # the most exact x so far
     is_blurred: Flag  # whether the rounding of the sets' data may look like a conflict
+    linear: Vector | None
+
+    def distance(self, path: AbstractPath, x: Vector | float = 0) -> Scalar:
+        """How far it starts from x, or its linear term would take it."""
+        distance = max_abs(self.start - x)
+        if self.linear is None:
+            return distance
+        return jnp.maximum(distance, path.metric.reach_of(self.linear))
+
+
+def _given(path: AbstractPath, pull: Pull, growth: Scalar, known: Vector | None) -> _Round:
+    """The round that starts from the user's point, pulled in to the reach."""
+    start, linear = path.bystanders.pulled(pull.reach, 0), path.simplified.part.linear
+    known = start if known is None else known
+    return _Round(start, pull, growth, known, jnp.array(False), constant(linear))
 
 
 def _nearer(
     path: AbstractPath, last: _Round, found: Found, x: Vector, size: Scalar
 ) -> _Round:
     """The hard sets' force shrinks. The soft sets' force is what it is."""
-    stack, soft = path.simplified.given, 0
+    stack, given = path.simplified.given, _given(path, last.pull, last.growth, x)
+    force = soft = 0
     if stack.is_soft:
         force = stack.adjoint(stack.with_hard_scaled(found.multipliers, 0))
-        soft = path.metric.displacement(force)
-    hard = path.bystanders.pulled(last.pull.reach, 0) - x - soft
-    share = jnp.minimum(_NEAR * size / nonzero_or_one(max_abs(hard)), 1)
-    pull = last.pull._replace(share=share)
-    start = x + soft + share * hard
+        if given.linear is None:  # or else that takes it, with no solve
+            soft = path.metric.displacement(force)
+    far = given.distance(path, x + soft)
+    share = jnp.minimum(_NEAR * size / nonzero_or_one(far), 1)
+    nearer = given._replace(
+        start=x + soft + share * (given.start - x - soft),
+        pull=last.pull._replace(share=share),
+    )
+    if given.linear is not None:
+        nearer = nearer._replace(linear=share * (given.linear + force) - force)
     extent = max_abs(
         path.bystanders.bounding(stack, path.bystanders.tied).hard_sizes(x)
     )
-    is_blurred = 100 * max_abs(start) < jnp.minimum(pull.x0_size, extent)
-    return _Round(start, pull, last.growth, x, is_blurred)
+    is_blurred = 100 * nearer.distance(path) < jnp.minimum(last.pull.x0_size, extent)
+    return nearer._replace(is_blurred=is_blurred)
 
 
 def _wider(
@@ -91,18 +112,19 @@ def _wider(
     start = bystanders.pulled(reach, 0)
     x0_size = jnp.maximum(least, max_abs(jnp.where(is_lifted, start, 0)))
     pull = Pull(reach, jnp.ones_like(reach), x0_size)
-    return _Round(start, pull, growth, x, jnp.array(False)), is_refuted
+    return _given(path, pull, growth, x), is_refuted
 
 
 def _following(
     path: AbstractPath, round: _Round, claim: Found, verdict: Verdict
 ) -> tuple[_Round, Flag, Flag]:
     """The next round, whether it is needed, and whether this one's x is void."""
-    start, pull, is_near = round.start, round.pull, round.pull.share < 1
+    pull, is_near = round.pull, round.pull.share < 1
     # A round that cannot tell its x from the last one keeps that, which was more exact.
     move, tol = max_abs(verdict.x - round.known), path.request.tol
     harmless = promise_at(tol) / 10 * Scale(pull.x0_size).of(verdict.x)
-    noise = jnp.minimum(jnp.maximum(64 * epsilon(tol), tol) * max_abs(start), harmless)
+    noise = jnp.maximum(64 * epsilon(tol), tol) * round.distance(path)
+    noise = jnp.minimum(noise, harmless)
     is_same = (round.growth > 1) & ~is_near & (move <= noise)
     if path.pulls:  # unless it has brought an entry to rest, and is sound
         before, after = map(path.bystanders.lifts, (round.known, verdict.x))
@@ -111,7 +133,7 @@ def _following(
     x = jnp.where(is_same, round.known, verdict.x)
     size = jnp.where(is_same, max_abs(x), verdict.size)
     nearer = _nearer(path, round, claim, x, size)
-    is_far = max_abs(start - x) > 4 * _NEAR * size
+    is_far = round.distance(path, x) > 4 * _NEAR * size
     goes_on = (verdict.is_loose & is_far) | jnp.where(
         is_near, move > size / 100, is_same
     )
@@ -130,9 +152,10 @@ def _play(
 ) -> tuple[Found, _Round, Flag]:
     """What is found and judged, the following round, and whether that is needed."""
     start, pull, is_near = round.start, round.pull, round.pull.share < 1
-    x0_size = jnp.where(is_near, max_abs(start), pull.x0_size)
+    x0_size = jnp.where(is_near, round.distance(path), pull.x0_size)
     origin = start if path.simplified.part.is_polar else None
-    attempt = Attempt(start, Scale(x0_size, path.bystanders.tied, origin), steps)
+    scale = Scale(x0_size, path.bystanders.tied, origin)
+    attempt = Attempt(start, scale, steps, round.linear)
     claim = path.find(attempt)
     verdict = judge(path.simplified, path.request, attempt, claim)
     found = claim._replace(x=verdict.x, status=verdict.status)
@@ -164,10 +187,8 @@ class _Progress(NamedTuple):
 def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
     """What was found in the end, with the judge's x and status, and from where."""
     bystanders, one = path.bystanders, constant(path.simplified.part.zero) + 1
-    reach = path.first_reach
-    start = bystanders.pulled(reach, 0)
-    pull = Pull(reach, one, bystanders.least_size)
-    first = _Round(start, pull, one, start, jnp.array(False))
+    pull = Pull(path.first_reach, one, bystanders.least_size)
+    first = _given(path, pull, one, None)
     first, none = vary_together((first, jnp.int32(0)), one)
     # It is traced once, and no derivative may enter through the arrays that it holds.
     play = constant(

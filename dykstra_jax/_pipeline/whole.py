@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._lowering.lower import BoxPart, FlatPart, Lowered, Placed, is_positive, lower
+from .._inputs import is_positive
+from .._lowering.lower import Lowered, Objective, Placed, lower
+from .._lowering.part_kinds import BoxPart, FlatPart
+from .._metrics import AbstractStructuredMetric, fit_metric
 from .._methods.base import AbstractMethod
 from .._paths.base import Request, Wanted
 from .._paths.polar import project_on_polar
@@ -40,8 +43,10 @@ class Call(NamedTuple):
     weight_labels: Labels | None = None
     labels: Labels | None = None  # of `x0`
     fixed: tuple[int, ...] = ()
-    metric: Array | None = None
+    metric: Array | AbstractStructuredMetric | None = None
     metric_labels: Labels | None = None
+    linear: PyTree[Array] | None = None
+    linear_labels: Labels | None = None
 
     def space(self) -> Space:
         is_double = any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(self.x0))
@@ -61,14 +66,20 @@ class Call(NamedTuple):
         )
 
     def lower(self, space: Space, request: Request) -> Lowered:
-        lowering = plan_lowering(request.needs)
-        weights = space.aligned(self.weights, self.weight_labels, "weights")
-        metric = self.metric
-        if metric is not None:
-            metric = space.square(metric, self.metric_labels, "metric")
-        lowered = lower(
-            self.x0, self.sets, space, lowering, weights, metric, self.fixed
+        def by_leaf(tree: PyTree, labels: Labels | None, name: str) -> list | None:
+            if tree is None:
+                return None
+            return space.like_leaves(space.aligned(tree, labels, name), name)
+
+        objective = Objective(
+            by_leaf(self.weights, self.weight_labels, "weights"),
+            None
+            if self.metric is None
+            else fit_metric(self.metric, self.metric_labels, space),
+            by_leaf(self.linear, self.linear_labels, "linear"),
         )
+        lowering = plan_lowering(request.needs)
+        lowered = lower(self.x0, self.sets, space, lowering, objective, self.fixed)
         if self.init is not None and self.init.shape != (lowered.rows,):
             raise ValueError(
                 "`init` must be the `state` of a solution for sets of the same shapes, "

@@ -34,6 +34,10 @@ def plan_grouping(lanes: int, workspace: int | None = None) -> Grouping:
     return fitting if _is_spread_over_cpus() else fitting._replace(cpu=max(lanes, 1))
 
 
+def can_run_one_kernel() -> bool:
+    return can_make_one_kernel() and not _is_spread_over_cpus()
+
+
 def plan_lanes(rows: int, size: int) -> Lanes:
     """A CPU is fastest on one example at a time, if all its steps are one kernel."""
     workspace = size * (4 * size + rows)

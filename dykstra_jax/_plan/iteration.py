@@ -1,7 +1,11 @@
 """How a problem is iterated on and differentiated."""
 
+import dataclasses
+
 import equinox as eqx
 
+from .._linear_solvers.band import AbstractBandSolver
+from .._linear_solvers.base import AbstractSolver
 from .._linear_solvers.chain import ChainSolver
 from .._linear_solvers.dense import DenseSolver
 from .._problem.blocks import Block, Stack
@@ -50,17 +54,19 @@ class Plan(eqx.Module):
     bounds_error: bool = eqx.field(static=True)
     steps: Grouping = eqx.field(static=True)
     sweeps: Grouping = eqx.field(static=True)
-    interior: ChainSolver | None
+    interior: AbstractSolver | None
     patience: Patience = eqx.field(static=True)
     finish: Solving
     derivative: Solving
 
 
-def plan_iteration(stack: Stack, size: int) -> Plan:
-    kept = _kept_block(stack)
+def plan_iteration(stack: Stack, size: int, solver: AbstractSolver | None = None) -> Plan:
+    """A path that takes no first-order step brings its `solver`."""
+    kept = None if solver else _kept_block(stack)
     rest = stack.without(kept)
-    finish = finish_solver(stack, size, chain_solver(stack))
-    derivative = derivative_solver(stack, kept, size)
+    finish = solver or finish_solver(stack, size, chain_solver(stack))
+    derivative = solver or derivative_solver(stack, kept, size)
+    is_interior = isinstance(finish, AbstractBandSolver) or isinstance(solver, DenseSolver)
     is_chain = isinstance(derivative, ChainSolver)
     factorises_at_once = (is_chain and cost_in_steps(derivative, rest, size) < 100) or (
         isinstance(derivative, DenseSolver)
@@ -70,7 +76,7 @@ def plan_iteration(stack: Stack, size: int) -> Plan:
     is_kept_costly = kept is not None and stack.blocks[kept].atom.is_costly
     return Plan(
         kept=kept,
-        uses_gram=_gram_pays(stack, kept, size),
+        uses_gram=not solver and _gram_pays(stack, kept, size),
         # Tests are rare if one costs more than a step.
         stride=1 if is_kept_costly else 3 if rest.is_costly else 8,
         is_light=stack.is_rowwise,
@@ -81,13 +87,21 @@ def plan_iteration(stack: Stack, size: int) -> Plan:
         bounds_error=stack.rows * size <= thresholds.MAX_UNASKED_BOUND,
         steps=plan_grouping(_step_lanes(stack, rest)),
         sweeps=plan_grouping(64),
-        interior=finish
-        if isinstance(finish, ChainSolver) and stack.is_linear
-        else None,
+        interior=finish if is_interior and stack.is_linear else None,
         patience=patience_with(finish),
-        finish=finish_solving(finish, stack.rows, size),
-        derivative=derivative_solving(derivative, rest.rows, size),
+        finish=finish_solving(finish, stack, size),
+        derivative=finish_solving(solver, stack, size)
+        if solver
+        else derivative_solving(derivative, rest.rows, size),
     )
+
+
+def plan_separated_derivative(plan: Plan, stack: Stack) -> Plan:
+    """The first block is kept, and the system of the few others is factorised."""
+    rest = stack.without(0)
+    solver = DenseSolver((False,) * len(rest.blocks), factorises_rows=True)
+    solving = Solving(solver, plan.finish.grouping)
+    return dataclasses.replace(plan, kept=0, quick_stride=None, derivative=solving)
 
 
 def _can_keep(block: Block) -> bool:

@@ -1,12 +1,21 @@
 """Which linear solvers serve the finish and the derivative."""
 
+import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
 import equinox as eqx
 
 from .._linalg.elimination import eliminate
-from .._linalg.operators import Dense
+from .._linalg.operators import AbstractOperator, Dense
+from .._linalg.tiling import Tiling, tile
+from .._linear_solvers.band import AbstractBandSolver
+from .._linear_solvers.bordered import BorderedSolver
+from .._linear_solvers.tiled import TiledSolver
+from .._lowering.slack import count_slacks
+from .._runtime.arrays import Matrix, Vector
+from .platforms import NOWHERE
 from .._linalg.pattern import Analysis, Pattern, analyse
 from .._linear_solvers.base import AbstractSolver
 from .._linear_solvers.chain import Chain, ChainSolver
@@ -15,7 +24,7 @@ from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._problem.blocks import Stack
 from .._runtime.groups import Grouping
 from . import thresholds
-from .grouping import plan_grouping
+from .grouping import can_run_one_kernel, plan_grouping
 
 
 class Patience(NamedTuple):
@@ -28,6 +37,15 @@ class Patience(NamedTuple):
 class Solving(eqx.Module):
     solver: AbstractSolver
     grouping: Grouping = eqx.field(static=True)
+
+
+def _pieces(length: int, width: int) -> int:
+    """They triple the arithmetic, which pays only where the chain is long."""
+    return math.isqrt(length) if length > max(thresholds.SHORT_CHAIN, 2 * width) else 1
+
+
+def _can_hold_chain(size: int, width: int) -> bool:
+    return width <= thresholds.MAX_DENSE and size * width <= thresholds.MAX_HELD // 4
 
 
 def _chain_of(
@@ -44,12 +62,9 @@ def _chain_of(
     width = max(width, 1 if width <= thresholds.TINY_BLOCK else thresholds.LEAST_BLOCK)
     width = size if size <= 2 * width else width
     length = math.ceil(size / width)
-    if width > thresholds.MAX_DENSE or size * width > thresholds.MAX_HELD // 4:
+    if not _can_hold_chain(size, width):
         return None
-    # Pieces triple the arithmetic, which pays only where the chain is long.
-    pieces = (
-        math.isqrt(length) if length > max(thresholds.SHORT_CHAIN, 2 * width) else 1
-    )
+    pieces = _pieces(length, width)
     length = pieces * math.ceil(length / pieces)
     pattern, lone = analysis.pattern, tuple(analysis.lone.tolist())
     return Chain(pattern, lone, ordered, rounds, by_rows, width, length, pieces)
@@ -78,13 +93,16 @@ def _cheapest_chain(analysis: Analysis) -> Chain | None:
     return min(chains, key=_arithmetic)
 
 
-def chain_solver(stack: Stack) -> ChainSolver:
-    """The cheapest factorisation of the blocks whose patterns are known."""
-    patterns = [
+def _patterns(stack: Stack) -> list[Pattern | None]:
+    return [
         b.operator.pattern if b.is_rowwise and not b.is_diagonal else None
         for b in stack.blocks
     ]
-    chain, is_whole = None, False
+
+
+def chain_solver(stack: Stack) -> ChainSolver:
+    """The cheapest factorisation of the blocks whose patterns are known."""
+    patterns, chain, is_whole = _patterns(stack), None, False
     if known := [pattern for pattern in patterns if pattern is not None]:
         analysis = analyse(
             Pattern.on_top(known), thresholds.MAX_PAIRS, thresholds.FEW_ROWS
@@ -93,6 +111,70 @@ def chain_solver(stack: Stack) -> ChainSolver:
     members = tuple(chain is not None and p is not None for p in patterns)
     is_exact = chain is not None and is_whole and not _rows_outside(stack, members)
     return ChainSolver(members, chain, is_exact)
+
+
+def _tiled_solver(stack: Stack, curvature: AbstractOperator | None, like: Vector) -> TiledSolver:
+    """Rows whose band is too wide to hold stay out of it."""
+
+    def tiled(patterns: list[Pattern | None]) -> Tiling:
+        return tile(
+            tuple(filter(None, patterns)),
+            curvature and curvature.pattern,
+            like.size,
+            thresholds.TINY_BLOCK + 1,
+            thresholds.LONGEST_TILED,
+            thresholds.FEW_ROWS,
+        )
+
+    tiling = tiled(patterns := _patterns(stack))
+    if not _can_hold_chain(like.size, tiling.width) or tiling.entries > thresholds.MAX_HELD:
+        tiling = tiled(patterns := [None] * len(patterns))
+    members = tuple(pattern is not None for pattern in patterns)
+    is_narrow = tiling.width <= thresholds.NARROW_BLOCK and can_run_one_kernel()
+    return TiledSolver.of(
+        stack,
+        curvature,
+        like,
+        tiling,
+        members=members,
+        is_exact=tiling.is_whole and not _rows_outside(stack, members),
+        pieces=_pieces(tiling.length, tiling.width),
+        is_narrow=NOWHERE._replace(cpu=is_narrow),
+    )
+
+
+def factorised_solver(
+    stack: Stack, curvature: AbstractOperator | None, like: Vector
+) -> AbstractSolver:
+    """For a problem that takes no first-order step, and may keep its metric."""
+    size = like.size
+    if curvature is not None and curvature.pattern is None:
+        return _dense_solver(stack, size, curvature=curvature.dense(like))
+    tiled = _tiled_solver(stack, curvature, like)
+    if curvature is None and not (
+        tiled.is_exact and tiled.tiling.width <= 2 * thresholds.NARROW_BLOCK
+    ):  # the side of the rows, or elimination, may then be far cheaper
+        return finish_solver(stack, size, chain_solver(stack))
+    solver = finish_solver(stack, size, tiled)
+    if isinstance(solver, DenseSolver) and curvature is not None:
+        return dataclasses.replace(solver, curvature=curvature.dense(like))
+    return solver
+
+
+def bordered_solver(stack: Stack, band: ChainSolver | None = None) -> AbstractSolver:
+    band = band or ChainSolver((False,) * len(stack.blocks), None, False)
+    pairs = zip(stack.blocks, band.members, strict=True)
+    border = tuple(b.is_rowwise and not (b.is_diagonal or m) for b, m in pairs)
+    return MatrixFreeSolver(BorderedSolver(band, border) if any(border) else band)
+
+
+def _has_factors(stack: Stack, band: ChainSolver) -> bool:
+    """Whether the rows outside the band are few enough for a border, and hold springs."""
+    pairs = zip(stack.blocks, band.members, strict=True)
+    border = [b for b, m in pairs if b.is_rowwise and not (b.is_diagonal or m)]
+    return sum(b.rows for b in border) <= thresholds.MAX_BORDER and any(
+        count_slacks(Stack((b,))) and b.bounds.equalities for b in border
+    )
 
 
 def _rows_outside(stack: Stack, members: tuple[bool, ...]) -> int:
@@ -105,28 +187,30 @@ def _can_form_densely(stack: Stack, size: int) -> bool:
 
 
 def _dense_solver(
-    stack: Stack, size: int, factorises_rows: bool = False
+    stack: Stack, size: int, factorises_rows: bool = False, curvature: Matrix | None = None
 ) -> DenseSolver:
     gathers = [
         isinstance(b.operator, Dense) and b.rows >= thresholds.TALL * size
         for b in stack.blocks
     ]
-    return DenseSolver(tuple(gathers), factorises_rows)
+    return DenseSolver(tuple(gathers), factorises_rows, curvature)
 
 
-def finish_solver(stack: Stack, size: int, chain: ChainSolver) -> AbstractSolver:
+def finish_solver(stack: Stack, size: int, chain: AbstractBandSolver) -> AbstractSolver:
     if chain.is_exact and size > thresholds.SHORT_CHAIN:
         return chain
+    if size > thresholds.WIDE and isinstance(chain, ChainSolver) and _has_factors(stack, chain):
+        return bordered_solver(stack, chain)
     is_nearly_chain = _rows_outside(stack, chain.members) <= thresholds.FEW_ROWS
     if size > thresholds.WIDE and is_nearly_chain and not stack.is_costly:
-        return MatrixFreeSolver(chain)
+        return MatrixFreeSolver(chain, chain.curvature)
     curved_rows = max((b.rows for b in stack.blocks if not b.is_rowwise), default=0)
     if (
         _can_form_densely(stack, size)
         and max(size, 2 * curved_rows) <= thresholds.MAX_DENSE
     ):
         return _dense_solver(stack, size)
-    return MatrixFreeSolver(chain)
+    return MatrixFreeSolver(chain, chain.curvature)
 
 
 def derivative_solver(stack: Stack, kept: int | None, size: int) -> AbstractSolver:
@@ -170,6 +254,10 @@ def patience_with(solver: AbstractSolver) -> Patience:
 
 def _chain_workspace(solver: AbstractSolver) -> int:
     own = solver.preconditioner if isinstance(solver, MatrixFreeSolver) else solver
+    if isinstance(own, TiledSolver):
+        return 2 * own.tiling.entries
+    if isinstance(own, BorderedSolver):
+        own = own.band
     if not isinstance(own, ChainSolver) or (chain := own.chain) is None:
         return 0
     fill = chain.elimination.updates.size if chain.elimination else 0
@@ -183,12 +271,20 @@ def _solving(solver: AbstractSolver, workspace: int) -> Solving:
     )
 
 
-def finish_solving(solver: AbstractSolver, rows: int, size: int) -> Solving:
+def _border_rows(solver: AbstractSolver, stack: Stack) -> int:
+    own = solver.preconditioner if isinstance(solver, MatrixFreeSolver) else None
+    if not isinstance(own, BorderedSolver):
+        return 0
+    return sum(block.rows for block in itertools.compress(stack.blocks, own.border))
+
+
+def finish_solving(solver: AbstractSolver, stack: Stack, size: int) -> Solving:
+    rows, border = stack.rows, _border_rows(solver, stack)
     if isinstance(solver, DenseSolver):
         return _solving(
             solver, size * (3 * size + min(rows, thresholds.TALL * size)) + 24 * rows
         )
-    return _solving(solver, 24 * (size + rows) + _chain_workspace(solver))
+    return _solving(solver, (24 + 3 * border) * size + 24 * rows + _chain_workspace(solver))
 
 
 def derivative_solving(solver: AbstractSolver, rows: int, size: int) -> Solving:

@@ -1,11 +1,14 @@
-"""Whether a part takes a closed form, the active set or iteration."""
+"""Which path a part takes."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from .._linalg.metric import AbstractMetric, Euclidean, FullMetric
-from .._linalg.operators import Dense, Identity
-from .._lowering.lower import BoxPart, FlatPart
+from .._linalg.metric import AbstractMetric, BlockMetric, Euclidean, FullMetric
+from .._linalg.operators import Dense, Identity, Sparse
+from .._linalg.blockwise import AbstractBlockwise
+from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
+from .linear_solvers import chain_solver
+from .._lowering.part_kinds import BoxPart, FlatPart
 from .._lowering.slack import count_slacks
 from .._problem.blocks import Stack
 from .._runtime.arrays import batches_of, signature
@@ -44,7 +47,7 @@ def plan_active_set(
     stack: Stack, size: int, metric: AbstractMetric, needs: Needs
 ) -> ActiveSetPlan | None:
     """How the active set takes this stack, unless iterating is the better choice."""
-    if not (needs.takes_active_set and stack.is_rowwise):
+    if not (needs.takes_active_set and stack.is_rowwise) or isinstance(metric, BlockMetric):
         return None
     size += count_slacks(stack)
     soft_rows = stack.rows - stack.hard_part().rows
@@ -55,6 +58,31 @@ def plan_active_set(
         return None
     max_steps = needs.max_steps or max(10 * usual_steps, 2000)
     return ActiveSetPlan(max_steps, plan_lanes(stack.rows, size))
+
+
+def is_separable(part: FlatPart, stack: Stack, needs: Needs) -> bool:
+    """Whether few rows link entries whose costs have kinks, or that factors couple."""
+    rows = linking_part(stack)
+    if not (needs.takes_active_set and rows.is_rowwise) or part.keeps_metric:
+        return False
+    if part.factors is not None:
+        return rows.rows - part.factors.rows <= min(part.x0.size, thresholds.FEW_LINKS)
+    is_linked = bool(rows.blocks) or any(map(is_norm_ball, stack.blocks))
+    has_costs = any(is_entry_cost(b) and b.atom.is_soft for b in stack.blocks)
+    return is_linked and has_costs and rows.rows <= min(part.x0.size / 4, thresholds.FEW_LINKS)
+
+
+def is_factorised(part: FlatPart, stack: Stack, needs: Needs) -> bool:
+    """Whether first-order steps could only delay a factorisation."""
+    if part.keeps_metric or not needs.takes_active_set:
+        return part.keeps_metric
+    if not all(b.is_linear and (b.is_diagonal or b.operator.pattern) for b in stack.blocks):
+        return False
+    operators = [block.operator for block in stack.blocks]
+    if any(isinstance(own, AbstractBlockwise) for own in operators):
+        return True
+    is_sparse = any(isinstance(own, Sparse) for own in operators)
+    return is_sparse and stack.is_equalities and chain_solver(stack).is_exact
 
 
 def fits_one_kernel(given: Stack, plan: ActiveSetPlan) -> bool:

@@ -19,8 +19,8 @@ class Needs(NamedTuple):
     takes_active_set: bool = False
 
 
-def plan_lowering(needs: Needs) -> Lowering:
-    """The rules that a call's problems go through."""
+def plan_lowering(needs: Needs, keeps_metric: bool = False) -> Lowering:
+    """The rules that a call's problems go through, or a part that `keeps_metric`."""
     if needs.keeps_sets_apart:
         return Lowering(
             takes_polar=needs.finds_nearest,
@@ -37,6 +37,11 @@ def plan_lowering(needs: Needs) -> Lowering:
         closed_forms.append(rules.clip_monotone)
         if needs.max_steps is None or needs.max_steps >= thresholds.USUAL_PASSES:
             closed_forms.append(rules.cut_box)
+    projections = (  # these are Euclidean
+        *closed_forms,
+        rules.pool_monotone(thresholds.LONG_MONOTONE),
+        rules.fit_convex(thresholds.SHORT_CONVEX),
+    )
     return Lowering(
         takes_polar=True,
         clips=None if needs.takes_closed_forms else 0,
@@ -56,8 +61,7 @@ def plan_lowering(needs: Needs) -> Lowering:
             rules.merge_equalities,
             fold_metric,
             rules.orthonormalise_again,
-            *closed_forms,
-            rules.pool_monotone(thresholds.LONG_MONOTONE),
-            rules.fit_convex(thresholds.SHORT_CONVEX),
+            *(() if keeps_metric else projections),
         ),
+        keeps_metric=needs.takes_active_set,
     )

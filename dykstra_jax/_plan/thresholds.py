@@ -11,18 +11,21 @@ SHORT_CONVEX = 12  # beyond this length, float32 cannot trust second differences
 LONG_MONOTONE = 256  # beyond this length, differences are too ill-conditioned
 USUAL_PASSES = 32  # of the search for the thresholds of a box with rows
 SMALL_SPARSE = 2**20  # below this many entries a dense matrix is faster, and small
-SMALL_IMPLICIT = 2**16  # the same for a matrix that is known by its products
+THIN_BAND = 16  # unless it is a band that fits so many times into its columns
+SMALL_IMPLICIT = 2**16  # the limit for a matrix that is known by its products
 MAX_PADDING, FREE_PADDING = 8, 4096  # of a table: for each entry, and on top of that
 
 # The path
 TINY = 12  # up to this many variables, the active set takes every polyhedron
 SMALL = 70  # the same, with weights, a metric or soft rows
 MAX_ACTIVE = 256  # beyond this many, its matrices leave a CPU's cache
+FEW_LINKS = 256  # the most rows, besides factors, whose multipliers take Newton steps
 BREAK_EVEN = 55  # with as many rows as variables, the paths tie at this many
 
 # Linear solvers
 MAX_DENSE = 2048  # the largest order of a matrix that is factorised for one example
 MAX_GRAM = 1024  # the same for a Gram matrix, which every step multiplies by
+MAX_BORDER = 1024  # the same for the rows beside a band, such as a metric's factors
 MAX_HELD = 2**26  # the most entries of a matrix that a method holds as a whole
 MAX_UNASKED_BOUND = 2**18  # the same for Perkins's bound, where nobody asked for it
 TALL = 8  # with this many rows for each column, few of the rows can be active
@@ -30,11 +33,14 @@ WIDE = 512  # beyond this many variables, a few iterations beat a factorisation
 SHORT_CHAIN = 32  # up to this length, a dense factorisation beats a scan
 TINY_BLOCK = 3  # up to this width, formulas fuse and beat a call to a library
 LEAST_BLOCK = 8  # a library's call on a narrower block costs as much
+NARROW_BLOCK = 32  # up to this width, one kernel on a CPU beats the library's calls
+LONGEST_TILED = 512  # the most entries of a row that is laid out in tiles
 MAX_PAIRS = 2**23  # the most products that a sparse Gram matrix is summed from
 DEAR_BAND = 1e9  # multiply-adds, beyond which eliminating first may pay to compile
 GATHER = 30  # the multiply-adds that a gathered entry costs as much as
 IDLE_ARITHMETIC = 1e11  # multiply-adds; seconds on a CPU
 IDLE_PASSES = 30_000
+MAX_SOLVE_STEPS = 3000  # of conjugate gradients, for one Newton step
 MAX_ELIMINATIONS = 24  # rounds of them
 MAX_NEIGHBOURS = 64  # of an unknown that is eliminated
 MAX_UPDATES = 2**19  # in one round

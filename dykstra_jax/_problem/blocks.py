@@ -45,6 +45,10 @@ class Block(eqx.Module):
         return isinstance(self.atom, Interval)
 
     @property
+    def is_equalities(self) -> bool:
+        return self.is_linear and self.atom.is_affine
+
+    @property
     def is_rowwise(self) -> bool:
         """Whether it is linear, or linear and soft."""
         return isinstance(self.atom, AbstractRowwise)
@@ -134,6 +138,10 @@ class Stack(eqx.Module):
     @property
     def is_affine(self) -> bool:
         return all(block.atom.is_affine for block in self.blocks)
+
+    @property
+    def is_equalities(self) -> bool:
+        return all(block.is_equalities for block in self.blocks)
 
     def split(self, stacked: Vector) -> list[Vector]:
         return split(stacked, (block.rows for block in self.blocks))
@@ -243,11 +251,32 @@ class Stack(eqx.Module):
 class Problem(eqx.Module):
     """Weights are already folded in, and every operator has a norm near one.
 
-    Dykstra's increments are this form's multipliers λ, and x = x0 − Lᵀλ.
+    Dykstra's increments are this form's multipliers λ, and x = x0 − Lᵀλ. Only
+    Newton's and interior steps also take a `curvature` C and a `slope`, which make the
+    objective ½ (x − x0)ᵀ C (x − x0) + slope · x.
     """
 
     x0: Vector
     stack: Stack
+    curvature: AbstractOperator | None = None
+    slope: Vector | None = None
+
+    @property
+    def size(self) -> Scalar:
+        """That of the point, of the way to the sets, and of the slope."""
+        size = jnp.maximum(max_abs(self.x0), self.stack.violation(self.x0))
+        return size if self.slope is None else jnp.maximum(size, max_abs(self.slope))
+
+    def bent(self, move: Vector) -> Vector:
+        """The product with C."""
+        return move if self.curvature is None else self.curvature.apply(move)
+
+    def imbalance(self, x: Vector, multipliers: Vector) -> Vector:
+        """The gradient of the Lagrangian."""
+        if self.curvature is None:
+            return x - self.point(multipliers)
+        forces = self.bent(x - self.x0) + self.stack.adjoint(multipliers)
+        return forces if self.slope is None else forces + self.slope
 
     def point(self, multipliers: Vector) -> Vector:
         return self.x0 - self.stack.adjoint(multipliers)

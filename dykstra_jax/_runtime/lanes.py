@@ -69,6 +69,27 @@ def _as_one_kernel(function: _Kernel) -> _Kernel:
     )
 
 
+def example_by_example(function: _Kernel) -> _Kernel:
+    """`function` as one kernel, which also loops over a batch. It has no derivative."""
+    run = custom_vmap(_as_one_kernel(function))
+
+    @run.def_vmap
+    def _(size: int, in_batched: list[list[bool]], arrays: Arrays):
+        def over_batch(arrays: Arrays) -> Any:
+            def one(own: list[Array | None]) -> Any:
+                pairs = zip(arrays, own, strict=True)
+                return function([shared if a is None else a for shared, a in pairs])
+
+            pairs = zip(arrays, in_batched[0], strict=True)
+            return jax.lax.map(one, [a if is_own else None for a, is_own in pairs])
+
+        serve = example_by_example(over_batch) if size != 0 else over_batch
+        results = serve([*map(jnp.asarray, arrays)])
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
 def in_one_kernel(function: Callable[[], T]) -> T:
     """Calls it, as one kernel if a CPU has one example. It has no derivative."""
     traced, like = jax.make_jaxpr(function, return_shape=True)()

@@ -23,6 +23,14 @@ def on_platform(choices: ByPlatform[C], function: Callable[..., T], *arrays: Any
     return jax.lax.platform_dependent(*arrays, default=branch(gpu), **branches)
 
 
+def prepared_by_platform(
+    choices: ByPlatform[C], prepare: Callable[[C], Callable[..., T]]
+) -> Callable[..., T]:
+    """`prepare(choice)`. The compiler drops what was prepared for other platforms."""
+    prepared = {choice: prepare(choice) for choice in dict.fromkeys(_in_effect(choices))}
+    return functools.partial(on_platform, choices, lambda own, *a: prepared[own](*a))
+
+
 def _in_effect(choices: ByPlatform[C]) -> ByPlatform[C]:
     """The tests replace this, to run an accelerator's choices on a CPU."""
     return choices

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool
 
 from .arrays import Flag, indices_by_key
 from .groups import Arrays, Grouping
-from .loops import with_fixed_types
+from .loops import when, with_fixed_types
 
 T = TypeVar("T")
 
@@ -73,6 +73,19 @@ def queued_loop(
         return grouping.run(batch.run, size, carry), [True] * len(carry)
 
     return unpack(loop(closed_over, carry))
+
+
+def once_in_groups(
+    compute: Callable[[], T], otherwise: T, grouping: Grouping, needed: Flag | None = None
+) -> T:
+    """`compute()` where it is `needed`. Under `vmap`, groups bound its memory."""
+
+    def serve(carry: tuple[T, Flag]) -> tuple[T, Flag]:
+        # Without `when`, the compiler would hoist the work out and always run it.
+        return when(carry[1], compute, carry[0]), carry[1] & False
+
+    start = otherwise, jnp.array(True) if needed is None else needed
+    return queued_loop(lambda carry: carry[1], serve, start, grouping)[0]
 
 
 class _Packing(NamedTuple):

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from .._atoms.generated import PolarSolver
 from .._atoms.interval import Interval
 from .._inputs import NO_BOUND, PatternedMatrix, SparseMatrix
+from .._linalg.indexing import on_device
 from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split
 from .._runtime.sharding import closure_convert
@@ -138,13 +139,16 @@ class Space:
             jax.tree.structure(self.template), [x for own in fitted for x in own]
         )
 
-    def square(self, matrix: Array, labels: Labels | None, name: str) -> Array:
-        """A matrix with a row and a column for each entry, in the point's order."""
-        if matrix.shape != (self.size, self.size):
+    def require_square(self, shape: tuple[int, ...], name: str) -> None:
+        if shape != (self.size, self.size):
             raise ValueError(
                 f"`{name}` must have a row and a column for each of the {self.size} "
-                f"entries of `x0`, but got shape {matrix.shape}."
+                f"entries of `x0`, but got shape {shape}."
             )
+
+    def square(self, matrix: Array, labels: Labels | None, name: str) -> Array:
+        """A matrix with a row and a column for each entry, in the point's order."""
+        self.require_square(matrix.shape, name)
         for axis, own in enumerate(labels.leaves[0] if labels else ()):
             matrix = self.matcher.along(matrix, axis, own, self.entry_labels, name)
         return matrix
@@ -277,12 +281,18 @@ class Space:
                 f"{self.size} entries of `x0`, which has shape {self.describe()}, but "
                 f"got shape {matrix.shape}. {BATCH_HINT}"
             )
-        pattern = None
+        pattern = is_stale = None
         if isinstance(matrix, PatternedMatrix):
-            matrix, pattern = matrix.matrix, matrix.pattern
+            is_certain, pattern = matrix.is_certain, matrix.pattern
+            matrix = matrix.matrix
+            if not is_certain:
+                is_stale = jnp.any(
+                    (matrix.rows.astype(jnp.int32) != on_device(pattern.rows))
+                    | (matrix.columns.astype(jnp.int32) != on_device(pattern.columns))
+                )
         if isinstance(matrix, SparseMatrix):
-            values = self.finite(matrix.values)
-            return Sparse(values, matrix.rows, matrix.columns, matrix.shape, pattern)
+            values, indices = self.finite(matrix.values), (matrix.rows, matrix.columns)
+            return Sparse(values, *indices, matrix.shape, pattern, is_stale)
         return Dense(self.finite(matrix))
 
     def row_values(self, values: Array, name: str, rows: int) -> Vector:

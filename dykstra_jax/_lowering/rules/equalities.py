@@ -46,7 +46,7 @@ def _orthonormal(
 
 
 def _equalities(blocks: tuple[Block, ...]) -> list[int]:
-    return [i for i, b in enumerate(blocks) if b.is_linear and b.atom.is_affine]
+    return [i for i, b in enumerate(blocks) if b.is_equalities]
 
 
 def _dense_equalities(blocks: tuple[Block, ...], setting: Setting) -> list[int]:

@@ -77,7 +77,7 @@ class Geometry(NamedTuple):
 
 
 class Polytope(NamedTuple):
-    """The nearest point to `x0` within the rows.
+    """The nearest point to `x0` within the rows, with any `linear` term.
 
     Attributes:
         softness: That of the geometry.
@@ -89,6 +89,7 @@ class Polytope(NamedTuple):
     geometry: Geometry
     softness: Vectors
     tol: Scalars
+    linear: Vectors | None
 
     def least_violation(self, x: Vectors) -> Scalars:
         """The point's own rounding is no excuse, since a review takes it out."""

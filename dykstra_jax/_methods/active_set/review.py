@@ -45,11 +45,13 @@ def _active_rows(polytope: Polytope, state: State) -> Matrices:
 
 
 def _imbalance(polytope: Polytope, state: State, normals: Matrices) -> Vectors:
-    """M (x0 − x) − Aᵀλ."""
+    """M (x0 − x) − q − Aᵀλ."""
     basis, geometry, rows = state.basis, polytope.geometry, polytope.rows
     terms = [(normals, jnp.where(basis.is_active, basis.held.multiplier, 0))]
     if rows.caps is not None:
         terms.append((rows.matrix, rows.capped(state.codes)))
+    if polytope.linear is not None:
+        terms.append((polytope.linear[None], jnp.ones_like(state.x[:1])))
     if geometry.matrix is None:
         return geometry.force(polytope.x0 - state.x) - precisely_combined(*terms)
     return -precisely_combined(*terms, (geometry.matrix, state.x - polytope.x0))

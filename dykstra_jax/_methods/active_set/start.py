@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..._plan.precision import precision_of
 from ..._problem.scale import Scale
 from ..._runtime.arrays import epsilon
-from .algebra import Codes, Flags, Scalars, Vectors
+from .algebra import Codes, Flags, Scalars, Vectors, combined, times
 from .basis import State
 from .loading import empty_basis
 from .polytope import Geometry, Polytope, Rows, least_penalty
@@ -25,6 +25,7 @@ class Inputs(NamedTuple):
     warm: Vectors | None
     tol: Scalars
     is_open: Flags
+    linear: Vectors | None
 
 
 def _on_all_lanes(array: Array, others: list[Array]) -> Array:
@@ -40,8 +41,8 @@ def prepared(inputs: Inputs) -> Polytope:
     )
     if rows.caps is not None:
         rows = rows._replace(caps=jnp.maximum(rows.caps, least_penalty(x0)))
-    geometry = inputs.geometry
-    return Polytope(x0, inputs.scale, rows, geometry, geometry.softness(x0), inputs.tol)
+    geometry, tol, linear = inputs.geometry, inputs.tol, inputs.linear
+    return Polytope(x0, inputs.scale, rows, geometry, geometry.softness(x0), tol, linear)
 
 
 def _face_of(warm: Vectors, polytope: Polytope, zeros: Codes) -> tuple[Codes, Codes]:
@@ -64,6 +65,9 @@ def first_iterate(
 ) -> tuple[State, Codes, Flags]:
     """It, the rows to load into it, and whether it is warm."""
     x = polytope.x0
+    if polytope.linear is not None:  # a review takes the rounding of this solve out
+        axes = polytope.geometry.axes(x)
+        x -= combined(axes, times(axes, polytope.linear))
     wanted = codes = jnp.zeros((len(polytope.rows.matrix), x.shape[1]), jnp.int32)
     if warm is not None:
         wanted, codes = _face_of(warm, polytope, codes)

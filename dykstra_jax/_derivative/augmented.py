@@ -1,0 +1,89 @@
+"""The derivative of a problem that keeps its metric, from the augmented Lagrangian.
+
+With e = z − P(z) at z = L x + λ/σ, a solution satisfies, for any penalty σ,
+
+    C (x − x0) + slope + σ Lᵀ e = 0,    e − λ/σ = 0.
+
+Their Jacobian in x and λ is symmetric, and is the system of `solve_on_face`. The rule
+returns λ as a differentiable output, which makes it right to second order.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._linear_solvers.linearised import Linearised
+from .._linear_solvers.saddle import saddle_penalty, solve_on_face
+from .._plan.linear_solvers import Solving
+from .._plan.precision import precision_of
+from .._problem.blocks import Problem
+from .._runtime.arrays import Vector, constant, max_abs, nan_unless, with_value
+from .._runtime.queue import once_in_groups
+from .._runtime.sharding import vary_together
+from .._runtime.tangents import symmetric_solve, with_rule
+from .implied import without_implied_rows
+from .system import Optimum
+
+Pair = tuple[Vector, Vector]  # for the entries of x, and for the rows
+
+
+def differentiable_on_face(problem: Problem, solving: Solving, found: Optimum) -> Vector:
+    """Returns `found.x`, with the derivatives of the exact solution of `problem`."""
+    return _solution_of(problem, constant(found), constant(solving))[0]
+
+
+def _solve(problem: Problem, face: Linearised, solving: Solving, rhs: Pair) -> Pair:
+    precision, gaps = precision_of(rhs[0]), rhs[1]
+    forces = rhs[0] - saddle_penalty(face.stack, gaps) * face.stack.adjoint(gaps)
+
+    def solve() -> Pair:
+        tol = precision.derivative_tol
+        end = solve_on_face(problem, face, solving.solver, forces, gaps, tol)
+        size = jnp.maximum(max_abs(end.x), max_abs(forces))
+        is_solved = end.error <= 10 * precision.promise * size
+        return nan_unless(end.x, is_solved), nan_unless(end.multipliers, is_solved)
+
+    if face.stack.is_equalities:  # the batch may share one factorisation
+        return solve()
+    return once_in_groups(solve, rhs, solving.grouping)
+
+
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
+    problem, found, solving = primals
+    solution, still = _solution_of(problem, found, solving), constant(problem)
+    penalty = saddle_penalty(problem.stack, found.x)
+    # The penalty would magnify the error in x, so z is set on the boundary's normal.
+    normal, anchor = still.stack.normal_at(still.stack.apply(found.x) + found.multipliers)
+    stack, z = still.stack.at_step(penalty), anchor + normal / penalty
+    faces = stack.faces_at(anchor, normal / penalty, found.margin)
+    if jax.tree.leaves(tangents[0].stack):
+        faces = without_implied_rows(stack, z, faces)
+
+    def conditions(problem: Problem, solution: Pair) -> Pair:
+        x, scaled = solution[0], solution[1] / penalty
+        moved = with_value(z, problem.stack.apply(x) + scaled)
+        excess = problem.stack.at_step(penalty).outside_on_faces(faces, moved)
+        pulls = with_value(found.multipliers, penalty * excess)
+        return problem.imbalance(x, pulls), excess - scaled
+
+    def matvec(change: Pair) -> Pair:
+        return jax.jvp(lambda own: conditions(problem, own), (solution,), (change,))[1]
+
+    _, moved = eqx.filter_jvp(
+        lambda own: conditions(own, solution), (problem,), (tangents[0],)
+    )
+    rhs = tuple(
+        jnp.zeros_like(own) if change is None else -change
+        for own, change in zip(solution, moved, strict=True)
+    )
+    face, still = Linearised.at(stack, z, faces), dataclasses.replace(still, stack=stack)
+    return solution, symmetric_solve(
+        matvec, vary_together(rhs, solution), lambda rhs: _solve(still, face, solving, rhs)
+    )
+
+
+_solution_of = with_rule(
+    lambda problem, found, solving: (found.x, found.multipliers), _solution_jvp
+)

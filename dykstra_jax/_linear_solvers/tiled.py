@@ -1,0 +1,121 @@
+"""Factorising H = C + Lᵀ Θ L as a chain along the variables, for any sparse C.
+
+What no step changes is summed once, and a batch shares it: the curvature C, and the
+Gram matrix of the equalities, whose weights are all the same.
+"""
+
+import itertools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._linalg.block_tridiagonal import band_blocks, chain_cholesky
+from .._linalg.indexing import on_device, summed, take
+from .._linalg.krylov import LinearMap
+from .._linalg.narrow_chain import narrow_cholesky
+from .._linalg.operators import AbstractOperator
+from .._linalg.tiling import Tiles, Tiling
+from .._plan.platforms import ByPlatform
+from .._problem.blocks import Stack
+from .._runtime.arrays import Vector, matmul
+from .._runtime.platforms import prepared_by_platform
+from .band import AbstractBandSolver
+from .base import Inverse
+
+Band = Float[Array, "2 length width width"]  # the diagonal blocks, and those above
+Tiled = Float[Array, "length depth two_widths"]
+
+
+def _gram(tiled: Tiled, weighted: Tiled) -> Band:
+    width = tiled.shape[2] // 2
+    products = matmul(tiled.mT, weighted)
+    before = jnp.pad(products[1:, :width], ((0, 1), (0, 0), (0, 0)))
+    diagonal = products[:, width:, width:] + before[:, :, :width]
+    return jnp.stack([diagonal, before[:, :, width:]])
+
+
+class TiledSolver(AbstractBandSolver):
+    """`TiledSolver.of` prepares it for a stack.
+
+    Attributes:
+        is_narrow: Where each factorisation and solve is one kernel.
+        fixed: C, and the identity where the chain is padded.
+        prepared: For each block in the chain, its Gram matrix or else its tiles.
+    """
+
+    members: tuple[bool, ...] = eqx.field(static=True)
+    is_exact: bool = eqx.field(static=True)
+    tiling: Tiling = eqx.field(static=True)
+    pieces: int = eqx.field(static=True)
+    is_narrow: ByPlatform[bool] = eqx.field(static=True)
+    curvature: AbstractOperator | None
+    fixed: Band
+    prepared: list[Band | Tiled]
+
+    @staticmethod
+    def of(
+        stack: Stack,
+        curvature: AbstractOperator | None,
+        like: Vector,
+        tiling: Tiling,
+        **choices,
+    ) -> "TiledSolver":
+        length, width = tiling.length, tiling.width
+        ones = np.arange(length * width)
+        if curvature is not None:
+            ones = np.setdiff1d(ones, tiling.ranks)
+        terms, rows, columns = jnp.ones(ones.size, like.dtype), ones, ones
+        if curvature is not None and (pattern := curvature.pattern) is not None:
+            terms = jnp.concatenate([terms, curvature.pattern_values(like)])
+            rows = np.concatenate([ones, tiling.ranks[pattern.rows]])
+            columns = np.concatenate([ones, tiling.ranks[pattern.columns]])
+        prepared, blocks = [], itertools.compress(stack.blocks, choices["members"])
+        for block, tiles in zip(blocks, tiling.tiles, strict=True):
+            values = block.operator.pattern_values(like)
+            tiled = summed(values, tiles.places, tiles.rows.size * 2 * width)
+            tiled = tiled.reshape(length, tiles.depth, 2 * width)
+            prepared.append(_gram(tiled, tiled) if block.is_equalities else tiled)
+        fixed = band_blocks(terms, rows, columns, length, width, sides=2)
+        return TiledSolver(
+            tiling=tiling, curvature=curvature, fixed=fixed, prepared=prepared, **choices
+        )
+
+    def _along(self, vector: Vector) -> Vector:
+        """In the order of the chain, with zeros for its padding."""
+        sources = np.full(self.tiling.length * self.tiling.width, vector.size)
+        sources[self.tiling.ranks] = np.arange(vector.size)
+        return vector.at[on_device(sources)].get(mode="fill", fill_value=0)
+
+    def _term(self, prepared: Array, tiles: Tiles, weights: Vector) -> Band:
+        own = weights.at[on_device(tiles.rows)].get(mode="fill", fill_value=0)
+        return _gram(prepared, prepared * own.reshape(*prepared.shape[:2], 1))
+
+    def _band_inverse(self, stack: Stack, weights: Vector, free: Vector | float) -> Inverse:
+        band, (length, width) = self.fixed, self.fixed.shape[1:3]
+        in_chain = itertools.compress(stack.each(weights), self.members)
+        for (block, own), prepared, tiles in zip(
+            in_chain, self.prepared, self.tiling.tiles, strict=True
+        ):
+            if block.is_equalities:
+                band += own[0] * prepared
+            else:
+                band += self._term(prepared, tiles, own)
+        outside = self._along(self._diagonal_outside(stack, weights))
+        identity = jnp.eye(width, dtype=weights.dtype)[None]
+        diagonal = band[0] + outside.reshape(length, width, 1) * identity
+
+        def factorise(is_narrow: bool) -> LinearMap:
+            if is_narrow:
+                return narrow_cholesky(diagonal, band[1])
+            padding = [(0, extra := -length % self.pieces), (0, 0), (0, 0)]
+            solve = chain_cholesky(
+                jnp.concatenate([diagonal, jnp.repeat(identity, extra, 0)]),
+                jnp.pad(band[1], padding),
+                self.pieces,
+            )
+            return lambda rhs: solve(jnp.pad(rhs, (0, extra * width)))[: rhs.size]
+
+        solve = prepared_by_platform(self.is_narrow, factorise)
+        return lambda rhs, pulls=None: take(solve(self._along(rhs)), self.tiling.ranks)

@@ -1,0 +1,86 @@
+"""The two kinds of part, each with its point and its share of the objective."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._atoms.interval import Interval
+from .._linalg.metric import AbstractCoupledMetric, AbstractMetric
+from .._problem.blocks import Block, Stack
+from .._runtime.arrays import Flag, Mask, Scalar, Vector, constant, with_value
+
+
+def _offset(x0: Array, shift: Array, force: Array) -> Scalar:
+    """With force = M shift: ‖x − x0‖² + 2 force·x, less ‖x − (x0 − shift)‖²."""
+    return constant(jnp.sum(force * (2 * x0 - shift)))
+
+
+class FlatPart(eqx.Module):
+    """Linked leaves as one vector.
+
+    Attributes:
+        is_polar: Whether the blocks describe the polar of the user's cone, so that the
+            answer is `x0` minus their projection.
+        factors: The low-rank part of the metric, as soft rows of power 2.
+        linear: What is left of the linear term, since `x0` has not taken it in.
+        offset: What twice the objective has lost, as `x0` took it in.
+        keeps_metric: Whether methods work with M itself, and not in y = R x.
+    """
+
+    x0: Vector
+    metric: AbstractMetric
+    stack: Stack
+    is_valid: Flag
+    zero: Scalar
+    is_polar: bool = eqx.field(static=True)
+    factors: Block | None = None
+    linear: Vector | None = None
+    offset: Scalar | None = None
+    keeps_metric: bool = eqx.field(static=True, default=False)
+
+    @property
+    def frame(self) -> AbstractMetric:
+        """The metric that is folded into the blocks."""
+        if self.keeps_metric:
+            assert isinstance(self.metric, AbstractCoupledMetric)
+            return self.metric.scaling()
+        return self.metric
+
+    def absorbing(self) -> "FlatPart":
+        """The same problem, as the projection of x0 − M⁻¹ `linear`."""
+        assert self.linear is not None
+        shift = self.metric.displacement(self.linear)
+        x0, is_finite = self.x0 - shift, jnp.isfinite(self.x0 - shift)
+        return dataclasses.replace(
+            self,
+            x0=jnp.where(is_finite, x0, 0),
+            is_valid=self.is_valid & jnp.all(is_finite),
+            linear=None,
+            offset=_offset(self.x0, shift, self.linear),
+        )
+
+    def absorbing_at(self, alone: Mask) -> "FlatPart":
+        """The same problem, with no linear term on entries that M leaves `alone`."""
+        assert self.linear is not None
+        shift = constant(jnp.where(alone, self.linear / self.metric.stiffness, 0))
+        force = self.metric.force(shift)
+        linear = with_value(jnp.where(alone, 0, self.linear), self.linear - force)
+        offset = _offset(self.x0, shift, force)
+        return dataclasses.replace(self, x0=self.x0 - shift, linear=linear, offset=offset)
+
+
+class BoxPart(eqx.Module):
+    """A leaf with nothing but bounds. It keeps its shape, and so its sharding."""
+
+    x0: Array
+    metric: AbstractMetric
+    boxes: list[Interval]
+    is_valid: Flag
+    offset: Scalar | None = None
+
+    def absorbing(self, linear: Array) -> "BoxPart":
+        shift = linear / self.metric.stiffness
+        offset = _offset(self.x0, shift, linear)
+        return dataclasses.replace(self, x0=self.x0 - shift, offset=offset)
