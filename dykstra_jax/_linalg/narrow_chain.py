@@ -6,13 +6,24 @@ no product of two matrices, which XLA would hand to a library.
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.export import is_symbolic_dim
 
-from .._runtime.arrays import Count, Matrix, Vector, matmul
+from .._plan.thresholds import MAX_KERNEL_SUM
+from .._runtime.arrays import Count, Matrix, matmul
 from .._runtime.groups import Arrays
 from .._runtime.lanes import example_by_example
 from .._runtime.loops import repeat, scan
-from .block_tridiagonal import Blocks, summed_outer
+from .block_tridiagonal import Blocks
 from .krylov import LinearMap
+
+
+def _transposed_times(matrix: Matrix, sides: Matrix) -> Matrix:
+    if sides.shape[1] == 1:
+        return matmul(sides[:, 0], matrix)[:, None]
+    if matrix.size * sides.shape[1] >= MAX_KERNEL_SUM:
+        return jax.lax.map(lambda column: matmul(column, sides), matrix.T)
+    return jnp.sum(matrix[:, :, None] * sides[:, None], axis=0)
 
 
 def _eliminated(rows: Matrix) -> Matrix:
@@ -35,20 +46,20 @@ def _factorise(arrays: Arrays) -> Arrays:
     def step(taken: Matrix, row: Arrays) -> tuple[Matrix, Arrays]:
         rows = jnp.hstack([row[0] - taken, jnp.eye(width, dtype=dtype), row[1]])
         _, inverse, link = jnp.split(_eliminated(rows), 3, axis=1)
-        return summed_outer(link, link), [inverse, link]
+        return _transposed_times(link, link), [inverse, link]
 
     return scan(step, jnp.zeros((width, width), dtype), arrays)[1]
 
 
-def _solve(arrays: Arrays) -> Blocks:
-    def forward(taken: Vector, row: Arrays) -> tuple[Vector, Vector]:
+def _substitute(arrays: Arrays) -> Blocks:
+    def forward(taken: Matrix, row: Arrays) -> tuple[Matrix, Matrix]:
         inverse, link, rhs = row
-        own = matmul(rhs - taken, inverse.T)
-        return matmul(own, link), own
+        own = _transposed_times(inverse.T, rhs - taken)
+        return _transposed_times(link, own), own
 
-    def backward(known: Vector, row: Arrays) -> tuple[Vector, Vector]:
+    def backward(known: Matrix, row: Arrays) -> tuple[Matrix, Matrix]:
         inverse, link, halfway = row
-        own = matmul(halfway - matmul(known, link.T), inverse)
+        own = _transposed_times(inverse, halfway - _transposed_times(link.T, known))
         return own, own
 
     zeros = jnp.zeros_like(arrays[2][0])
@@ -56,8 +67,24 @@ def _solve(arrays: Arrays) -> Blocks:
     return scan(backward, zeros, [*arrays[:2], halfway], reverse=True)[1]
 
 
+@custom_vmap
+def _solve(arrays: Arrays) -> Blocks:
+    return example_by_example(_substitute)(arrays)
+
+
+@_solve.def_vmap
+def _(size: int, in_batched: list[list[bool]], arrays: Arrays):
+    """Examples that share a factor are its right-hand sides, which vectorise."""
+    (batched,), (*factor, rhs) = in_batched, arrays
+    if any(batched[:2]) or is_symbolic_dim(size) or size == 0:
+        axes = [0 if is_batched else None for is_batched in batched]
+        return jax.vmap(example_by_example(_substitute), (axes,))(arrays), True
+    rhs = jnp.moveaxis(rhs, 0, -1)
+    solutions = _solve([*factor, rhs.reshape(*rhs.shape[:2], -1)])
+    return jnp.moveaxis(solutions.reshape(rhs.shape), -1, 0), True
+
+
 def narrow_cholesky(diagonal: Blocks, above: Blocks) -> LinearMap:
     """As `chain_cholesky`, for any positive definite matrix."""
     factor = example_by_example(_factorise)([diagonal, above])
-    solve = example_by_example(_solve)
-    return lambda rhs: solve([*factor, rhs.reshape(diagonal.shape[:2])]).ravel()
+    return lambda rhs: _solve([*factor, rhs.reshape(*diagonal.shape[:2], 1)]).ravel()

@@ -20,9 +20,11 @@ from .._runtime.arrays import (
     Flag,
     Scalar,
     Vector,
+    concatenate,
     max_abs,
     nonzero_or_one,
     select,
+    split,
 )
 from .._runtime.loops import repeat
 from .._runtime.queue import queued_loop
@@ -32,7 +34,8 @@ _MAX_STEPS = 80
 _MAX_IDLE = 12
 _TO_BOUNDARY = 0.995
 
-BySide = Float[Array, "2 rows"]  # for the lower bounds, and for the upper ones
+# For the lower bounds and for the upper ones, in the blocks that are not equalities.
+BySide = Float[Array, "2 rows"]
 
 
 class _Point(NamedTuple):
@@ -51,7 +54,7 @@ class _Point(NamedTuple):
         rates = jnp.maximum(
             -step.slacks / self.slacks, -step.pulls / nonzero_or_one(self.pulls)
         )
-        return 1 / jnp.maximum(jnp.max(rates), 1e-3)
+        return 1 / jnp.maximum(jnp.max(rates, initial=0), 1e-3)
 
 
 class _Progress(NamedTuple):
@@ -65,19 +68,30 @@ class _Barrier:
     def __init__(self, task: Task, solver: AbstractSolver, start: Iterate):
         self.stack, self.solver = task.problem.stack, solver
         self.unit = nonzero_or_one(task.problem.size)
-        bounds = joined([block.bounds for block in self.stack.blocks])
-        self.x0, self.bounds = task.problem.x0 / self.unit, bounds.mapped(1 / self.unit)
-        slope = task.problem.slope
+        self.x0, slope = task.problem.x0 / self.unit, task.problem.slope
         self.problem = dataclasses.replace(
             task.problem, x0=self.x0, slope=None if slope is None else slope / self.unit
         )
-        self.limits = jnp.stack([self.bounds.lower, self.bounds.upper])
-        self.precision = precision_of(start.x)
-        self.is_fixed = self.bounds.upper - self.bounds.lower <= self.precision.rank
+        bounds = joined([block.bounds for block in self.stack.blocks])
+        bounds, self.precision = bounds.mapped(1 / self.unit), precision_of(start.x)
+        self.lower = bounds.lower
+        self.is_fixed = bounds.upper - bounds.lower <= self.precision.rank
+        self.limits = jnp.stack([self._sided(bounds.lower), self._sided(bounds.upper)])
         self.exists: Bool[Array, "2 rows"] = (
-            jnp.isfinite(self.limits) & ~self.is_fixed[None]
+            jnp.isfinite(self.limits) & ~self._sided(self.is_fixed)[None]
         )
         self.signs = jnp.array([[-1], [1]], start.x.dtype)
+
+    def _sided(self, stacked: Array) -> Array:
+        parts = [own for b, own in self.stack.each(stacked) if not b.is_equalities]
+        return concatenate(parts, stacked)
+
+    def _on_all_rows(self, sided: Vector) -> Vector:
+        blocks = self.stack.blocks
+        parts = iter(split(sided, (b.rows for b in blocks if not b.is_equalities)))
+        return jnp.concatenate(
+            [jnp.zeros(b.rows, sided.dtype) if b.is_equalities else next(parts) for b in blocks]
+        )
 
     def _gap(self, point: _Point) -> Scalar:
         count = jnp.maximum(jnp.sum(self.exists), 1).astype(point.x.dtype)
@@ -86,11 +100,11 @@ class _Barrier:
     def first_point(self) -> _Point:
         lower, upper = self.limits
         margin = jnp.minimum((upper - lower) / 2, 1)
-        inside = jnp.clip(self.stack.apply(self.x0), lower + margin, upper - margin)
+        inside = jnp.clip(self._sided(self.stack.apply(self.x0)), lower + margin, upper - margin)
         slacks = jnp.where(self.exists, self.signs * (self.limits - inside[None]), 1)
         slacks = jnp.where(self.exists, jnp.maximum(slacks, margin[None]), 1)
         pulls = jnp.where(self.exists, 1 / slacks, 0)
-        return _Point(self.x0, pulls[1] - pulls[0], slacks, pulls)
+        return _Point(self.x0, self._on_all_rows(pulls[1] - pulls[0]), slacks, pulls)
 
     def _residuals(self, point: _Point) -> tuple[Vector, Vector]:
         """Of stationarity, and of L x against where the nearer slack puts it."""
@@ -100,9 +114,9 @@ class _Barrier:
         place = jnp.where(
             slacks[0] < slacks[1],
             places[0],
-            jnp.where(self.exists[1], places[1], image),
+            jnp.where(self.exists[1], places[1], self._sided(image)),
         )
-        place = jnp.where(self.is_fixed, self.limits[0], place)
+        place = jnp.where(self.is_fixed, self.lower, self._on_all_rows(place))
         return -self.problem.imbalance(point.x, point.multipliers), place - image
 
     def error(self, point: _Point) -> Scalar:
@@ -113,24 +127,25 @@ class _Barrier:
     def _step(
         self,
         point: _Point,
+        residuals: tuple[Vector, Vector],
         solve: Inverse,
         stiffness: Vector,
         weights: Vector,
         target: BySide,
     ) -> _Point:
         """Newton's, towards slacks and pulls whose products are `target`."""
-        dual, primal = self._residuals(point)
+        dual, primal = residuals
         wanted = jnp.where(self.exists, target / point.slacks - point.pulls, 0)
         push = wanted[1] - wanted[0]
-        pulls = weights * (primal - push / nonzero_or_one(stiffness))
+        pulls = weights * (primal - self._on_all_rows(push / nonzero_or_one(stiffness)))
         move = solve(dual + self.stack.adjoint(pulls), pulls)
         along = self.stack.apply(move)
         change = weights * along - pulls
         # Of two formulas for the same thing, each is exact where the other cancels.
         shift = jnp.where(
             stiffness > 1,
-            (change - push) / nonzero_or_one(stiffness),
-            along - primal - change / self.precision.max_penalty,
+            (self._sided(change) - push) / nonzero_or_one(stiffness),
+            self._sided(along - primal - change / self.precision.max_penalty),
         )
         slacks = jnp.where(self.exists, -self.signs * shift[None], 0)
         return _Point(
@@ -142,13 +157,13 @@ class _Barrier:
             jnp.sum(point.pulls / point.slacks, 0),
             self.precision.max_penalty,
         )
-        weights = jnp.where(
-            self.is_fixed, largest, stiffness / (1 + stiffness / largest)
-        )
+        weights = self._on_all_rows(stiffness / (1 + stiffness / largest))
+        weights = jnp.where(self.is_fixed, largest, weights)
         solve, gap = self.solver.weighted_inverse(self.stack, weights), self._gap(point)
+        residuals = self._residuals(point)
 
         def predict_then_correct(carry: tuple[BySide, _Point]) -> tuple[BySide, _Point]:
-            step = self._step(point, solve, stiffness, weights, carry[0])
+            step = self._step(point, residuals, solve, stiffness, weights, carry[0])
             reached = self._gap(point.moved(step, jnp.minimum(point.room(step), 1)))
             centre = jnp.minimum(reached / nonzero_or_one(gap), 1) ** 3 * gap
             return centre - step.slacks * step.pulls, step

@@ -41,7 +41,7 @@ def _path(
 
 
 def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer:
-    lowering = plan_lowering(request.needs, part.keeps_metric)
+    lowering = plan_lowering(request.needs, part.metric if part.keeps_metric else None)
     simplified = simplify(part, lowering, request.tol)
     part = simplified.part
     request.method._check(simplified.given, part.x0)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .._linalg.metric import AbstractMetric, BlockMetric
 from .._lowering import rules
 from .._lowering.lower import Lowering
 from .._lowering.rewriting import Rule
@@ -19,8 +20,8 @@ class Needs(NamedTuple):
     takes_active_set: bool = False
 
 
-def plan_lowering(needs: Needs, keeps_metric: bool = False) -> Lowering:
-    """The rules that a call's problems go through, or a part that `keeps_metric`."""
+def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
+    """The rules that a call's problems go through, or a part whose metric is `kept`."""
     if needs.keeps_sets_apart:
         return Lowering(
             takes_polar=needs.finds_nearest,
@@ -52,7 +53,8 @@ def plan_lowering(needs: Needs, keeps_metric: bool = False) -> Lowering:
         ),
         plain_rules=(
             rules.unfold_simplex,
-            rules.entries_to_box,
+            # Interior steps pay for every row, bounded or not.
+            *(() if isinstance(kept, BlockMetric) else (rules.entries_to_box,)),
             rules.merge_boxes,
             rules.merge_disjoint_sums,
             rules.sums_to_marginals,
@@ -61,7 +63,7 @@ def plan_lowering(needs: Needs, keeps_metric: bool = False) -> Lowering:
             rules.merge_equalities,
             fold_metric,
             rules.orthonormalise_again,
-            *(() if keeps_metric else projections),
+            *(() if kept else projections),
         ),
         keeps_metric=needs.takes_active_set,
     )
