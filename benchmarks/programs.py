@@ -82,17 +82,24 @@ def portfolio(assets: int, factors: int = 20, seed: int = 0) -> Program:
 def long_short(assets: int, dust: float = 1e-11, seed: int = 0) -> Program:
     """Holdings that should be zero are `dust`, as a solver's output leaves them."""
     allowed = dj.L1Ball(LEVERAGE) & dj.Soft(dj.NonNegative(), SHORTING_COST)
-    return Program(lambda *own: _rebalance(allowed, *own), _market(assets, 20, seed, dust))
+    return Program(
+        lambda *own: _rebalance(allowed, *own), _market(assets, 20, seed, dust)
+    )
 
 
 def _system(steps: int, seed: int) -> tuple:
     """A, B and the starts, and for the peers the dynamics' rows and their values."""
     rng = np.random.default_rng(seed)
     A = 0.99 * scipy.stats.special_ortho_group.rvs(STATES, random_state=rng)
-    B, starts = rng.normal(size=(STATES, CONTROLS)), 5 * rng.normal(size=(STARTS, STATES))
+    B, starts = (
+        rng.normal(size=(STATES, CONTROLS)),
+        5 * rng.normal(size=(STARTS, STATES)),
+    )
     moves = sparse.kron(sparse.eye_array(steps, k=-1), A, "csr")
     pushes = sparse.kron(sparse.eye_array(steps), B, "csr")
-    rows = sparse.csc_matrix(sparse.hstack([sparse.eye_array(steps * STATES) - moves, -pushes]))
+    rows = sparse.csc_matrix(
+        sparse.hstack([sparse.eye_array(steps * STATES) - moves, -pushes])
+    )
     return A, B, starts, rows, np.pad(starts @ A.T, ((0, 0), (0, (steps - 1) * STATES)))
 
 
@@ -138,7 +145,9 @@ def lqr(steps: int = 200, seed: int = 0) -> Program:
     return Program(
         lambda *own: _plans(steps, *own),
         (A, B, starts),
-        lambda: timed(lambda: (rows.T @ scipy.sparse.linalg.splu(gram).solve(values.T)).T),
+        lambda: timed(
+            lambda: (rows.T @ scipy.sparse.linalg.splu(gram).solve(values.T)).T
+        ),
     )
 
 
@@ -147,5 +156,7 @@ def trend(points: int, seed: int = 0) -> Program:
     grid = np.linspace(0, 1, points)
     noise = 0.1 * np.random.default_rng(seed).normal(size=points)
     line = np.interp(grid, [0, 0.3, 0.7, 1], [0, 3, -1, 2]) + noise
-    bends = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(points - 2, points))
+    bends = sparse.diags_array(
+        [1.0, -2, 1], offsets=[0, 1, 2], shape=(points - 2, points)
+    )
     return Program(dj.solve, (line, dj.Soft(dj.Affine(bends, 0), 5)))

@@ -107,7 +107,9 @@ class LowRank(AbstractStructuredMetric):
             )
         if of_factors is not None:
             rows = of_factors.leaves[0][0]
-            factors = space.matcher.along(factors, 0, rows, space.entry_labels, "factors")
+            factors = space.matcher.along(
+                factors, 0, rows, space.entry_labels, "factors"
+            )
         diagonal = space.aligned(self.diagonal, of_diagonal, "diagonal")
         weights = fit_weights(space.like_point(diagonal, "diagonal"), space)
         if not factors.size:
@@ -216,7 +218,9 @@ class SparseBlocks(AbstractStructuredMetric):
             for table, places in self._groups():
                 size = table.rows * table.width**2
                 blocks = np.bincount(places, values.astype(float), size)[:size]
-                _require_definite(blocks.reshape(-1, table.width, table.width), "metric")
+                _require_definite(
+                    blocks.reshape(-1, table.width, table.width), "metric"
+                )
 
     def _fit(self, space: Space) -> Fitted:
         space.require_square(self.pattern.shape, "metric")

@@ -7,7 +7,14 @@ import jax
 from jaxtyping import Array
 
 from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
-from ._inputs import as_array, as_count, as_tree, require_finite, require_positive, with_patterns
+from ._inputs import (
+    as_array,
+    as_count,
+    as_tree,
+    require_finite,
+    require_positive,
+    with_patterns,
+)
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod

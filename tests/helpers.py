@@ -81,6 +81,18 @@ def iterating():
         yield
 
 
+@contextlib.contextmanager
+def as_if_large():
+    """Small problems also keep their blocks and bands, as large ones do."""
+    with (
+        iterating(),
+        FORCED_PATH("large"),
+        mock.patch.multiple("dykstra_jax._plan.thresholds", SMALL=0, SHORT_CHAIN=0),
+        mock.patch("dykstra_jax._linalg.structured.SMALL", 0),
+    ):
+        yield
+
+
 FORCED_PLATFORM = jax.make_user_context(default_value=None)
 _AS_PLANNED = platforms._in_effect
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from generated import checks
 from generated.kinds import KINDS
-from generated.programs import Program, Result, Term, flat, random_program
+from generated.programs import STRUCTURED, Program, Result, Term, flat, random_program
 from helpers import close, cvxpy_projection, iterating, status
 
 import dykstra_jax as dj
@@ -50,7 +50,9 @@ def test_planted_answers_and_derivatives(name):
 
 
 def test_the_campaign_reaches_every_kind_and_option():
-    programs = [random_program(seed) for seed in range(200)]
+    programs = [
+        random_program(seed) for seed in range(STRUCTURED - 200, STRUCTURED + 20)
+    ]
     terms = [term for program in programs for term in program.terms]
     assert {term.kind for term in terms} == set(KINDS)
     assert {term.power for term in terms} == {0, 1, 2}

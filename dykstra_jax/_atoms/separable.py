@@ -52,7 +52,10 @@ class Separable(AbstractAtom):
         signs, onsets = self._signs, self.kinks
         finite = jnp.where(jnp.isfinite(self.kinks), self.kinks, 0)
         for i, is_spring in enumerate(self.are_springs):
-            excess, penalty = signs[i, 0] * (finite - self.kinks[i][None]), self.penalties[i]
+            excess, penalty = (
+                signs[i, 0] * (finite - self.kinks[i][None]),
+                self.penalties[i],
+            )
             is_later = (signs == signs[i, 0]) & (np.arange(len(signs))[:, None] > i)
             acts = (excess > 0) | ((excess == 0) & is_later)
             force = penalty[None] * excess if is_spring else penalty[None]

@@ -29,7 +29,9 @@ from .system import Optimum
 Pair = tuple[Vector, Vector]  # for the entries of x, and for the rows
 
 
-def differentiable_on_face(problem: Problem, solving: Solving, found: Optimum) -> Vector:
+def differentiable_on_face(
+    problem: Problem, solving: Solving, found: Optimum
+) -> Vector:
     """Returns `found.x`, with the derivatives of the exact solution of `problem`."""
     return _solution_of(problem, constant(found), constant(solving))[0]
 
@@ -55,7 +57,9 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
     solution, still = _solution_of(problem, found, solving), constant(problem)
     penalty = saddle_penalty(problem.stack, found.x)
     # The penalty would magnify the error in x, so z is set on the boundary's normal.
-    normal, anchor = still.stack.normal_at(still.stack.apply(found.x) + found.multipliers)
+    normal, anchor = still.stack.normal_at(
+        still.stack.apply(found.x) + found.multipliers
+    )
     stack, z = still.stack.at_step(penalty), anchor + normal / penalty
     faces = stack.faces_at(anchor, normal / penalty, found.margin)
     if jax.tree.leaves(tangents[0].stack):
@@ -78,9 +82,14 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
         jnp.zeros_like(own) if change is None else -change
         for own, change in zip(solution, moved, strict=True)
     )
-    face, still = Linearised.at(stack, z, faces), dataclasses.replace(still, stack=stack)
+    face, still = (
+        Linearised.at(stack, z, faces),
+        dataclasses.replace(still, stack=stack),
+    )
     return solution, symmetric_solve(
-        matvec, vary_together(rhs, solution), lambda rhs: _solve(still, face, solving, rhs)
+        matvec,
+        vary_together(rhs, solution),
+        lambda rhs: _solve(still, face, solving, rhs),
     )
 
 

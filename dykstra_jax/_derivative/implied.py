@@ -27,10 +27,7 @@ def without_implied_rows(stack: Stack, z: Vector, faces: list[Face]) -> list[Fac
         return faces
     precision, triples = precision_of(z), list(stack.each(z, costs, faces))
     penalties = jnp.concatenate(
-        [
-            cost.firmness(face) if cost else 0 * own
-            for _, own, cost, face in triples
-        ]
+        [cost.firmness(face) if cost else 0 * own for _, own, cost, face in triples]
     )
     tol = precision.derivative_tol
     probes = noise(

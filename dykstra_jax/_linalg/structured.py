@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._plan.thresholds import FEW_ROWS, MAX_PAIRS, SMALL, SMALL_IMPLICIT, SMALL_SPARSE, THIN_BAND
+from .._plan.thresholds import (
+    FEW_ROWS,
+    MAX_PAIRS,
+    SMALL,
+    SMALL_IMPLICIT,
+    SMALL_SPARSE,
+    THIN_BAND,
+)
 from .._runtime.arrays import Mask, Matrix, Scalar, Vector, norm
 from .blockwise import AbstractBlockwise, Transitions
 from .operators import (

@@ -88,7 +88,9 @@ class Tiling:
             np.minimum.at(first_rows, *longest.incidence().T.nonzero())
             orders.append(np.argsort(first_rows, kind="stable"))
         fits = [_narrowest_blocks(graph, order) for order in orders]
-        (width, padding), order = min(zip(fits, orders, strict=True), key=lambda f: f[0])
+        (width, padding), order = min(
+            zip(fits, orders, strict=True), key=lambda f: f[0]
+        )
         self.width = width * -(-least_width // width)
         self.ranks = np.argsort(order) + padding
         self.length = -(-(size + padding) // self.width)

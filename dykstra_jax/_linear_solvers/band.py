@@ -29,7 +29,9 @@ class AbstractBandSolver(AbstractSolver):
     curvature: eqx.AbstractVar[AbstractOperator | None]
 
     @abc.abstractmethod
-    def _band_inverse(self, stack: Stack, weights: Vector, free: Vector | float) -> Inverse: ...
+    def _band_inverse(
+        self, stack: Stack, weights: Vector, free: Vector | float
+    ) -> Inverse: ...
 
     def _diagonal_outside(self, stack: Stack, weights: Vector) -> Vector:
         diagonal = jnp.zeros(stack.blocks[0].operator.shape[1], weights.dtype)
@@ -53,7 +55,9 @@ class AbstractBandSolver(AbstractSolver):
 
         def iterate(rhs: Vector) -> Vector:
             tol = precision_of(rhs).tol
-            return conjugate_gradients(matvec, free * rhs, tol=tol, max_steps=MAX_SOLVE_STEPS)[0]
+            return conjugate_gradients(
+                matvec, free * rhs, tol=tol, max_steps=MAX_SOLVE_STEPS
+            )[0]
 
         # Indices that have been replaced since the pattern was seen make the band void.
         return lambda rhs, pulls=None: when(

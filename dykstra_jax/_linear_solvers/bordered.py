@@ -29,7 +29,9 @@ class BorderedSolver(AbstractSolver):
         rows = jnp.concatenate(
             [
                 block.operator.dense(own) * jnp.sqrt(own)[:, None]
-                for block, own in itertools.compress(face.stack.each(weights), self.border)
+                for block, own in itertools.compress(
+                    face.stack.each(weights), self.border
+                )
             ]
         )
         moves = jax.vmap(inner)(rows)

@@ -120,7 +120,9 @@ class ChainSolver(AbstractBandSolver):
             [*itertools.compress(stack.split(stacked), self.members)]
         )
 
-    def _band_inverse(self, stack: Stack, weights: Vector, free: Vector | float) -> Inverse:
+    def _band_inverse(
+        self, stack: Stack, weights: Vector, free: Vector | float
+    ) -> Inverse:
         diagonal = 1 + self._diagonal_outside(stack, weights)
         if self.chain is None:
             return lambda rhs, pulls=None: free * rhs / diagonal

@@ -71,7 +71,11 @@ class DenseSolver(AbstractSolver):
     curvature: Matrix | None = None
 
     def _base(self, size: int, like: Vector) -> Matrix:
-        return jnp.eye(size, dtype=like.dtype) if self.curvature is None else self.curvature
+        return (
+            jnp.eye(size, dtype=like.dtype)
+            if self.curvature is None
+            else self.curvature
+        )
 
     def weighted_inverse(self, stack: Stack, weights: Vector) -> Inverse:
         terms = [block.operator.gram(own) for block, own in stack.each(weights)]

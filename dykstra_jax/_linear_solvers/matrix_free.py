@@ -5,12 +5,11 @@ from functools import partial
 
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.operators import AbstractOperator
-from .._plan.thresholds import MAX_SOLVE_STEPS
 from .._plan.precision import precision_of
+from .._plan.thresholds import MAX_SOLVE_STEPS
 from .._runtime.arrays import Scalar, Vector
 from .base import AbstractSolver, Inverse, LinearSolution
 from .linearised import Linearised
-
 
 
 class MatrixFreeSolver(AbstractSolver):

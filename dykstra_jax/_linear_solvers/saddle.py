@@ -50,7 +50,11 @@ def solve_on_face(
 
     Rows that contradict each other get a compromise.
     """
-    stack, eps, penalty = face.stack, epsilon(forces), saddle_penalty(face.stack, forces)
+    stack, eps, penalty = (
+        face.stack,
+        epsilon(forces),
+        saddle_penalty(face.stack, forces),
+    )
     inverse = solver.exact_inverse(face, jnp.asarray(penalty, forces.dtype))
 
     def strain(x: Vector) -> Vector:

@@ -79,7 +79,11 @@ class TiledSolver(AbstractBandSolver):
             prepared.append(_gram(tiled, tiled) if block.is_equalities else tiled)
         fixed = band_blocks(terms, rows, columns, length, width, sides=2)
         return TiledSolver(
-            tiling=tiling, curvature=curvature, fixed=fixed, prepared=prepared, **choices
+            tiling=tiling,
+            curvature=curvature,
+            fixed=fixed,
+            prepared=prepared,
+            **choices,
         )
 
     def _along(self, vector: Vector) -> Vector:
@@ -92,7 +96,9 @@ class TiledSolver(AbstractBandSolver):
         own = weights.at[on_device(tiles.rows)].get(mode="fill", fill_value=0)
         return _gram(prepared, prepared * own.reshape(*prepared.shape[:2], 1))
 
-    def _band_inverse(self, stack: Stack, weights: Vector, free: Vector | float) -> Inverse:
+    def _band_inverse(
+        self, stack: Stack, weights: Vector, free: Vector | float
+    ) -> Inverse:
         band, (length, width) = self.fixed, self.fixed.shape[1:3]
         in_chain = itertools.compress(stack.each(weights), self.members)
         for (block, own), prepared, tiles in zip(

@@ -12,7 +12,13 @@ from jaxtyping import Array, PyTree
 
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import Interval, pinned
-from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, BlockMetric, Euclidean, Weights
+from .._linalg.metric import (
+    AbstractCoupledMetric,
+    AbstractMetric,
+    BlockMetric,
+    Euclidean,
+    Weights,
+)
 from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import densify_if_small, selection
 from .._linalg.table import Table
@@ -21,7 +27,6 @@ from .._problem.blocks import Block, Stack
 from .._runtime.arrays import (
     Flag,
     Matrix,
-    Scalar,
     Vector,
     batches_of,
     concatenate,
@@ -232,7 +237,9 @@ class _Call(NamedTuple):
         metric = Euclidean() if weights is None else fit_weights(weights[leaf], space)
         slope = None if linear is None else space.finite(linear[leaf])
         part = BoxPart(x0, metric, boxes, space.is_valid)
-        return Placed(part if slope is None else part.absorbing(slope), (leaf,), segments)
+        return Placed(
+            part if slope is None else part.absorbing(slope), (leaf,), segments
+        )
 
     def _space_of(self, term: Term, part: Space) -> Space:
         return dataclasses.replace(term.space, checks=part.checks)

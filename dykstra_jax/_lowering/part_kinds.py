@@ -68,7 +68,9 @@ class FlatPart(eqx.Module):
         force = self.metric.force(shift)
         linear = with_value(jnp.where(alone, 0, self.linear), self.linear - force)
         offset = _offset(self.x0, shift, force)
-        return dataclasses.replace(self, x0=self.x0 - shift, linear=linear, offset=offset)
+        return dataclasses.replace(
+            self, x0=self.x0 - shift, linear=linear, offset=offset
+        )
 
 
 class BoxPart(eqx.Module):

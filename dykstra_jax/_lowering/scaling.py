@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 
 from .._atoms.base import AbstractRowwise

@@ -74,7 +74,9 @@ class Accelerated(AbstractMethod):
         if self.finish:
             # Without `when`, the compiler would hoist its set-up out and always run it.
             is_warm = jnp.any(start.multipliers != 0)
-            state = when(is_slow, partial(finish, task, state, is_warm, max_steps), state)
+            state = when(
+                is_slow, partial(finish, task, state, is_warm, max_steps), state
+            )
         return outcome_near(task.problem, state, is_slow)
 
     def _record(self, task: Task, start: Iterate, steps: int) -> History:
@@ -95,7 +97,9 @@ class Accelerated(AbstractMethod):
         )
 
 
-def finish(task: Task, start: Iterate, is_warm: Flag | None, max_steps: int | None) -> Iterate:
+def finish(
+    task: Task, start: Iterate, is_warm: Flag | None, max_steps: int | None
+) -> Iterate:
     """Newton steps, after any interior ones. `is_warm` is `None` if no start can be."""
     max_steps = _MAX_STEPS_WITH_FINISH if max_steps is None else max_steps
     if (solver := task.plan.interior) is None:

@@ -107,7 +107,9 @@ class _Dual:
         self.x0, self.size = task.problem.x0, task.problem.size
         blocks, zeros = separation.rows.blocks, jnp.zeros(1, self.x0.dtype)
         none = jnp.zeros((0, self.x0.size), self.x0.dtype)
-        self.matrix = jnp.concatenate([none, *(b.operator.dense(zeros) for b in blocks)])
+        self.matrix = jnp.concatenate(
+            [none, *(b.operator.dense(zeros) for b in blocks)]
+        )
         limits = [_Limits.of(block) for block in blocks] + [
             _Limits(zeros - jnp.inf, ball.radius[None], zeros + jnp.inf, zeros)
             for ball in separation.balls
@@ -118,7 +120,9 @@ class _Dual:
     def adjoint(self, multipliers: Vector) -> Vector:
         return matmul(multipliers[: len(self.matrix)], self.matrix)
 
-    def respond(self, multipliers: Vector, z: Vector) -> tuple[Separable, Pieces, Vector]:
+    def respond(
+        self, multipliers: Vector, z: Vector
+    ) -> tuple[Separable, Pieces, Vector]:
         atom = self.separation.atom(multipliers)
         face = atom.pieces(z, atom.onsets() if self.onsets is None else self.onsets)
         return atom, face, atom.on_face(face, z)
@@ -127,7 +131,9 @@ class _Dual:
         lower, upper, caps, compliance = self.limits
         rises = jnp.where(multipliers == 0, image > upper, multipliers > 0)
         falls = jnp.where(multipliers == 0, image < lower, multipliers < 0)
-        bounds = jnp.where(rises, upper, jnp.where(falls, lower, jnp.clip(image, lower, upper)))
+        bounds = jnp.where(
+            rises, upper, jnp.where(falls, lower, jnp.clip(image, lower, upper))
+        )
         return _Slope(
             image - bounds - compliance * multipliers,
             jnp.where(falls | (lower == upper), -caps, 0) - multipliers,
@@ -135,7 +141,13 @@ class _Dual:
         )
 
     def _search(
-        self, multipliers: Vector, z: Vector, x: Vector, slope: _Slope, step: Vector, noise: Scalar
+        self,
+        multipliers: Vector,
+        z: Vector,
+        x: Vector,
+        slope: _Slope,
+        step: Vector,
+        noise: Scalar,
     ) -> Scalar:
         """The length at which the dual function stops rising."""
         unit, separation = nonzero_or_one(max_abs(step)), self.separation
@@ -151,13 +163,19 @@ class _Dual:
             left = 1 + change / nonzero_or_one(rise)
             return jnp.where((length == longest) & (left > 0), 0, left)[None]
 
-        flat = jnp.maximum(_FLAT, noise * jnp.sum(jnp.abs(direction)) / nonzero_or_one(rise))
+        flat = jnp.maximum(
+            _FLAT, noise * jnp.sum(jnp.abs(direction)) / nonzero_or_one(rise)
+        )
         first = (rise > 0).astype(x.dtype)[None]
         found = find_roots(share_left, first, lambda at: jnp.where(at == 0, 0, flat))[0]
         return jnp.minimum(found, longest)
 
     def advance(self, state: Iterate) -> Iterate:
-        multipliers, tolerance, eps = state.multipliers, self.tolerance, epsilon(self.x0)
+        multipliers, tolerance, eps = (
+            state.multipliers,
+            self.tolerance,
+            epsilon(self.x0),
+        )
         z = self.x0 - self.adjoint(multipliers)
         atom, face, x = self.respond(multipliers, z)
         image = jnp.concatenate([matmul(x, self.matrix.T), self.separation.norms(x)])
@@ -178,7 +196,9 @@ class _Dual:
         length = self._search(multipliers, z, x, slope, step, eps * magnitude)
         moved = jnp.clip(length * step, slope.least, slope.most)
         is_at_limit = slope.room(0, step) <= length
-        moved = jnp.where(is_at_limit, jnp.where(step > 0, slope.most, slope.least), moved)
+        moved = jnp.where(
+            is_at_limit, jnp.where(step > 0, slope.most, slope.least), moved
+        )
         # On an empty set the multipliers run away, and in rounding errors they stall.
         goes_on = max_abs(multipliers + moved) <= self.size / eps**0.75
         goes_on &= max_abs(moved) > eps * max_abs(multipliers)

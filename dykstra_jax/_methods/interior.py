@@ -90,7 +90,10 @@ class _Barrier:
         blocks = self.stack.blocks
         parts = iter(split(sided, (b.rows for b in blocks if not b.is_equalities)))
         return jnp.concatenate(
-            [jnp.zeros(b.rows, sided.dtype) if b.is_equalities else next(parts) for b in blocks]
+            [
+                jnp.zeros(b.rows, sided.dtype) if b.is_equalities else next(parts)
+                for b in blocks
+            ]
         )
 
     def _gap(self, point: _Point) -> Scalar:
@@ -100,7 +103,9 @@ class _Barrier:
     def first_point(self) -> _Point:
         lower, upper = self.limits
         margin = jnp.minimum((upper - lower) / 2, 1)
-        inside = jnp.clip(self._sided(self.stack.apply(self.x0)), lower + margin, upper - margin)
+        inside = jnp.clip(
+            self._sided(self.stack.apply(self.x0)), lower + margin, upper - margin
+        )
         slacks = jnp.where(self.exists, self.signs * (self.limits - inside[None]), 1)
         slacks = jnp.where(self.exists, jnp.maximum(slacks, margin[None]), 1)
         pulls = jnp.where(self.exists, 1 / slacks, 0)

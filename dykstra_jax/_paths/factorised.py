@@ -47,7 +47,9 @@ class Factorised(AbstractIteration):
         force = self.frame.whiten(problem.imbalance(problem.x0, warm))
         y = problem.x0 - self.frame.whiten(self.metric.displacement(force))
         limit = precision_of(y).max_warm_start * problem.size
-        is_moderate = jnp.any(warm != 0) & (max_abs(jnp.concatenate([y, warm])) <= limit)
+        is_moderate = jnp.any(warm != 0) & (
+            max_abs(jnp.concatenate([y, warm])) <= limit
+        )
         return select(is_moderate, (y, warm), (problem.x0, jnp.zeros_like(warm)))
 
     def _run(self, task: Task, start: Iterate) -> Outcome:
@@ -56,7 +58,9 @@ class Factorised(AbstractIteration):
             start = solve_equalities(task, start)
             task = task._replace(plan=dataclasses.replace(task.plan, interior=None))
         is_warm = None if self.warm is None else is_warm
-        end = when(start.is_open, partial(finish, task, start, is_warm, max_steps), start)
+        end = when(
+            start.is_open, partial(finish, task, start, is_warm, max_steps), start
+        )
         return Outcome(end, None)
 
     def _differentiable(self, problem: Problem, optimum: Optimum) -> Vector:

@@ -35,7 +35,11 @@ def _implies_entries(rows: Stack, optimum: Optimum, slopes: Vector) -> Flag | bo
     if not matrices:
         return False
     is_tight = jnp.concatenate(weights)
-    free = jnp.concatenate(matrices) * is_tight[:, None] * (slopes > 0)[None].astype(slopes.dtype)
+    free = (
+        jnp.concatenate(matrices)
+        * is_tight[:, None]
+        * (slopes > 0)[None].astype(slopes.dtype)
+    )
     root = lower_root(matmul(free, free.T) + jnp.diag(1 - is_tight))
     return ~jnp.all(jnp.diagonal(root) ** 2 > 1000 * epsilon(root))
 
@@ -58,14 +62,24 @@ class Separated(AbstractIteration):
         atom, count = separation.atom(own), separation.rows.rows
         face = constant(atom).face(x + force, optimum.margin)
         rows = separation.rows.blocks + tuple(
-            Block(Dense(row[None]), at_most((ball.radius + inner(row, ball.centre))[None]))
-            for ball, row in zip(separation.balls, separation.ball_rows(face), strict=True)
+            Block(
+                Dense(row[None]), at_most((ball.radius + inner(row, ball.centre))[None])
+            )
+            for ball, row in zip(
+                separation.balls, separation.ball_rows(face), strict=True
+            )
         )
-        optimum = optimum._replace(multipliers=jnp.pad(own[:count], (0, own.size - count)))
+        optimum = optimum._replace(
+            multipliers=jnp.pad(own[:count], (0, own.size - count))
+        )
         if any(b.is_diagonal and b.atom.can_give_way for b in problem.stack.blocks):
-            flag = _implies_entries(constant(Stack(rows)), optimum, constant(atom).slopes(face))
+            flag = _implies_entries(
+                constant(Stack(rows)), optimum, constant(atom).slopes(face)
+            )
             atom = dataclasses.replace(atom, may_give_way=flag)
         stack = Stack((Block(Identity(x.size), atom), *rows))
-        optimum = optimum._replace(multipliers=jnp.concatenate([force, optimum.multipliers]))
+        optimum = optimum._replace(
+            multipliers=jnp.concatenate([force, optimum.multipliers])
+        )
         plan = plan_separated_derivative(self.plan, stack)
         return differentiable(Problem(problem.x0, stack), plan, optimum)

@@ -9,10 +9,16 @@ from .._lowering.simplify import Simplified, simplify
 from .._paths.active_set import ActiveSet
 from .._paths.base import AbstractPath, Request, Wanted
 from .._paths.closed_form import ClosedForm
-from .._paths.iterating import Iteration
-from .._plan.path import fits_one_kernel, is_closed_form, is_factorised, is_separable, plan_active_set
 from .._paths.factorised import Factorised
+from .._paths.iterating import Iteration
 from .._paths.separated import Separated
+from .._plan.path import (
+    fits_one_kernel,
+    is_closed_form,
+    is_factorised,
+    is_separable,
+    plan_active_set,
+)
 from .._plan.rewrites import plan_lowering
 from .._runtime.arrays import Vector, constant, with_value
 from .._runtime.lanes import in_one_kernel

@@ -63,7 +63,9 @@ class _Round(NamedTuple):
         return jnp.maximum(distance, path.metric.reach_of(self.linear))
 
 
-def _given(path: AbstractPath, pull: Pull, growth: Scalar, known: Vector | None) -> _Round:
+def _given(
+    path: AbstractPath, pull: Pull, growth: Scalar, known: Vector | None
+) -> _Round:
     """The round that starts from the user's point, pulled in to the reach."""
     start, linear = path.bystanders.pulled(pull.reach, 0), path.simplified.part.linear
     known = start if known is None else known

@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 from .._inputs import is_positive
 from .._lowering.lower import Lowered, Objective, Placed, lower
 from .._lowering.part_kinds import BoxPart, FlatPart
-from .._metrics import AbstractStructuredMetric, fit_metric
 from .._methods.base import AbstractMethod
+from .._metrics import AbstractStructuredMetric, fit_metric
 from .._paths.base import Request, Wanted
 from .._paths.polar import project_on_polar
 from .._plan.path import plan_batches

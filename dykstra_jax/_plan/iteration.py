@@ -60,13 +60,17 @@ class Plan(eqx.Module):
     derivative: Solving
 
 
-def plan_iteration(stack: Stack, size: int, solver: AbstractSolver | None = None) -> Plan:
+def plan_iteration(
+    stack: Stack, size: int, solver: AbstractSolver | None = None
+) -> Plan:
     """A path that takes no first-order step brings its `solver`."""
     kept = None if solver else _kept_block(stack)
     rest = stack.without(kept)
     finish = solver or finish_solver(stack, size, chain_solver(stack))
     derivative = solver or derivative_solver(stack, kept, size)
-    is_interior = isinstance(finish, AbstractBandSolver) or isinstance(solver, DenseSolver)
+    is_interior = isinstance(finish, AbstractBandSolver) or isinstance(
+        solver, DenseSolver
+    )
     is_chain = isinstance(derivative, ChainSolver)
     factorises_at_once = (is_chain and cost_in_steps(derivative, rest, size) < 100) or (
         isinstance(derivative, DenseSolver)

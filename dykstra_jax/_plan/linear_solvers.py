@@ -9,22 +9,22 @@ import equinox as eqx
 
 from .._linalg.elimination import eliminate
 from .._linalg.operators import AbstractOperator, Dense
+from .._linalg.pattern import Analysis, Pattern, analyse
 from .._linalg.tiling import Tiling, tile
 from .._linear_solvers.band import AbstractBandSolver
-from .._linear_solvers.bordered import BorderedSolver
-from .._linear_solvers.tiled import TiledSolver
-from .._lowering.slack import count_slacks
-from .._runtime.arrays import Matrix, Vector
-from .platforms import NOWHERE
-from .._linalg.pattern import Analysis, Pattern, analyse
 from .._linear_solvers.base import AbstractSolver
+from .._linear_solvers.bordered import BorderedSolver
 from .._linear_solvers.chain import Chain, ChainSolver
 from .._linear_solvers.dense import DenseSolver
 from .._linear_solvers.matrix_free import MatrixFreeSolver
+from .._linear_solvers.tiled import TiledSolver
+from .._lowering.slack import count_slacks
 from .._problem.blocks import Stack
+from .._runtime.arrays import Matrix, Vector
 from .._runtime.groups import Grouping
 from . import thresholds
 from .grouping import can_run_one_kernel, plan_grouping
+from .platforms import NOWHERE
 
 
 class Patience(NamedTuple):
@@ -113,7 +113,9 @@ def chain_solver(stack: Stack) -> ChainSolver:
     return ChainSolver(members, chain, is_exact)
 
 
-def _tiled_solver(stack: Stack, curvature: AbstractOperator | None, like: Vector) -> TiledSolver:
+def _tiled_solver(
+    stack: Stack, curvature: AbstractOperator | None, like: Vector
+) -> TiledSolver:
     """Rows whose band is too wide to hold stay out of it."""
 
     def tiled(patterns: list[Pattern | None]) -> Tiling:
@@ -127,7 +129,10 @@ def _tiled_solver(stack: Stack, curvature: AbstractOperator | None, like: Vector
         )
 
     tiling = tiled(patterns := _patterns(stack))
-    if not _can_hold_chain(like.size, tiling.width) or tiling.entries > thresholds.MAX_HELD:
+    if (
+        not _can_hold_chain(like.size, tiling.width)
+        or tiling.entries > thresholds.MAX_HELD
+    ):
         tiling = tiled(patterns := [None] * len(patterns))
     members = tuple(pattern is not None for pattern in patterns)
     is_narrow = tiling.width <= thresholds.NARROW_BLOCK and can_run_one_kernel()
@@ -187,7 +192,10 @@ def _can_form_densely(stack: Stack, size: int) -> bool:
 
 
 def _dense_solver(
-    stack: Stack, size: int, factorises_rows: bool = False, curvature: Matrix | None = None
+    stack: Stack,
+    size: int,
+    factorises_rows: bool = False,
+    curvature: Matrix | None = None,
 ) -> DenseSolver:
     gathers = [
         isinstance(b.operator, Dense) and b.rows >= thresholds.TALL * size
@@ -199,7 +207,11 @@ def _dense_solver(
 def finish_solver(stack: Stack, size: int, chain: AbstractBandSolver) -> AbstractSolver:
     if chain.is_exact and size > thresholds.SHORT_CHAIN:
         return chain
-    if size > thresholds.WIDE and isinstance(chain, ChainSolver) and _has_factors(stack, chain):
+    if (
+        size > thresholds.WIDE
+        and isinstance(chain, ChainSolver)
+        and _has_factors(stack, chain)
+    ):
         return bordered_solver(stack, chain)
     is_nearly_chain = _rows_outside(stack, chain.members) <= thresholds.FEW_ROWS
     if size > thresholds.WIDE and is_nearly_chain and not stack.is_costly:
@@ -284,7 +296,9 @@ def finish_solving(solver: AbstractSolver, stack: Stack, size: int) -> Solving:
         return _solving(
             solver, size * (3 * size + min(rows, thresholds.TALL * size)) + 24 * rows
         )
-    return _solving(solver, (24 + 3 * border) * size + 24 * rows + _chain_workspace(solver))
+    return _solving(
+        solver, (24 + 3 * border) * size + 24 * rows + _chain_workspace(solver)
+    )
 
 
 def derivative_solving(solver: AbstractSolver, rows: int, size: int) -> Solving:

@@ -3,18 +3,18 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
+from .._linalg.blockwise import AbstractBlockwise
 from .._linalg.metric import AbstractMetric, BlockMetric, Euclidean, FullMetric
 from .._linalg.operators import Dense, Identity, Sparse
-from .._linalg.blockwise import AbstractBlockwise
-from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
-from .linear_solvers import chain_solver
 from .._lowering.part_kinds import BoxPart, FlatPart
 from .._lowering.slack import count_slacks
 from .._problem.blocks import Stack
+from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
 from .._runtime.arrays import batches_of, signature
 from .._runtime.lanes import Lanes
 from . import thresholds
 from .grouping import plan_lanes
+from .linear_solvers import chain_solver
 from .rewrites import Needs
 
 
@@ -47,7 +47,9 @@ def plan_active_set(
     stack: Stack, size: int, metric: AbstractMetric, needs: Needs
 ) -> ActiveSetPlan | None:
     """How the active set takes this stack, unless iterating is the better choice."""
-    if not (needs.takes_active_set and stack.is_rowwise) or isinstance(metric, BlockMetric):
+    if not (needs.takes_active_set and stack.is_rowwise) or isinstance(
+        metric, BlockMetric
+    ):
         return None
     size += count_slacks(stack)
     soft_rows = stack.rows - stack.hard_part().rows
@@ -69,14 +71,20 @@ def is_separable(part: FlatPart, stack: Stack, needs: Needs) -> bool:
         return rows.rows - part.factors.rows <= min(part.x0.size, thresholds.FEW_LINKS)
     is_linked = bool(rows.blocks) or any(map(is_norm_ball, stack.blocks))
     has_costs = any(is_entry_cost(b) and b.atom.is_soft for b in stack.blocks)
-    return is_linked and has_costs and rows.rows <= min(part.x0.size / 4, thresholds.FEW_LINKS)
+    return (
+        is_linked
+        and has_costs
+        and rows.rows <= min(part.x0.size / 4, thresholds.FEW_LINKS)
+    )
 
 
 def is_factorised(part: FlatPart, stack: Stack, needs: Needs) -> bool:
     """Whether first-order steps could only delay a factorisation."""
     if part.keeps_metric or not needs.takes_active_set:
         return part.keeps_metric
-    if not all(b.is_linear and (b.is_diagonal or b.operator.pattern) for b in stack.blocks):
+    if not all(
+        b.is_linear and (b.is_diagonal or b.operator.pattern) for b in stack.blocks
+    ):
         return False
     operators = [block.operator for block in stack.blocks]
     if any(isinstance(own, AbstractBlockwise) for own in operators):

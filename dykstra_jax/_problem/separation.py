@@ -39,7 +39,9 @@ def is_norm_ball(block: Block) -> bool:
 
 
 def linking_part(stack: Stack) -> Stack:
-    return Stack(tuple(b for b in stack.blocks if not (is_entry_cost(b) or is_norm_ball(b))))
+    return Stack(
+        tuple(b for b in stack.blocks if not (is_entry_cost(b) or is_norm_ball(b)))
+    )
 
 
 class NormBall(NamedTuple):
@@ -126,7 +128,9 @@ class Separation:
     def restrict(self, stacked: Vector) -> tuple[Vector, Vector]:
         """From the stack's multipliers, its own, and the force of the atom."""
         parts, blocks = self.stack.split(stacked), self.stack.blocks
-        forces = {i: blocks[i].operator.adjoint(parts[i]) for i in self._balls + self._costs}
+        forces = {
+            i: blocks[i].operator.adjoint(parts[i]) for i in self._balls + self._costs
+        }
         rows = [own for i, own in enumerate(parts) if i not in forces]
         levels = [
             max_abs(forces[i] / ball.weights)[None]
@@ -144,4 +148,6 @@ class Separation:
             found[i] = block.operator.apply(force) / squares
         rows = iter(self.rows.split(multipliers))
         indices = range(len(self.stack.blocks))
-        return jnp.concatenate([found[i] if i in found else next(rows) for i in indices])
+        return jnp.concatenate(
+            [found[i] if i in found else next(rows) for i in indices]
+        )

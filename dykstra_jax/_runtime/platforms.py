@@ -27,7 +27,9 @@ def prepared_by_platform(
     choices: ByPlatform[C], prepare: Callable[[C], Callable[..., T]]
 ) -> Callable[..., T]:
     """`prepare(choice)`. The compiler drops what was prepared for other platforms."""
-    prepared = {choice: prepare(choice) for choice in dict.fromkeys(_in_effect(choices))}
+    prepared = {
+        choice: prepare(choice) for choice in dict.fromkeys(_in_effect(choices))
+    }
     return functools.partial(on_platform, choices, lambda own, *a: prepared[own](*a))
 
 

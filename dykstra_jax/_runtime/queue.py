@@ -76,7 +76,10 @@ def queued_loop(
 
 
 def once_in_groups(
-    compute: Callable[[], T], otherwise: T, grouping: Grouping, needed: Flag | None = None
+    compute: Callable[[], T],
+    otherwise: T,
+    grouping: Grouping,
+    needed: Flag | None = None,
 ) -> T:
     """`compute()` where it is `needed`. Under `vmap`, groups bound its memory."""
 

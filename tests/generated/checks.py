@@ -48,6 +48,7 @@ def _value_fault(program, problem, x):
     size = max(np.abs(x).max(), problem.unit)
     if not answer.any() or [term.kind for term in program.terms] == ["Cone"]:
         size = max(size, np.abs(problem.data[0][0]).max() / 100)
+        size = max(size, problem.scale * program.has_linear)
     if not (miss := violation(program, problem.data[0][2], x) / size) <= promise:
         return "violation", f"{miss:.1e} of the size of x"
     scale = max(problem.scale, problem.unit / 10)

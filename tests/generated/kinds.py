@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.linalg
 import scipy.optimize
 from jax.experimental import sparse
 from jax.flatten_util import ravel_pytree
@@ -70,6 +71,40 @@ def _on_face(draw, y, arrays, normals, pulls, is_signed=False):
     rooms = np.where(is_signed, np.inf, np.abs(pulls[0]))
     bulk = np.abs(normals[0].T) @ np.abs(pulls[0])
     return Planted(y, arrays, times(normals.mT, pulls), normals, rooms, bulk=bulk)
+
+
+def _as_pair(y, states):
+    """The states and then the controls, of as many steps as they have entries."""
+    steps = isqrt(y.shape[-1])
+    pair = y[..., : steps * states], y[..., steps * states :]
+    return tuple(own.reshape(*y.shape[:-1], steps, -1) for own in pair)
+
+
+def _trajectories(A, B, start, offset):
+    dynamics = dj.LinearDynamics(A, B, start, offset)
+    return dj.Preimage(lambda y: _as_pair(ravel_pytree(y)[0], len(start)), dynamics)
+
+
+def _transitions(A, B):
+    """The rows, for a shared A and a B for each step."""
+    steps, states, _ = B.shape
+    moves = np.eye(steps * states) - np.kron(np.eye(steps, k=-1), A)
+    return np.hstack([moves, -scipy.linalg.block_diag(*B)])
+
+
+def _dynamics(draw, y, power):
+    steps = isqrt(y.shape[1])
+    n = steps - max(steps // 3, 1)
+    A, B = draw.signed(n, n) / n**0.5, draw.signed(steps, n, steps - n)
+    rows, start = np.array([*map(_transitions, A, B)]), draw.unit * draw.signed(n)
+    offset = times(rows, y).reshape(-1, steps, n)
+    offset[:, 0] -= times(A, start)
+    return _on_face(draw, y, (A, B, start, offset), rows, draw.pulls(steps * n), True)
+
+
+def _dynamics_miss(y, A, B, start, offset):
+    values = np.append(offset[0] + A @ start, offset[1:])
+    return _row_miss(y, _transitions(A, B), values, values)
 
 
 def _softened(plant):
@@ -404,4 +439,7 @@ KINDS = {
         lambda y: np.abs(_square(y)[1:, 1:] - _square(y)[:-1, :-1]).max() / 2,
     ),
     "DiagonallyDominant": _MATRIX(dj.DiagonallyDominant, _dominant, _dominant_miss),
+    "LinearDynamics": Kind(
+        _trajectories, _dynamics, _dynamics_miss, can_be_soft=False, is_rowwise=True
+    ),
 }

@@ -94,11 +94,26 @@ def _metric(draw, program):
     if program.metric is None:
         return still(np.eye(n)), None
     draw.force = draw.unit * draw.stiffness
-    spread = draw.rng.choice([0, 0, 3, 12 if program.metric == "weights" else 5])
+    widest = 12 if program.metric == "weights" else 5
+    if program.has_linear and program.dtype == "float64":
+        widest = max(widest, 11)
+    spread = draw.rng.choice([0, 0, 3, widest])
     weights = draw.stiffness * draw.positive(n) * draw.magnitude(0, spread, n)
     if program.metric == "weights":
         return weights[:, None] * np.eye(n), weights
+    if program.metric == "low rank":
+        factors = (
+            draw.signed(n, 2) * (draw.stiffness * draw.magnitude(0, spread)) ** 0.5
+        )
+        weights = draw.stiffness * draw.positive(n)
+        return weights[:, None] * np.eye(n) + factors @ factors.mT, (weights, factors)
     rotation = draw.rotation(n)
+    if program.metric == "blocks":
+        rotation = still(np.eye(n))
+        rotation[:, :2, :2], rotation[:, 2:, 2:] = (
+            draw.rotation(2),
+            draw.rotation(n - 2),
+        )
     matrix = rotation * weights[:, None] @ rotation.mT
     return matrix, matrix
 
@@ -160,7 +175,16 @@ def random_problem(program, rng):
         x = plantings[i].y if terms[i].leads else x
     plantings = list(plantings.values())
     force = sum(planted.force for planted in plantings)
-    x0 = x + np.linalg.solve(matrix, force[..., None])[..., 0]
+    x0 = reach = x + np.linalg.solve(matrix, force[..., None])[..., 0]
+    is_full = program.metric in ("metric", "blocks", "low rank")
+    if program.has_linear:
+        x0 = draw.unit * draw.signed(n) * draw.chance(0.5)
+        linear = times(matrix, x0 - x) - force
+        if program.metric == "low rank":
+            reach = x0 - linear / metric[0]
+        elif is_full:
+            reach = np.maximum(abs(x0), abs(linear) / matrix[0].real.diagonal().max())
+        metric = metric, linear
 
     normals = np.concatenate([planted.normals for planted in plantings], axis=1).real
     rooms = np.hstack([planted.rooms for planted in plantings])
@@ -169,19 +193,20 @@ def random_problem(program, rng):
     matrix = matrix[0].real
     condition = np.linalg.cond(matrix) / values.min(initial=1)
 
-    is_full = program.metric == "metric"
     counts = is_full | np.any([np.broadcast_to(p.ties, n) for p in plantings], axis=0)
     floors = np.any([np.broadcast_to(p.floors, n) for p in plantings], axis=0)
     floors &= not is_full
     bulk = np.abs(matrix) @ np.abs(x0[0]) + sum(
         np.abs(p.force[0]) if p.bulk is None else p.bulk for p in plantings
     )
+    if program.has_linear:
+        bulk += np.abs(linear[0]) + np.abs(matrix) @ np.abs(x[0])
     size = max(np.abs(x[0]).max(), draw.unit)
     movement = max(
         _movement(normals[0][chosen], matrix, bulk, size)
         for chosen in (rooms > 0, rooms >= 0)
     )
-    sizes = np.maximum(np.abs(x[0]), np.abs(x0[0]) / 100 * ~floors)
+    sizes = np.maximum(np.abs(x[0]), np.abs(reach[0]) / 100 * ~floors)
     if draw.chance(0.3):
         lowest = float(np.finfo(program.dtype).min)
         masks = rng.choice([-1e4 * draw.unit, -1e9 * draw.unit, lowest], n)

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from helpers import METHODS, choosing_as, iterating
+from helpers import METHODS, as_if_large, choosing_as, iterating
 
 import dykstra_jax as dj
 
 from .kinds import KINDS
 
 IMAGE_SIZE = 4
+STRUCTURED = 10_000  # seeds from here on also draw linear terms, metrics and dynamics
+_PATHS = {"iterating": iterating, "large": as_if_large}
 
 
 class Term(NamedTuple):
@@ -55,22 +57,35 @@ def flat(point):
 
 
 class Program(NamedTuple):
-    """`path` is "planned", "iterating", or the name of another method."""
+    """`path` is "planned", "iterating", "large", or the name of another method."""
 
     terms: tuple[Term, ...]
     size: int
     dtype: str = "float64"
-    metric: str | None = None  # "weights" or "metric"
+    metric: str | None = None  # "weights", "metric", "low rank" or "blocks"
     path: str = "planned"
     is_tree: bool = False
     is_warm: bool = False
     in_scan: bool = False
     platform: str | None = None  # whose choices the CPU takes, if not its own
+    has_linear: bool = False  # whose array is then paired with the metric's
+
+    def _options(self, arrays):
+        arrays, linear = arrays if self.has_linear else (arrays, None)
+        if self.metric == "low rank":
+            return {"metric": dj.LowRank(*arrays), "linear": linear}
+        if self.metric == "blocks":
+            blocks = dj.BlockDiagonal({"a": arrays[:2, :2], "b": arrays[2:, 2:]})
+            return {"metric": blocks, "linear": linear}
+        return ({self.metric: arrays} if self.metric else {}) | {"linear": linear}
 
     def solve(self, data, init=None):
         x0, metric, sets = data
-        point = {"a": x0[:2], "b": x0[2:]} if self.is_tree else x0
-        options = {self.metric: metric} if self.metric else {}
+        is_tree = self.is_tree or self.metric == "blocks"
+        point, options = (
+            {"a": x0[:2], "b": x0[2:]} if is_tree else x0,
+            self._options(metric),
+        )
         if self.path in METHODS:
             options |= {"method": METHODS[self.path], "max_steps": 3000}
         sets = [term.build(*own) for term, own in zip(self.terms, sets, strict=True)]
@@ -102,7 +117,7 @@ class Program(NamedTuple):
     def compiled(self):
         """From a batch of data, speeds, starts and cotangents, to a `Result`."""
         with (
-            iterating() if self.path == "iterating" else contextlib.nullcontext(),
+            _PATHS.get(self.path, contextlib.nullcontext)(),
             choosing_as(self.platform),
         ):
             yield jax.jit(jax.vmap(self._one))
@@ -130,20 +145,48 @@ def _term(rng, names, can_lead, soft_share=0.35):
 
 
 def _terms(rng):
-    rowwise = [name for name, kind in KINDS.items() if kind.is_rowwise]
+    plain = [name for name in KINDS if name != "LinearDynamics"]
+    rowwise = [name for name in plain if KINDS[name].is_rowwise]
     common = ["Box", "Box", "Polyhedron", "Halfspace", "Hyperplane", "Affine"]
     family = rng.choice(4, p=[0.17, 0.13, 0.4, 0.3])
     if family == 0:
-        return (_term(rng, list(KINDS), True),)
+        return (_term(rng, plain, True),)
     if family == 1:  # these pairs have closed forms
         other = rng.choice(["Halfspace", "Hyperplane", "Simplex", "Monotone"])
         return Term(str(other)), Term("Box", via=[None, "scaled"][rng.integers(2)])
-    names = rowwise if family == 2 else list(KINDS)
+    names = rowwise if family == 2 else plain
     terms = [_term(rng, names, True)]
     for _ in range(1 + rng.integers(2)):
         can_lead = not any(term.leads for term in terms)
         terms.append(_term(rng, common if rng.random() < 0.7 else names, can_lead))
     return tuple(terms)
+
+
+def _structured(program, rng):
+    """A portfolio, a plan or any other sets, under any objective."""
+    terms, metrics = program.terms, [None, "weights", "metric", "low rank", "blocks"]
+    if (family := rng.integers(3)) == 0:
+        links = ["Simplex", "L1Ball", "Halfspace", "Polyhedron", "Affine", "Hyperplane"]
+        link = _term(rng, links, True, soft_share=0.15)._replace(via=None)
+        terms = (
+            link,
+            Term("Box", int(rng.integers(2))),
+            Term("Box", int(rng.integers(1, 3))),
+        )
+        metrics = ["low rank", "low rank", "weights"]
+    elif family == 1:
+        others = [
+            _term(rng, ["Box", "Box", "Ball", "Monotone"], True)._replace(via=None)
+        ]
+        terms = Term("LinearDynamics"), *others[: rng.integers(4)]
+        metrics = ["blocks", "blocks", "weights", None]
+    path = program.path if program.path in METHODS else "planned"
+    return program._replace(
+        terms=terms,
+        metric=metrics[rng.integers(len(metrics))],
+        path="large" if rng.random() < 0.7 else path,
+        has_linear=bool(rng.random() < 0.7),
+    )
 
 
 def random_program(seed, platform=None):
@@ -155,7 +198,7 @@ def random_program(seed, platform=None):
     path = "iterating" if is_rowwise and rng.random() < 0.4 else "planned"
     if rng.random() < 0.08:
         path = str(rng.choice(["no finish", "increments", "simultaneous"]))
-    return Program(
+    program = Program(
         terms,
         size,
         ["float64", "float32"][seed % 2],
@@ -164,3 +207,4 @@ def random_program(seed, platform=None):
         *map(bool, rng.random(3) < [0.25, 0.4, 0.5]),
         platform or [None, None, "gpu", "tpu"][rng.integers(4)],
     )
+    return _structured(program, rng) if seed >= STRUCTURED else program

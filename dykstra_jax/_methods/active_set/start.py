@@ -42,7 +42,9 @@ def prepared(inputs: Inputs) -> Polytope:
     if rows.caps is not None:
         rows = rows._replace(caps=jnp.maximum(rows.caps, least_penalty(x0)))
     geometry, tol, linear = inputs.geometry, inputs.tol, inputs.linear
-    return Polytope(x0, inputs.scale, rows, geometry, geometry.softness(x0), tol, linear)
+    return Polytope(
+        x0, inputs.scale, rows, geometry, geometry.softness(x0), tol, linear
+    )
 
 
 def _face_of(warm: Vectors, polytope: Polytope, zeros: Codes) -> tuple[Codes, Codes]:
