@@ -24,15 +24,19 @@ from ._inputs import (
     warn_of_lost_pattern,
 )
 from ._linalg.indexing import on_device
-from ._linalg.metric import AbstractMetric, BlockMetric, FullMetric, Weights
+from ._linalg.metric import (
+    AbstractMetric,
+    BlockMetric,
+    FullMetric,
+    LowRankMetric,
+    Weights,
+)
 from ._linalg.pattern import Pattern, linked_groups
 from ._linalg.table import Table
 from ._plan import thresholds
-from ._runtime.arrays import Matrix
+from ._runtime.arrays import epsilon, matmul, with_value
 from ._space.matching import Labels
 from ._space.space import BATCH_HINT, Space
-
-Fitted = tuple[AbstractMetric, Matrix | None]  # M, or its diagonal and its factors
 
 
 def _require_definite(matrices: Array | np.ndarray, name: str) -> None:
@@ -58,19 +62,21 @@ def _fit_matrix(matrix: Array, space: Space) -> FullMetric:
     return metric
 
 
-def _fit_blocks(tables: list[Table], blocks: list[Array], space: Space) -> Fitted:
+def _fit_blocks(
+    tables: list[Table], blocks: list[Array], space: Space
+) -> AbstractMetric:
     metric, is_definite = BlockMetric.of(tables, [*map(space.finite, blocks)])
     space.checks.append(is_definite)
     if all(table.width == 1 for table in tables):
-        return fit_weights(metric.stiffness, space), None
-    if space.size <= thresholds.SMALL:
-        return _fit_matrix(metric.operator.dense(space.zero), space), None
-    return metric, None
+        return fit_weights(metric.stiffness, space)
+    if space.size <= thresholds.SMALL:  # for the active set
+        return _fit_matrix(metric.operator.dense(space.zero), space)
+    return metric
 
 
 class AbstractStructuredMetric(eqx.Module):
     @abc.abstractmethod
-    def _fit(self, space: Space) -> Fitted: ...
+    def _fit(self, space: Space) -> AbstractMetric: ...
 
 
 class LowRank(AbstractStructuredMetric):
@@ -98,7 +104,7 @@ class LowRank(AbstractStructuredMetric):
         self.factors = require_finite(as_array(factors, "factors"), "factors")
         self._labels = Labels.of(diagonal), Labels.of(factors)
 
-    def _fit(self, space: Space) -> Fitted:
+    def _fit(self, space: Space) -> AbstractMetric:
         factors, (of_diagonal, of_factors) = self.factors, self._labels
         if factors.ndim not in (1, 2) or len(factors) != space.size:
             raise ValueError(
@@ -111,10 +117,17 @@ class LowRank(AbstractStructuredMetric):
                 factors, 0, rows, space.entry_labels, "factors"
             )
         diagonal = space.aligned(self.diagonal, of_diagonal, "diagonal")
-        weights = fit_weights(space.like_point(diagonal, "diagonal"), space)
+        diagonal = space.checked(space.like_point(diagonal, "diagonal"), is_positive, 1)
         if not factors.size:
-            return weights, None
-        return weights, space.finite(factors).reshape(space.size, -1)
+            return fit_weights(diagonal, space)
+        factors = space.finite(factors).reshape(space.size, -1)
+        squares = space.finite(jnp.sum(factors**2, axis=1))
+        if space.size > thresholds.SMALL:
+            return LowRankMetric.of(diagonal, factors)
+        # The active set takes a matrix, in whose rounding the diagonal must not vanish.
+        least = 16 * epsilon(squares) * squares
+        diagonal = with_value(jnp.maximum(diagonal, least), diagonal)
+        return _fit_matrix(jnp.diag(diagonal) + matmul(factors, factors.T), space)
 
 
 class BlockDiagonal(AbstractStructuredMetric):
@@ -162,7 +175,7 @@ class BlockDiagonal(AbstractStructuredMetric):
                 f"{jax.tree.map(jnp.shape, self.blocks)}."
             ) from None
 
-    def _fit(self, space: Space) -> Fitted:
+    def _fit(self, space: Space) -> AbstractMetric:
         arrays, tables, blocks, start = jax.tree.leaves(self.blocks), [], [], 0
         for leaf, i in enumerate(self._for_each_leaf(space)):
             shape, array = space.shapes[leaf] or (1,), arrays[i]
@@ -222,7 +235,7 @@ class SparseBlocks(AbstractStructuredMetric):
                     blocks.reshape(-1, table.width, table.width), "metric"
                 )
 
-    def _fit(self, space: Space) -> Fitted:
+    def _fit(self, space: Space) -> AbstractMetric:
         space.require_square(self.pattern.shape, "metric")
         groups = self._groups()
         blocks = [
@@ -268,7 +281,7 @@ def as_metric(value: Any) -> Array | AbstractStructuredMetric:
 
 def fit_metric(
     metric: Array | AbstractStructuredMetric, labels: Labels | None, space: Space
-) -> Fitted:
+) -> AbstractMetric:
     if isinstance(metric, AbstractStructuredMetric):
         return metric._fit(space)
-    return _fit_matrix(space.square(metric, labels, "metric"), space), None
+    return _fit_matrix(space.square(metric, labels, "metric"), space)

@@ -44,6 +44,14 @@ def moving_roots(matrix: Matrix, root: Matrix) -> tuple[Matrix, Matrix]:
     return _roots_of(matrix, constant(root), lower_inverse(constant(root)))
 
 
+def moving_inverse(lower: Matrix) -> Matrix:
+    """That of a triangle. Two Newton steps of length zero give it its derivatives."""
+    inverse = lower_inverse(constant(lower))
+    for _ in range(2):
+        inverse = 2 * inverse - matmul(inverse, matmul(lower, inverse))
+    return inverse
+
+
 def row_basis(
     matrix: Matrix, known: Bool[Array, " k"] | None = None
 ) -> tuple[Matrix, Bool[Array, " k"], Scalar]:

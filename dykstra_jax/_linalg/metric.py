@@ -22,9 +22,9 @@ from .._runtime.arrays import (
     norm,
 )
 from .blockwise import OnGroups
-from .factor import moving_roots
+from .factor import moving_inverse, moving_roots
 from .lapack import lower_root
-from .operators import AbstractOperator, Composed, Dense
+from .operators import AbstractOperator, Composed, Dense, Diagonal, UpdatedDiagonal
 from .table import Table
 
 
@@ -54,6 +54,17 @@ class AbstractMetric(eqx.Module):
     def stiffness(self) -> Array | float:
         """The diagonal of M."""
         return 1.0
+
+    @property
+    def operator(self) -> AbstractOperator:
+        """M itself."""
+        return Diagonal(jnp.asarray(self.stiffness))
+
+    def scaling(self) -> "Weights":
+        """Constant weights that make the diagonal one, where it does not all but vanish."""
+        diagonal = constant(jnp.asarray(self.stiffness))
+        least = epsilon(diagonal) ** 0.25 * jnp.max(diagonal)
+        return Weights(jnp.sqrt(jnp.maximum(diagonal, least)))
 
     def reach_of(self, force: Vector) -> Scalar:
         """How far it would move the firmest entry. Unlike M⁻¹, that hides no answer."""
@@ -108,11 +119,6 @@ class Weights(AbstractMetric):
 class AbstractCoupledMetric(AbstractMetric):
     """One that is not diagonal."""
 
-    @property
-    @abc.abstractmethod
-    def operator(self) -> AbstractOperator:
-        """M itself."""
-
     @abc.abstractmethod
     def after_restoring(self, operator: AbstractOperator) -> AbstractOperator:
         """L R⁻¹."""
@@ -121,11 +127,10 @@ class AbstractCoupledMetric(AbstractMetric):
     def coupling(self, displacement: Vector) -> Vector:
         """The product with M less its diagonal."""
 
-    def scaling(self) -> Weights:
-        """Constant weights that bring the diagonal near one, unless it all but vanishes."""
-        diagonal = constant(jnp.asarray(self.stiffness))
-        least = epsilon(diagonal) ** 0.25 * jnp.max(diagonal)
-        return Weights(jnp.sqrt(jnp.maximum(diagonal, least)))
+
+def _root_of(matrix: Matrix) -> Matrix:
+    """The lower triangular R with Rᵀ R = `matrix`."""
+    return lower_root(matrix[::-1, ::-1])[::-1, ::-1].T
 
 
 class FullMetric(AbstractCoupledMetric):
@@ -141,7 +146,7 @@ class FullMetric(AbstractCoupledMetric):
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         matrix = matrix / 2 + matrix.T / 2
         still = constant(matrix)
-        root = lower_root(still[::-1, ::-1])[::-1, ::-1].T
+        root = _root_of(still)
         # A pivot within the rounding of its diagonal entry may as well be negative.
         is_definite = jnp.all(
             jnp.diagonal(root) ** 2 > epsilon(still) * jnp.diagonal(still)
@@ -257,3 +262,76 @@ class BlockMetric(AbstractCoupledMetric):
     @property
     def is_unreliable(self) -> Flag:
         return jnp.any(jnp.concatenate(self._each(lambda own: own.is_unreliable)))
+
+
+class LowRankMetric(AbstractCoupledMetric):
+    """D + F Fᵀ.
+
+    With A = F / √D and Tᵀ T = I + Aᵀ A, its root is R = (I + A (T + I)⁻¹ Aᵀ) √D. See
+    Andrews, "A square root formulation of the Kalman covariance equations".
+    """
+
+    diagonal: Vector
+    factors: Matrix
+    root: UpdatedDiagonal
+    inverse_root: UpdatedDiagonal
+
+    @staticmethod
+    def of(diagonal: Vector, factors: Matrix) -> "LowRankMetric":
+        scales = jnp.sqrt(diagonal)
+        whitened = factors / scales[:, None]
+        identity = jnp.eye(factors.shape[1], dtype=factors.dtype)
+        # Rounding must not make it indefinite, if the factors depend on each other.
+        inflation = 1 + 4 * factors.shape[1] * epsilon(factors) * identity
+        gram = identity + matmul(whitened.T, whitened) * inflation
+        triangle, inverse = moving_roots(gram, _root_of(constant(gram)))
+        middle = moving_inverse(triangle + identity)
+        forth, back = (
+            matmul(whitened, middle),
+            matmul(whitened, matmul(inverse, middle.T)),
+        )
+        root = UpdatedDiagonal(scales, forth, factors)
+        inverse_root = UpdatedDiagonal(1 / scales, -back / scales[:, None], whitened)
+        return LowRankMetric(diagonal, factors, root, inverse_root)
+
+    @property
+    def operator(self) -> UpdatedDiagonal:
+        return UpdatedDiagonal(self.diagonal, self.factors, self.factors)
+
+    def after_restoring(self, operator: AbstractOperator) -> AbstractOperator:
+        return Composed(operator, self.inverse_root)
+
+    def coupling(self, displacement: Vector) -> Vector:
+        own = -jnp.sum(self.factors**2, axis=1)
+        return UpdatedDiagonal(own, self.factors, self.factors).apply(displacement)
+
+    def whiten(self, x: Array) -> Array:
+        return self.root.apply(x)
+
+    def restore(self, y: Vector) -> Vector:
+        if y.size < self.diagonal.size:  # they tell nothing of x, which zeros admit
+            return jnp.zeros_like(y)
+        return self.inverse_root.apply(y)
+
+    def force(self, displacement: Vector) -> Vector:
+        return self.operator.apply(displacement)
+
+    def displacement(self, force: Vector) -> Vector:
+        return self.restore(self.inverse_root.adjoint(force))
+
+    @property
+    def shrinkage(self) -> Scalar:
+        return jnp.sqrt(jnp.min(self.diagonal))
+
+    @property
+    def stiffness(self) -> Array:
+        return self.diagonal + jnp.sum(self.factors**2, axis=1)
+
+    @property
+    def coupled(self) -> Mask:
+        return jnp.any(self.factors != 0, axis=1)
+
+    @property
+    def is_unreliable(self) -> Flag:
+        condition = jnp.max(self.stiffness / self.diagonal)
+        return condition > precision_of(condition).max_condition

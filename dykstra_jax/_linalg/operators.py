@@ -174,6 +174,33 @@ class Diagonal(AbstractOperator):
         return self.scale_rows(factors)
 
 
+class UpdatedDiagonal(AbstractOperator):
+    """diag(`diagonal`) + `left` `right`ᵀ, where those two have few columns."""
+
+    diagonal: Vector
+    left: Matrix
+    right: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.diagonal.size, self.diagonal.size
+
+    @property
+    def cost(self) -> int:
+        return 2 * self.left.size
+
+    def apply(self, x: Vector) -> Vector:
+        return self.diagonal * x + matmul(matmul(x, self.right), self.left.T)
+
+    def scale_rows(self, factors: Vector) -> AbstractOperator:
+        left = self.left * factors[:, None]
+        return UpdatedDiagonal(self.diagonal * factors, left, self.right)
+
+    def scale_columns(self, factors: Vector) -> AbstractOperator:
+        right = self.right * factors[:, None]
+        return UpdatedDiagonal(self.diagonal * factors, self.left, right)
+
+
 class Dense(AbstractOperator):
     matrix: Matrix
 

@@ -5,14 +5,11 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._linalg.krylov import conjugate_gradients
 from .._linalg.operators import AbstractOperator, Sparse
-from .._plan.precision import precision_of
-from .._plan.thresholds import MAX_SOLVE_STEPS
 from .._problem.blocks import Stack
 from .._runtime.arrays import Scalar, Vector, any_of
 from .._runtime.loops import when
-from .base import AbstractSolver, Inverse
+from .base import AbstractSolver, Inverse, weighted_iteration
 from .linearised import Linearised
 
 
@@ -49,16 +46,7 @@ class AbstractBandSolver(AbstractSolver):
         if not (flags := [own.is_stale for own in sparse if own.is_stale is not None]):
             return solve
 
-        def matvec(v: Vector) -> Vector:
-            bent = v if self.curvature is None else self.curvature.apply(v)
-            return free * (bent + stack.adjoint(weights * stack.apply(v)))
-
-        def iterate(rhs: Vector) -> Vector:
-            tol = precision_of(rhs).tol
-            return conjugate_gradients(
-                matvec, free * rhs, tol=tol, max_steps=MAX_SOLVE_STEPS
-            )[0]
-
+        iterate = weighted_iteration(stack, weights, self.curvature, free=free)
         # Indices that have been replaced since the pattern was seen make the band void.
         return lambda rhs, pulls=None: when(
             any_of(flags), lambda: iterate(rhs), solve(rhs, pulls)

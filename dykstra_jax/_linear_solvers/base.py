@@ -6,8 +6,10 @@ from typing import NamedTuple, Protocol
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._linalg.krylov import LinearMap
+from .._linalg.krylov import LinearMap, conjugate_gradients
+from .._linalg.operators import AbstractOperator
 from .._plan.precision import precision_of
+from .._plan.thresholds import MAX_SOLVE_STEPS
 from .._problem.blocks import Stack
 from .._runtime.arrays import Scalar, Vector
 from .linearised import Linearised
@@ -25,6 +27,28 @@ class LinearSolution(NamedTuple):
     solution: Vector
     error: Scalar | float = 0.0
     passes: Scalar | float = 0.0
+
+
+def weighted_iteration(
+    stack: Stack,
+    weights: Vector,
+    curvature: AbstractOperator | None,
+    precondition: LinearMap | None = None,
+    free: Vector | float = 1.0,
+) -> Inverse:
+    """(C + Lᵀ diag(weights) L)⁻¹ on the `free` entries, by conjugate gradients."""
+
+    def matvec(v: Vector) -> Vector:
+        bent = v if curvature is None else curvature.apply(v)
+        return free * (bent + stack.adjoint(weights * stack.apply(v)))
+
+    return lambda rhs, pulls=None: conjugate_gradients(
+        matvec,
+        free * rhs,
+        precondition=precondition,
+        tol=precision_of(rhs).tol,
+        max_steps=MAX_SOLVE_STEPS,
+    )[0]
 
 
 class AbstractSolver(eqx.Module):

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg.lapack import cholesky
-from .._runtime.arrays import Scalar, Vector, matmul
+from .._problem.blocks import Stack
+from .._runtime.arrays import Matrix, Scalar, Vector, epsilon, matmul
+from .band import AbstractBandSolver
 from .base import AbstractSolver, Inverse
-from .chain import ChainSolver
 from .linearised import Linearised
 
 
@@ -18,24 +19,28 @@ class BorderedSolver(AbstractSolver):
 
     Attributes:
         border: For each block, whether its rows are in B.
+        factors: Those of the curvature, whose columns are rows of B too.
     """
 
-    band: ChainSolver
+    band: AbstractBandSolver
     border: tuple[bool, ...] = eqx.field(static=True)
+    factors: Matrix | None
 
     def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
-        weights = penalty * face.row_weights()
-        inner = self.band.weighted_inverse(face.stack, weights)
+        return self.weighted_inverse(face.stack, penalty * face.row_weights())
+
+    def weighted_inverse(self, stack: Stack, weights: Vector) -> Inverse:
+        inner = self.band.weighted_inverse(stack, weights)
+        parts = itertools.compress(stack.each(weights), self.border)
+        rows = [b.operator.dense(own) * jnp.sqrt(own)[:, None] for b, own in parts]
         rows = jnp.concatenate(
-            [
-                block.operator.dense(own) * jnp.sqrt(own)[:, None]
-                for block, own in itertools.compress(
-                    face.stack.each(weights), self.border
-                )
-            ]
+            rows if self.factors is None else [*rows, self.factors.T]
         )
         moves = jax.vmap(inner)(rows)
-        solve = cholesky(jnp.eye(len(rows), dtype=rows.dtype) + matmul(rows, moves.T))
+        # Rounding must not make it indefinite, if the rows depend on each other.
+        coupling = matmul(rows, moves.T)
+        shifts = 1 + 8 * len(rows) * epsilon(rows) * jnp.diagonal(coupling)
+        solve = cholesky(coupling + jnp.diag(shifts))
 
         def inverse(rhs: Vector, pulls: Vector | None = None) -> Vector:
             return inner(rhs) - matmul(solve(matmul(rhs, moves.T)), moves)

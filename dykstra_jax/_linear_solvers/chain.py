@@ -7,7 +7,6 @@ chain of one block.
 """
 
 import itertools
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from .._linalg.block_tridiagonal import band_blocks, chain_cholesky
 from .._linalg.elimination import Elimination
 from .._linalg.indexing import Indices, on_device, summed, take
 from .._linalg.krylov import LinearMap
+from .._linalg.operators import AbstractOperator
 from .._linalg.pattern import Ordered, Pattern
 from .._plan.precision import precision_of
 from .._problem.blocks import Stack
@@ -113,7 +113,7 @@ class ChainSolver(AbstractBandSolver):
     members: tuple[bool, ...] = eqx.field(static=True)
     chain: Chain | None
     is_exact: bool = eqx.field(static=True)
-    curvature: ClassVar = None
+    curvature: AbstractOperator | None = None  # a diagonal one
 
     def _in_chain(self, stack: Stack, stacked: Vector) -> Vector:
         return jnp.concatenate(
@@ -123,7 +123,10 @@ class ChainSolver(AbstractBandSolver):
     def _band_inverse(
         self, stack: Stack, weights: Vector, free: Vector | float
     ) -> Inverse:
-        diagonal = 1 + self._diagonal_outside(stack, weights)
+        diagonal = self._diagonal_outside(stack, weights)
+        diagonal += (
+            self.curvature.apply(jnp.ones_like(diagonal)) if self.curvature else 1
+        )
         if self.chain is None:
             return lambda rhs, pulls=None: free * rhs / diagonal
         blocks = itertools.compress(stack.blocks, self.members)

@@ -7,8 +7,9 @@ from .._linalg.krylov import conjugate_gradients
 from .._linalg.operators import AbstractOperator
 from .._plan.precision import precision_of
 from .._plan.thresholds import MAX_SOLVE_STEPS
+from .._problem.blocks import Stack
 from .._runtime.arrays import Scalar, Vector
-from .base import AbstractSolver, Inverse, LinearSolution
+from .base import AbstractSolver, Inverse, LinearSolution, weighted_iteration
 from .linearised import Linearised
 
 
@@ -21,6 +22,11 @@ class MatrixFreeSolver(AbstractSolver):
     def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
         assert self.preconditioner is not None
         return self.preconditioner.inverse(face, penalty)
+
+    def weighted_inverse(self, stack: Stack, weights: Vector) -> Inverse:
+        assert self.preconditioner is not None
+        precondition = self.preconditioner.weighted_inverse(stack, weights)
+        return weighted_iteration(stack, weights, self.curvature, precondition)
 
     def _iteration(self, face: Linearised, penalty: Scalar, tol: float) -> Callable:
         def matvec(v: Vector) -> Vector:

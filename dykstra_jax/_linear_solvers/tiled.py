@@ -63,14 +63,17 @@ class TiledSolver(AbstractBandSolver):
         **choices,
     ) -> "TiledSolver":
         length, width = tiling.length, tiling.width
-        ones = np.arange(length * width)
-        if curvature is not None:
-            ones = np.setdiff1d(ones, tiling.ranks)
-        terms, rows, columns = jnp.ones(ones.size, like.dtype), ones, ones
+        padding = np.setdiff1d(np.arange(length * width), tiling.ranks)
         if curvature is not None and (pattern := curvature.pattern) is not None:
-            terms = jnp.concatenate([terms, curvature.pattern_values(like)])
-            rows = np.concatenate([ones, tiling.ranks[pattern.rows]])
-            columns = np.concatenate([ones, tiling.ranks[pattern.columns]])
+            values, places = (
+                curvature.pattern_values(like),
+                (pattern.rows, pattern.columns),
+            )
+        else:
+            values, places = jnp.ones_like(like), 2 * [np.arange(like.size)]
+            values = values if curvature is None else curvature.apply(values)
+        terms = jnp.concatenate([jnp.ones(padding.size, like.dtype), values])
+        rows, columns = (np.concatenate([padding, tiling.ranks[own]]) for own in places)
         prepared, blocks = [], itertools.compress(stack.blocks, choices["members"])
         for block, tiles in zip(blocks, tiling.tiles, strict=True):
             values = block.operator.pattern_values(like)

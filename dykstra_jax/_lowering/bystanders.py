@@ -37,6 +37,8 @@ from .._runtime.tangents import unmoved_solve
 from .lone_rows import LoneRows
 from .part_kinds import FlatPart
 
+_MASK = 1e4  # times the least entry of a linear term
+
 
 def _explicit_bounds(block: Block, like: Vector) -> Interval | None:
     """The bounds on single entries that the block's structure shows."""
@@ -72,6 +74,15 @@ def _exact_box(stack: Stack, bounds: list[Interval | None]) -> Interval | None:
     if box is None or exact is None or sum(map(bool, plain)) == sum(map(bool, bounds)):
         return box
     return box.map(exact.nearest)
+
+
+def _counted(linear: Vector, box: Interval | None) -> Vector:
+    """An outsize cost that presses an entry on its bound is a mask, and is cut short."""
+    if box is None:
+        return linear
+    is_pressed = jnp.isfinite(jnp.where(linear > 0, box.lower, box.upper))
+    most = _MASK * jnp.min(jnp.where(linear == 0, jnp.inf, jnp.abs(linear)))
+    return jnp.where(is_pressed, jnp.clip(linear, -most, most), linear)
 
 
 class Bystanders(NamedTuple):
@@ -128,7 +139,7 @@ class Bystanders(NamedTuple):
             edge = jnp.where(tied, edge, jnp.clip(edge, -far, far))
         near = jnp.clip(x0, edge - far, edge + far)
         box = _exact_box(stack, explicit)
-        push = None if linear is None else metric.reach_of(linear)
+        push = None if linear is None else metric.reach_of(_counted(linear, common))
         return Bystanders(
             stack, x0, near, box, bounds, lone, tied, edge, is_empty, push
         )

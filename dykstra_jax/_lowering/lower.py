@@ -10,23 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._atoms.costs import SoftInterval
-from .._atoms.interval import Interval, pinned
+from .._atoms.interval import Interval
 from .._linalg.metric import (
     AbstractCoupledMetric,
     AbstractMetric,
-    BlockMetric,
     Euclidean,
     Weights,
 )
 from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import densify_if_small, selection
 from .._linalg.table import Table
-from .._metrics import Fitted, fit_weights
+from .._metrics import fit_weights
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import (
     Flag,
-    Matrix,
     Vector,
     batches_of,
     concatenate,
@@ -56,7 +53,6 @@ class Lowering(NamedTuple):
         stacking_rules: Those that run before rows are scaled to unit length.
         plain_rules: Those that run next, in the user's coordinates.
         final_rules: Those that the active set does without. They fold the metric in.
-        keeps_metric: Whether the method can work with a metric that is not folded in.
     """
 
     takes_polar: bool
@@ -65,14 +61,13 @@ class Lowering(NamedTuple):
     stacking_rules: tuple[Rule, ...] = ()
     plain_rules: tuple[Rule, ...] = ()
     final_rules: tuple[Rule, ...] = ()
-    keeps_metric: bool = False
 
 
 class Objective(NamedTuple):
     """The user's, fitted to the point. The lists have an item for each leaf."""
 
     weights: list[Array] | None = None
-    metric: Fitted | None = None
+    metric: AbstractMetric | None = None
     linear: list[Array] | None = None
 
 
@@ -120,7 +115,6 @@ def lower(
     )
     terms = find_terms(sets, space, fixed)
     is_alone = len(sets) == 1 and not isinstance(sets[0], Preimage)
-    is_alone &= objective.metric is None or objective.metric[1] is None
     call = _Call(
         jax.tree.leaves(x0),
         objective,
@@ -173,7 +167,7 @@ class _Call(NamedTuple):
         if are_boxes and can_clip and self.objective.metric is None:
             return self._box_part(leaves[0], own, space)
         x0 = space.finite(space.flatten([self.point[i] for i in leaves])) + space.zero
-        (metric, factors), polar = self._metric_of(leaves, space), None
+        metric, polar = self._metric_of(leaves, space), None
         if self.lowering.takes_polar and own:
             polar = self.terms[0].set._polar(self._space_of(self.terms[0], space))
         if polar is not None and self.fixed:
@@ -194,35 +188,18 @@ class _Call(NamedTuple):
         linear = None
         if (given := self.objective.linear) is not None:
             linear = space.finite(space.spread([given[i] for i in leaves]))
-        part = FlatPart(
-            x0,
-            metric,
-            stack,
-            space.is_valid,
-            space.zero,
-            polar is not None,
-            None if factors is None else _springs(factors, x0),
-            linear,
-        )
-        return Placed(self._kept(part), leaves, [s for _, own in pairs for s in own])
+        is_polar = polar is not None
+        part = FlatPart(x0, metric, stack, space.is_valid, space.zero, is_polar, linear)
+        return Placed(part, leaves, [s for _, segments in pairs for s in segments])
 
-    def _kept(self, part: FlatPart) -> FlatPart:
-        """M⁻¹ would lose digits to a nearly singular M, and R⁻¹ would spread rows."""
-        can_keep = self.lowering.keeps_metric and bool(part.stack.blocks)
-        is_tilted = part.linear is not None
-        if is_tilted and (part.is_polar or not can_keep or part.metric.coupled is None):
-            part, is_tilted = part.absorbing(), False
-        keeps = can_keep and (is_tilted or isinstance(part.metric, BlockMetric))
-        return dataclasses.replace(part, keeps_metric=keeps)
-
-    def _metric_of(self, leaves: tuple[int, ...], space: Space) -> Fitted:
+    def _metric_of(self, leaves: tuple[int, ...], space: Space) -> AbstractMetric:
         weights, metric, _ = self.objective
         if metric is not None:
             space.checks.append(self.space.is_valid)
             return metric
         if weights is None:
-            return Euclidean(), None
-        return fit_weights(space.spread([weights[i] for i in leaves]), space), None
+            return Euclidean()
+        return fit_weights(space.spread([weights[i] for i in leaves]), space)
 
     def _box_part(self, leaf: int, own: list[int], space: Space) -> Placed:
         x0, boxes, segments = space.finite(self.point[leaf]), [], []
@@ -293,12 +270,6 @@ class _Call(NamedTuple):
                         dict.fromkeys(segments, block.rows // len(group))
                     )
                 yield pull_back(block, picks), segments
-
-
-def _springs(factors: Matrix, x0: Vector) -> Block:
-    """The cost ½ ‖Fᵀ (x − x0)‖²."""
-    operator, ones = Dense(factors.T), jnp.ones(factors.shape[1], x0.dtype)
-    return Block(operator, SoftInterval(pinned(operator.apply(x0)), ones, 2))
 
 
 def _polar_under(metric: AbstractMetric, polar: Block, like: Vector) -> Block:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.interval import Interval
-from .._linalg.metric import AbstractCoupledMetric, AbstractMetric
-from .._problem.blocks import Block, Stack
+from .._linalg.metric import AbstractMetric, BlockMetric, Euclidean, LowRankMetric
+from .._problem.blocks import Stack
 from .._runtime.arrays import Flag, Mask, Scalar, Vector, constant, with_value
 
 
@@ -23,7 +23,6 @@ class FlatPart(eqx.Module):
     Attributes:
         is_polar: Whether the blocks describe the polar of the user's cone, so that the
             answer is `x0` minus their projection.
-        factors: The low-rank part of the metric, as soft rows of power 2.
         linear: What is left of the linear term, since `x0` has not taken it in.
         offset: What twice the objective has lost, as `x0` took it in.
         keeps_metric: Whether methods work with M itself, and not in y = R x.
@@ -35,7 +34,6 @@ class FlatPart(eqx.Module):
     is_valid: Flag
     zero: Scalar
     is_polar: bool = eqx.field(static=True)
-    factors: Block | None = None
     linear: Vector | None = None
     offset: Scalar | None = None
     keeps_metric: bool = eqx.field(static=True, default=False)
@@ -43,14 +41,12 @@ class FlatPart(eqx.Module):
     @property
     def frame(self) -> AbstractMetric:
         """The metric that is folded into the blocks."""
-        if self.keeps_metric:
-            assert isinstance(self.metric, AbstractCoupledMetric)
-            return self.metric.scaling()
-        return self.metric
+        return self.metric.scaling() if self.keeps_metric else self.metric
 
     def absorbing(self) -> "FlatPart":
         """The same problem, as the projection of x0 − M⁻¹ `linear`."""
-        assert self.linear is not None
+        if self.linear is None:
+            return self
         shift = self.metric.displacement(self.linear)
         x0, is_finite = self.x0 - shift, jnp.isfinite(self.x0 - shift)
         return dataclasses.replace(
@@ -60,6 +56,14 @@ class FlatPart(eqx.Module):
             linear=None,
             offset=_offset(self.x0, shift, self.linear),
         )
+
+    def keeping(self) -> "FlatPart":
+        """M⁻¹ would lose digits to a nearly singular M, and R⁻¹ would spread rows."""
+        is_tilted = self.linear is not None and not self.is_polar
+        is_tilted &= not isinstance(self.metric, Euclidean)
+        part = self if is_tilted else self.absorbing()
+        is_structured = isinstance(self.metric, BlockMetric | LowRankMetric)
+        return dataclasses.replace(part, keeps_metric=is_tilted or is_structured)
 
     def absorbing_at(self, alone: Mask) -> "FlatPart":
         """The same problem, with no linear term on entries that M leaves `alone`."""

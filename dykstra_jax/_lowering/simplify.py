@@ -2,14 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from .._atoms.costs import SoftInterval
-from .._linalg.lapack import cholesky
-from .._linalg.metric import AbstractMetric, Euclidean, FullMetric
+from .._linalg.metric import BlockMetric, Euclidean, LowRankMetric
 from .._linalg.structured import is_selection
-from .._problem.blocks import Block, Stack
+from .._problem.blocks import Stack
 from .._problem.verdict import Code, status_of
 from .._runtime.arrays import (
     Scalar,
@@ -17,7 +14,6 @@ from .._runtime.arrays import (
     any_of,
     concatenate,
     constant,
-    matmul,
     nonzero_or_one,
 )
 from .bystanders import Bystanders, tied_entries
@@ -32,8 +28,7 @@ class Simplified(NamedTuple):
 
     Attributes:
         stacked: The part's blocks, with like ones on top of each other.
-        given: Those and any factors, with unit rows.
-            They define violations and the `state`.
+        given: Those blocks with unit rows. They define violations and the `state`.
         plain: From `given` to a normal form, still in the user's coordinates.
         final: From `given` to the blocks that the method sees.
         plain_status: What is known from the stages up to `plain`.
@@ -67,46 +62,33 @@ class Simplified(NamedTuple):
         return jnp.maximum(status, status_of(~is_unreliable))
 
     def _state_factors(self) -> Vector | float:
-        """The `state` is stored for rows that have unit length under the metric."""
+        """The `state` is stored for rows that have unit length under the metric.
+
+        A structured one lends only its diagonal, which leaves sparse rows sparse.
+        """
         metric, x0 = self.part.metric, self.part.x0
-        metric = metric if isinstance(metric, FullMetric) else self.part.frame
+        metric = (
+            metric.scaling()
+            if isinstance(metric, BlockMetric | LowRankMetric)
+            else metric
+        )
         if isinstance(metric, Euclidean):
             return 1.0
         factors = [whitened(block, metric)[1] for block in self.given.blocks]
         return constant(nonzero_or_one(concatenate(factors, x0)))
 
     def from_state(self, state: Vector) -> Vector:
-        """The multipliers of `given`. Those of a metric's factors are not stored."""
-        stored = self.stacked.forward(state)
-        multipliers = jnp.pad(stored, (0, self.given.rows - stored.size))
-        multipliers *= self._state_factors()
-        if self.part.factors is None:
-            return multipliers
-        part, given = constant((self.part, self.given))
-        start = part.x0 - part.metric.displacement(given.adjoint(multipliers))
-        pulls = _pulls(given.blocks[-1], part.metric, start)
-        return jnp.concatenate([multipliers[: stored.size], pulls])
+        """The multipliers of `given`."""
+        return self.stacked.forward(state) * self._state_factors()
 
     def to_state(self, multipliers: Vector) -> Vector:
-        scaled = multipliers / self._state_factors()
-        return self.stacked.backward(scaled[: self.stacked.stack.rows])
-
-
-def _pulls(springs: Block, metric: AbstractMetric, start: Vector) -> Vector:
-    """The multipliers of soft equalities of power 2, if nothing else acts on `start`."""
-    assert isinstance(springs.atom, SoftInterval)
-    root = jnp.sqrt(springs.atom.penalty)
-    rows = springs.operator.dense(start) * root[:, None]
-    coupling = matmul(rows, jax.vmap(metric.displacement)(rows).T)
-    solve = cholesky(jnp.eye(root.size, dtype=root.dtype) + coupling)
-    return root * solve(root * springs.bounds.outside(springs.operator.apply(start)))
+        return self.stacked.backward(multipliers / self._state_factors())
 
 
 def simplify(part: FlatPart, lowering: Lowering, tol: Scalar) -> Simplified:
     setting = Setting(part.x0, part.frame, part.zero, tol)
     stacked = Rewritten.of(part.stack).after(lowering.stacking_rules, setting)
-    blocks = stacked.stack.blocks + (() if part.factors is None else (part.factors,))
-    given, has_empty_row = with_unit_rows(Stack(blocks), part.zero)
+    given, has_empty_row = with_unit_rows(stacked.stack, part.zero)
     tied = tied_entries(given, part.x0, part.metric)
     if part.linear is not None and tied is not None:
         part = part.absorbing_at(~tied)

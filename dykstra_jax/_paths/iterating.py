@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from .._derivative.rule import differentiable, without_derivative
 from .._derivative.system import Optimum
+from .._linalg.operators import AbstractOperator
 from .._lowering.simplify import Simplified
 from .._methods.base import Iterate, Outcome, Task, usable_start
 from .._plan.iteration import Plan, plan_iteration
@@ -36,12 +37,24 @@ class AbstractIteration(AbstractPath):
     @abc.abstractmethod
     def _differentiable(self, problem: Problem, optimum: Optimum) -> Vector: ...
 
+    def _curvature(self) -> AbstractOperator | None:
+        """What the frame leaves of the metric."""
+        if not self.simplified.part.keeps_metric:
+            return None
+        factors = self.frame.restore(jnp.ones_like(self.bystanders.x0))
+        return self.metric.operator.scale_rows(factors).scale_columns(factors)
+
     def _problem(self, start: Vector, stack: Stack, linear: Vector | None) -> Problem:
-        return Problem(self.frame.whiten(start), stack)
+        slope = None if linear is None else self.frame.restore(linear)
+        return Problem(self.frame.whiten(start), stack, self._curvature(), slope)
 
     def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
-        """The point and the multipliers that a warm start leads to."""
-        return problem.x0, usable_start(problem, warm)
+        """Where a warm start leads. Newton's steps ask only that it round nothing away."""
+        force = self.frame.whiten(problem.imbalance(problem.x0, warm))
+        y = problem.x0 - self.frame.whiten(self.metric.displacement(force))
+        limit = precision_of(y).max_warm_start * problem.size
+        is_usable = jnp.any(warm != 0) & (max_abs(jnp.concatenate([y, warm])) <= limit)
+        return select(is_usable, (y, warm), (problem.x0, jnp.zeros_like(warm)))
 
     @property
     def pulls(self) -> bool:
@@ -134,6 +147,9 @@ class AbstractIteration(AbstractPath):
 class Iteration(AbstractIteration):
     def _plan(self) -> Plan:
         return plan_iteration(self.stack, self.bystanders.x0.size)
+
+    def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
+        return problem.x0, usable_start(problem, warm)
 
     def _run(self, task: Task, start: Iterate) -> Outcome:
         return self.request.method._run(task, start, self.request.max_steps)

@@ -46,9 +46,16 @@ def _path(
     return Iteration(simplified, request, warm)
 
 
+def _simplified(part: FlatPart, request: Request) -> Simplified:
+    """Only the default method can work with an objective that is not Euclidean."""
+    can_keep = request.needs.takes_active_set and bool(part.stack.blocks)
+    part = part.keeping() if can_keep else part.absorbing()
+    kept = part.metric if part.keeps_metric else None
+    return simplify(part, plan_lowering(request.needs, kept), request.tol)
+
+
 def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer:
-    lowering = plan_lowering(request.needs, part.metric if part.keeps_metric else None)
-    simplified = simplify(part, lowering, request.tol)
+    simplified = _simplified(part, request)
     part = simplified.part
     request.method._check(simplified.given, part.x0)
     path, bystanders = _path(simplified, request, state), simplified.bystanders

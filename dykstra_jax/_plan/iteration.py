@@ -6,8 +6,10 @@ import equinox as eqx
 
 from .._linear_solvers.band import AbstractBandSolver
 from .._linear_solvers.base import AbstractSolver
+from .._linear_solvers.bordered import BorderedSolver
 from .._linear_solvers.chain import ChainSolver
 from .._linear_solvers.dense import DenseSolver
+from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._problem.blocks import Block, Stack
 from .._runtime.groups import Grouping
 from . import thresholds
@@ -68,9 +70,6 @@ def plan_iteration(
     rest = stack.without(kept)
     finish = solver or finish_solver(stack, size, chain_solver(stack))
     derivative = solver or derivative_solver(stack, kept, size)
-    is_interior = isinstance(finish, AbstractBandSolver) or isinstance(
-        solver, DenseSolver
-    )
     is_chain = isinstance(derivative, ChainSolver)
     factorises_at_once = (is_chain and cost_in_steps(derivative, rest, size) < 100) or (
         isinstance(derivative, DenseSolver)
@@ -91,13 +90,22 @@ def plan_iteration(
         bounds_error=stack.rows * size <= thresholds.MAX_UNASKED_BOUND,
         steps=plan_grouping(_step_lanes(stack, rest)),
         sweeps=plan_grouping(64),
-        interior=finish if is_interior and stack.is_linear else None,
+        interior=finish
+        if stack.is_linear and _is_direct(finish, bool(solver))
+        else None,
         patience=patience_with(finish),
         finish=finish_solving(finish, stack, size),
         derivative=finish_solving(solver, stack, size)
         if solver
         else derivative_solving(derivative, rest.rows, size),
     )
+
+
+def _is_direct(solver: AbstractSolver, is_first: bool) -> bool:
+    """Whether it suits interior steps. After first-order ones, only a band gains."""
+    if isinstance(solver, MatrixFreeSolver):
+        return isinstance(solver.preconditioner, BorderedSolver)
+    return is_first or isinstance(solver, AbstractBandSolver)
 
 
 def plan_separated_derivative(plan: Plan, stack: Stack) -> Plan:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 
 from .._linalg.elimination import eliminate
-from .._linalg.operators import AbstractOperator, Dense
+from .._linalg.operators import AbstractOperator, Dense, Diagonal, UpdatedDiagonal
 from .._linalg.pattern import Analysis, Pattern, analyse
 from .._linalg.tiling import Tiling, tile
 from .._linear_solvers.band import AbstractBandSolver
@@ -18,7 +18,6 @@ from .._linear_solvers.chain import Chain, ChainSolver
 from .._linear_solvers.dense import DenseSolver
 from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._linear_solvers.tiled import TiledSolver
-from .._lowering.slack import count_slacks
 from .._problem.blocks import Stack
 from .._runtime.arrays import Matrix, Vector
 from .._runtime.groups import Grouping
@@ -129,10 +128,8 @@ def _tiled_solver(
         )
 
     tiling = tiled(patterns := _patterns(stack))
-    if (
-        not _can_hold_chain(like.size, tiling.width)
-        or tiling.entries > thresholds.MAX_HELD
-    ):
+    is_held = _can_hold_chain(like.size, tiling.width)
+    if not is_held or tiling.entries > thresholds.MAX_HELD:
         tiling = tiled(patterns := [None] * len(patterns))
     members = tuple(pattern is not None for pattern in patterns)
     is_narrow = tiling.width <= thresholds.NARROW_BLOCK and can_run_one_kernel()
@@ -148,38 +145,67 @@ def _tiled_solver(
     )
 
 
+def _band_solver(
+    stack: Stack, curvature: AbstractOperator | None, like: Vector
+) -> AbstractBandSolver:
+    """A chain needs a diagonal curvature, but may take the rows' side or eliminate."""
+    if curvature is not None and not isinstance(curvature, Diagonal):
+        return _tiled_solver(stack, curvature, like)
+    if any(_patterns(stack)):
+        tiled = _tiled_solver(stack, curvature, like)
+        is_thin = tiled.tiling.width <= 2 * thresholds.NARROW_BLOCK
+        if any(tiled.members) and tiled.tiling.is_whole and is_thin:
+            return tiled
+    return dataclasses.replace(chain_solver(stack), curvature=curvature)
+
+
+def _bordered(
+    stack: Stack, band: AbstractBandSolver, curvature: AbstractOperator | None
+) -> MatrixFreeSolver:
+    """Conjugate gradients make up for curved sets, and for what Woodbury rounds away."""
+    pairs = zip(stack.blocks, band.members, strict=True)
+    border = tuple(b.is_rowwise and not (b.is_diagonal or m) for b, m in pairs)
+    if (
+        sum(b.rows for b in itertools.compress(stack.blocks, border))
+        > thresholds.MAX_BORDER
+    ):
+        border = (False,) * len(border)
+    factors = curvature.left if isinstance(curvature, UpdatedDiagonal) else None
+    if factors is None and not any(border):
+        return MatrixFreeSolver(band, curvature)
+    return MatrixFreeSolver(BorderedSolver(band, border, factors), curvature)
+
+
+def separated_solver(
+    stack: Stack, curvature: AbstractOperator | None
+) -> AbstractSolver:
+    members = (False,) * len(stack.blocks)
+    band = ChainSolver(members, None, False, _without_factors(curvature))
+    return _bordered(stack, band, curvature)
+
+
+def _without_factors(curvature: AbstractOperator | None) -> AbstractOperator | None:
+    is_updated = isinstance(curvature, UpdatedDiagonal)
+    return Diagonal(curvature.diagonal) if is_updated else curvature
+
+
 def factorised_solver(
     stack: Stack, curvature: AbstractOperator | None, like: Vector
 ) -> AbstractSolver:
     """For a problem that takes no first-order step, and may keep its metric."""
-    size = like.size
-    if curvature is not None and curvature.pattern is None:
-        return _dense_solver(stack, size, curvature=curvature.dense(like))
-    tiled = _tiled_solver(stack, curvature, like)
-    if curvature is None and not (
-        tiled.is_exact and tiled.tiling.width <= 2 * thresholds.NARROW_BLOCK
-    ):  # the side of the rows, or elimination, may then be far cheaper
-        return finish_solver(stack, size, chain_solver(stack))
-    solver = finish_solver(stack, size, tiled)
-    if isinstance(solver, DenseSolver) and curvature is not None:
-        return dataclasses.replace(solver, curvature=curvature.dense(like))
-    return solver
-
-
-def bordered_solver(stack: Stack, band: ChainSolver | None = None) -> AbstractSolver:
-    band = band or ChainSolver((False,) * len(stack.blocks), None, False)
-    pairs = zip(stack.blocks, band.members, strict=True)
-    border = tuple(b.is_rowwise and not (b.is_diagonal or m) for b, m in pairs)
-    return MatrixFreeSolver(BorderedSolver(band, border) if any(border) else band)
-
-
-def _has_factors(stack: Stack, band: ChainSolver) -> bool:
-    """Whether the rows outside the band are few enough for a border, and hold springs."""
-    pairs = zip(stack.blocks, band.members, strict=True)
-    border = [b for b, m in pairs if b.is_rowwise and not (b.is_diagonal or m)]
-    return sum(b.rows for b in border) <= thresholds.MAX_BORDER and any(
-        count_slacks(Stack((b,))) and b.bounds.equalities for b in border
-    )
+    size, has_factors = like.size, isinstance(curvature, UpdatedDiagonal)
+    if isinstance(curvature, Dense):
+        return _dense_solver(stack, size, curvature=curvature.matrix)
+    band = _band_solver(stack, _without_factors(curvature), like)
+    solver = finish_solver(stack, size, band)
+    if solver is band and not has_factors:
+        return solver
+    rows = sum(b.rows for b in stack.blocks if b.is_rowwise and not b.is_diagonal)
+    if isinstance(solver, DenseSolver) and not (has_factors and 2 * rows < size):
+        return dataclasses.replace(
+            solver, curvature=curvature and curvature.dense(like)
+        )
+    return _bordered(stack, band, curvature)
 
 
 def _rows_outside(stack: Stack, members: tuple[bool, ...]) -> int:
@@ -207,22 +233,16 @@ def _dense_solver(
 def finish_solver(stack: Stack, size: int, chain: AbstractBandSolver) -> AbstractSolver:
     if chain.is_exact and size > thresholds.SHORT_CHAIN:
         return chain
-    if (
-        size > thresholds.WIDE
-        and isinstance(chain, ChainSolver)
-        and _has_factors(stack, chain)
-    ):
-        return bordered_solver(stack, chain)
     is_nearly_chain = _rows_outside(stack, chain.members) <= thresholds.FEW_ROWS
     if size > thresholds.WIDE and is_nearly_chain and not stack.is_costly:
-        return MatrixFreeSolver(chain, chain.curvature)
+        return MatrixFreeSolver(chain)
     curved_rows = max((b.rows for b in stack.blocks if not b.is_rowwise), default=0)
     if (
         _can_form_densely(stack, size)
         and max(size, 2 * curved_rows) <= thresholds.MAX_DENSE
     ):
         return _dense_solver(stack, size)
-    return MatrixFreeSolver(chain, chain.curvature)
+    return MatrixFreeSolver(chain)
 
 
 def derivative_solver(stack: Stack, kept: int | None, size: int) -> AbstractSolver:
@@ -266,10 +286,10 @@ def patience_with(solver: AbstractSolver) -> Patience:
 
 def _chain_workspace(solver: AbstractSolver) -> int:
     own = solver.preconditioner if isinstance(solver, MatrixFreeSolver) else solver
-    if isinstance(own, TiledSolver):
-        return 2 * own.tiling.entries
     if isinstance(own, BorderedSolver):
         own = own.band
+    if isinstance(own, TiledSolver):
+        return 2 * own.tiling.entries
     if not isinstance(own, ChainSolver) or (chain := own.chain) is None:
         return 0
     fill = chain.elimination.updates.size if chain.elimination else 0
@@ -287,7 +307,8 @@ def _border_rows(solver: AbstractSolver, stack: Stack) -> int:
     own = solver.preconditioner if isinstance(solver, MatrixFreeSolver) else None
     if not isinstance(own, BorderedSolver):
         return 0
-    return sum(block.rows for block in itertools.compress(stack.blocks, own.border))
+    rows = sum(block.rows for block in itertools.compress(stack.blocks, own.border))
+    return rows if own.factors is None else rows + own.factors.shape[1]
 
 
 def finish_solving(solver: AbstractSolver, stack: Stack, size: int) -> Solving:

@@ -4,7 +4,14 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from .._linalg.blockwise import AbstractBlockwise
-from .._linalg.metric import AbstractMetric, BlockMetric, Euclidean, FullMetric
+from .._linalg.metric import (
+    AbstractCoupledMetric,
+    AbstractMetric,
+    BlockMetric,
+    Euclidean,
+    FullMetric,
+    LowRankMetric,
+)
 from .._linalg.operators import Dense, Identity, Sparse
 from .._lowering.part_kinds import BoxPart, FlatPart
 from .._lowering.slack import count_slacks
@@ -47,9 +54,8 @@ def plan_active_set(
     stack: Stack, size: int, metric: AbstractMetric, needs: Needs
 ) -> ActiveSetPlan | None:
     """How the active set takes this stack, unless iterating is the better choice."""
-    if not (needs.takes_active_set and stack.is_rowwise) or isinstance(
-        metric, BlockMetric
-    ):
+    is_structured = isinstance(metric, BlockMetric | LowRankMetric)
+    if is_structured or not (needs.takes_active_set and stack.is_rowwise):
         return None
     size += count_slacks(stack)
     soft_rows = stack.rows - stack.hard_part().rows
@@ -65,12 +71,16 @@ def plan_active_set(
 def is_separable(part: FlatPart, stack: Stack, needs: Needs) -> bool:
     """Whether few rows link entries whose costs have kinks, or that factors couple."""
     rows = linking_part(stack)
-    if not (needs.takes_active_set and rows.is_rowwise) or part.keeps_metric:
+    if not (needs.takes_active_set and rows.is_rowwise):
         return False
-    if part.factors is not None:
-        return rows.rows - part.factors.rows <= min(part.x0.size, thresholds.FEW_LINKS)
+    if isinstance(part.metric, LowRankMetric):
+        return rows.rows <= min(part.x0.size, thresholds.FEW_LINKS)
+    if isinstance(part.metric, AbstractCoupledMetric):
+        return False
     is_linked = bool(rows.blocks) or any(map(is_norm_ball, stack.blocks))
-    has_costs = any(is_entry_cost(b) and b.atom.is_soft for b in stack.blocks)
+    has_costs = part.keeps_metric or any(
+        is_entry_cost(b) and b.atom.is_soft for b in stack.blocks
+    )
     return (
         is_linked
         and has_costs

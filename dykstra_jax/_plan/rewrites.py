@@ -65,5 +65,4 @@ def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
             rules.orthonormalise_again,
             *(() if kept else projections),
         ),
-        keeps_metric=needs.takes_active_set,
     )

@@ -180,9 +180,7 @@ def random_problem(program, rng):
     if program.has_linear:
         x0 = draw.unit * draw.signed(n) * draw.chance(0.5)
         linear = times(matrix, x0 - x) - force
-        if program.metric == "low rank":
-            reach = x0 - linear / metric[0]
-        elif is_full:
+        if is_full:
             reach = np.maximum(abs(x0), abs(linear) / matrix[0].real.diagonal().max())
         metric = metric, linear
 
