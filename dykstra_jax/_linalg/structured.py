@@ -106,7 +106,7 @@ def selection(table: Table) -> AbstractOperator:
 
 
 def table_of(operator: AbstractOperator) -> Table:
-    """The table of a `Disjoint` operator, or of the identity."""
+    """The table of a `Disjoint` operator, or of a diagonal one."""
     if isinstance(operator, Disjoint):
         return operator.table
     return Table(np.arange(operator.shape[1])[:, None], operator.shape[1])

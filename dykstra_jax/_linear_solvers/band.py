@@ -52,5 +52,10 @@ class AbstractBandSolver(AbstractSolver):
             any_of(flags), lambda: iterate(rhs), solve(rhs, pulls)
         )
 
+    def _at(self, face: Linearised, penalty: Scalar) -> "AbstractBandSolver":
+        """With what it can hold of the curved sets' terms."""
+        return self
+
     def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
-        return self.weighted_inverse(face.stack, penalty * face.row_weights())
+        weights = penalty * face.row_weights()
+        return self._at(face, penalty).weighted_inverse(face.stack, weights)

@@ -27,10 +27,13 @@ class BorderedSolver(AbstractSolver):
     factors: Matrix | None
 
     def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
-        return self.weighted_inverse(face.stack, penalty * face.row_weights())
+        inner = self.band.inverse(face, penalty)
+        return self._around(inner, face.stack, penalty * face.row_weights())
 
     def weighted_inverse(self, stack: Stack, weights: Vector) -> Inverse:
-        inner = self.band.weighted_inverse(stack, weights)
+        return self._around(self.band.weighted_inverse(stack, weights), stack, weights)
+
+    def _around(self, inner: Inverse, stack: Stack, weights: Vector) -> Inverse:
         parts = itertools.compress(stack.each(weights), self.border)
         rows = [b.operator.dense(own) * jnp.sqrt(own)[:, None] for b, own in parts]
         rows = jnp.concatenate(

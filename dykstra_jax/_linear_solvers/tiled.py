@@ -4,28 +4,54 @@ What no step changes is summed once, and a batch shares it: the curvature C, and
 Gram matrix of the equalities, whose weights are all the same.
 """
 
+import dataclasses
 import itertools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._atoms.base import Face
+from .._atoms.repeated import Repeated
 from .._linalg.block_tridiagonal import band_blocks, chain_cholesky
 from .._linalg.indexing import on_device, summed, take
 from .._linalg.krylov import LinearMap
 from .._linalg.narrow_chain import narrow_cholesky
-from .._linalg.operators import AbstractOperator
+from .._linalg.operators import AbstractOperator, Diagonal
+from .._linalg.structured import table_of
+from .._linalg.table import Table
 from .._linalg.tiling import Tiles, Tiling
 from .._plan.platforms import ByPlatform
-from .._problem.blocks import Stack
-from .._runtime.arrays import Vector, matmul
+from .._plan.thresholds import NARROW_BLOCK
+from .._problem.blocks import Block, Stack
+from .._runtime.arrays import Matrix, Scalar, Vector, matmul
 from .._runtime.platforms import prepared_by_platform
+from .._runtime.sharding import vary_together
 from .band import AbstractBandSolver
 from .base import Inverse
+from .linearised import Linearised
 
 Band = Float[Array, "2 length width width"]  # the diagonal blocks, and those above
 Tiled = Float[Array, "length depth two_widths"]
+
+
+def curved_groups(block: Block) -> Table | None:
+    """The entries that each copy acts on, if the block is like sets on chosen entries."""
+    operator, atom = block.operator, block.atom
+    is_picked = block.is_diagonal or isinstance(operator, Diagonal)
+    if (
+        not (is_picked and isinstance(atom, Repeated))
+        or block.rows > NARROW_BLOCK * atom.count
+    ):
+        return None
+    table = table_of(operator)
+    return (
+        None
+        if table.is_padded
+        else Table(table.indices.reshape(atom.count, -1), table.size)
+    )
 
 
 def _gram(tiled: Tiled, weighted: Tiled) -> Band:
@@ -42,7 +68,8 @@ class TiledSolver(AbstractBandSolver):
     Attributes:
         is_narrow: Where each factorisation and solve is one kernel.
         fixed: C, and the identity where the chain is padded.
-        prepared: For each block in the chain, its Gram matrix or else its tiles.
+        prepared: For each block in the chain, the Gram matrix of equalities, the tiles
+            of other rows, and nothing for a curved set.
     """
 
     members: tuple[bool, ...] = eqx.field(static=True)
@@ -76,6 +103,9 @@ class TiledSolver(AbstractBandSolver):
         rows, columns = (np.concatenate([padding, tiling.ranks[own]]) for own in places)
         prepared, blocks = [], itertools.compress(stack.blocks, choices["members"])
         for block, tiles in zip(blocks, tiling.tiles, strict=True):
+            if not block.is_rowwise:
+                prepared.append(like[:0])
+                continue
             values = block.operator.pattern_values(like)
             tiled = summed(values, tiles.places, tiles.rows.size * 2 * width)
             tiled = tiled.reshape(length, tiles.depth, 2 * width)
@@ -99,6 +129,29 @@ class TiledSolver(AbstractBandSolver):
         own = weights.at[on_device(tiles.rows)].get(mode="fill", fill_value=0)
         return _gram(prepared, prepared * own.reshape(*prepared.shape[:2], 1))
 
+    def _curved_term(self, block: Block, z: Vector, face: Face) -> Band:
+        """Copies share no entry, so one probe serves the same entry of each."""
+        assert (table := curved_groups(block)) is not None
+        operator, jacobian = block.operator, block.atom.jacobian(face, z)
+
+        def probed(unit: Vector) -> Matrix:
+            image = operator.apply(table.put(unit[None]))
+            return table.take(operator.adjoint(image - jacobian(image)))
+
+        units = vary_together(jnp.eye(table.width, dtype=z.dtype), z)
+        values = jax.vmap(probed, out_axes=2)(units).ravel()
+        ranks = self.tiling.ranks[table.indices]
+        rows, columns = np.broadcast_arrays(ranks[:, :, None], ranks[:, None, :])
+        return band_blocks(
+            values, rows.ravel(), columns.ravel(), *self.fixed.shape[1:3], sides=2
+        )
+
+    def _at(self, face: Linearised, penalty: Scalar) -> "TiledSolver":
+        parts = itertools.compress(face.stack.each(face.z, face.faces), self.members)
+        terms = [self._curved_term(*part) for part in parts if not part[0].is_rowwise]
+        fixed = self.fixed + penalty * sum(terms) if terms else self.fixed
+        return dataclasses.replace(self, fixed=fixed)
+
     def _band_inverse(
         self, stack: Stack, weights: Vector, free: Vector | float
     ) -> Inverse:
@@ -109,7 +162,7 @@ class TiledSolver(AbstractBandSolver):
         ):
             if block.is_equalities:
                 band += own[0] * prepared
-            else:
+            elif block.is_rowwise:
                 band += self._term(prepared, tiles, own)
         outside = self._along(self._diagonal_outside(stack, weights))
         identity = jnp.eye(width, dtype=weights.dtype)[None]

@@ -68,7 +68,7 @@ class _Errors(NamedTuple):
 
 
 def _are_small(
-    tolerance: Tolerance, x: Vector, errors: _Errors, memory: _Memory
+    tolerance: Tolerance, x: Vector, errors: _Errors, memory: _Memory, is_soft: bool
 ) -> tuple[Flag, Flag]:
     """Whether the primal and the dual error are small enough."""
     precision, threshold = (
@@ -83,6 +83,11 @@ def _are_small(
         has_settled, 2 ** jnp.minimum(memory.stalls, 10).astype(x.dtype), 1
     )
     rounding = tolerance.rounding(x, 2 * patience * errors.primal_magnitude)
+    if is_soft:  # x creeps between kinks that lie closer than any promise can tell
+        gap = precision.rounding_cap / 100 * tolerance.unit(x)
+        rounding = jnp.maximum(
+            rounding, jnp.where(has_settled & (memory.stalls > 1), gap, 0)
+        )
     is_primal_small = errors.primal <= jnp.where(
         has_settled & is_firm, jnp.maximum(threshold, rounding), rounding
     )
@@ -273,7 +278,7 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     )
     errors = _measure(task.problem, state, step, end)
     is_primal_small, is_dual_small = _are_small(
-        task.tolerance, end.x, errors, state.memory
+        task.tolerance, end.x, errors, state.memory, task.problem.stack.is_soft
     )
     is_minimal = ~step.is_broken & _is_minimal(errors)
     empty = _finds_empty(task, state, end, errors, is_minimal & ~is_primal_small)

@@ -91,7 +91,7 @@ def plan_iteration(
         steps=plan_grouping(_step_lanes(stack, rest)),
         sweeps=plan_grouping(64),
         interior=finish
-        if stack.is_linear and _is_direct(finish, bool(solver))
+        if stack.is_rowwise and _is_direct(finish, bool(solver))
         else None,
         patience=patience_with(finish),
         finish=finish_solving(finish, stack, size),

@@ -10,6 +10,7 @@ import equinox as eqx
 from .._linalg.elimination import eliminate
 from .._linalg.operators import AbstractOperator, Dense, Diagonal, UpdatedDiagonal
 from .._linalg.pattern import Analysis, Pattern, analyse
+from .._linalg.structured import Disjoint
 from .._linalg.tiling import Tiling, tile
 from .._linear_solvers.band import AbstractBandSolver
 from .._linear_solvers.base import AbstractSolver
@@ -17,7 +18,7 @@ from .._linear_solvers.bordered import BorderedSolver
 from .._linear_solvers.chain import Chain, ChainSolver
 from .._linear_solvers.dense import DenseSolver
 from .._linear_solvers.matrix_free import MatrixFreeSolver
-from .._linear_solvers.tiled import TiledSolver
+from .._linear_solvers.tiled import TiledSolver, curved_groups
 from .._problem.blocks import Stack
 from .._runtime.arrays import Matrix, Vector
 from .._runtime.groups import Grouping
@@ -127,7 +128,11 @@ def _tiled_solver(
             thresholds.FEW_ROWS,
         )
 
-    tiling = tiled(patterns := _patterns(stack))
+    patterns = [
+        Disjoint(groups).pattern if (groups := curved_groups(block)) else own
+        for block, own in zip(stack.blocks, _patterns(stack), strict=True)
+    ]
+    tiling = tiled(patterns)
     is_held = _can_hold_chain(like.size, tiling.width)
     if not is_held or tiling.entries > thresholds.MAX_HELD:
         tiling = tiled(patterns := [None] * len(patterns))

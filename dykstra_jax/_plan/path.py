@@ -13,6 +13,7 @@ from .._linalg.metric import (
     LowRankMetric,
 )
 from .._linalg.operators import Dense, Identity, Sparse
+from .._linear_solvers.tiled import curved_groups
 from .._lowering.part_kinds import BoxPart, FlatPart
 from .._lowering.slack import count_slacks
 from .._problem.blocks import Stack
@@ -93,7 +94,8 @@ def is_factorised(part: FlatPart, stack: Stack, needs: Needs) -> bool:
     if part.keeps_metric or not needs.takes_active_set:
         return part.keeps_metric
     if not all(
-        b.is_linear and (b.is_diagonal or b.operator.pattern) for b in stack.blocks
+        (b.is_rowwise and (b.is_diagonal or b.operator.pattern)) or curved_groups(b)
+        for b in stack.blocks
     ):
         return False
     operators = [block.operator for block in stack.blocks]
