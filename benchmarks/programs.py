@@ -139,7 +139,7 @@ def horizon(steps: int = 200, seed: int = 0) -> Program:
 
 
 def lqr(steps: int = 200, seed: int = 0) -> Program:
-    """The peer factorises the rows' Gram matrix, which beats the saddle-point system."""
+    """The peer factorises the rows' Gram matrix, which beats the whole system."""
     A, B, starts, rows, values = _system(steps, seed)
     gram = sparse.csc_matrix(rows @ rows.T)
     return Program(

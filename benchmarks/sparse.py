@@ -3,7 +3,8 @@
     python benchmarks/sparse.py FOLDER [--only 'CONT*'] [--gradients]
 
 The files are those of `public_problems.py`. Each runs in a process of its own, so that
-its memory can be measured. The exit code is 1 if any verdict or gradient is false.
+its memory can be measured. The sets are arguments of the jitted function.
+The exit code is 1 if any verdict or gradient is false.
 """
 
 import argparse
@@ -68,9 +69,9 @@ def gradient_error(solve, x0: np.ndarray, scale: float) -> float:
 
 def measure(path: Path, checks_gradient: bool) -> dict:
     ((name, x0, constraint, _, answer),) = problems(path)
-    solve = jax.jit(lambda x0: dj.solve(x0, constraint))
-    compiled, compiling = timed(lambda: solve.lower(x0).compile())
-    solution, seconds = timed(compiled, x0)
+    solve, sets = jax.jit(dj.solve), jax.device_put(constraint)
+    compiled, compiling = timed(lambda: solve.lower(x0, sets).compile())
+    solution, seconds = timed(compiled, x0, sets)
     verdict, error, _ = judge(solution, x0, answer, float32=False)
     row = {
         "name": name,
@@ -84,7 +85,9 @@ def measure(path: Path, checks_gradient: bool) -> dict:
         "gradient": None,
     }
     if checks_gradient and solution.converged:
-        row["gradient"] = gradient_error(solve, x0, np.abs(x0).max())
+        row["gradient"] = gradient_error(
+            lambda x0: solve(x0, sets), x0, np.abs(x0).max()
+        )
     return row
 
 

@@ -130,6 +130,23 @@ def banded(own, _):
     return dj.project(x0, dj.Polyhedron(band, upper=b) & dj.Box(0, 1))
 
 
+def portfolio(own, shared):
+    linear, held = own
+    sets = dj.Simplex() & dj.Soft(dj.Box(held, held), 1e-3) & dj.L1Ball(0.5, held)
+    return dj.project(0 * held, sets, metric=dj.LowRank(*shared), linear=linear)
+
+
+def plan(own, shared):
+    (start, linear), (A, B, *costs) = own, shared
+    limits = dj.Preimage(lambda plan: plan[1], dj.Soft(dj.Box(-1, 1), 10))
+    return dj.project(
+        (jnp.zeros_like(linear), jnp.zeros((len(linear), 2), linear.dtype)),
+        dj.LinearDynamics(A, B, start) & limits,
+        metric=dj.BlockDiagonal(tuple(costs)),
+        linear=(linear, 0.0),
+    )
+
+
 def matrix_free(own, _):
     smooth = dj.Preimage(lambda x: x - jnp.roll(x, 1), dj.Ball(own[1]))
     return dj.project(own[0], smooth & dj.Box(0, 1))
@@ -152,6 +169,8 @@ GATE = {
         matrix_sets, 64, zeros(MATRIX, MATRIX), parameters(MATRIX_SETS)
     ),
     "chain": Batch(banded, 32, zeros(1100, 1094)),
+    "a plan": Batch(plan, 16, zeros(4, (30, 4)), zeros((4, 4), (4, 2), (4, 4), (2, 2))),
+    "a portfolio": Batch(portfolio, 16, zeros(200, 200), zeros(200, (200, 5))),
     "closed forms": Batch(
         closed_forms,
         128,

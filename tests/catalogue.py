@@ -205,6 +205,19 @@ CATALOGUE = {
         lambda x, M, c: [cp.norm(M @ x + c) <= 1],
         (normal(3, 6), 0.3 * normal(3)),
     ),
+    "LinearDynamics": Case(
+        (3, 3),
+        lambda *own: dj.Preimage(
+            lambda x: (x[:, :2], x[:, 2:]), dj.LinearDynamics(*own)
+        ),
+        lambda x, A, B, start, offset: [
+            x[t, :2] == A[t] @ (x[t - 1, :2] if t else start) + B @ x[t, 2:] + offset
+            for t in range(3)
+        ],
+        tuple(
+            np.random.default_rng(3).normal(size=s) for s in [(3, 2, 2), (2, 1), 2, 2]
+        ),
+    ),
     "FromProjection": Case(
         VECTOR,
         lambda r: dj.FromProjection(optax.projections.projection_l2_ball, r),

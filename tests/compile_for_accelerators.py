@@ -30,7 +30,7 @@ from helpers import check_module
 
 from dykstra_jax._linear_solvers.base import AbstractSolver
 from dykstra_jax._paths.base import AbstractPath
-from dykstra_jax._paths.iterating import Iteration
+from dykstra_jax._paths.iterating import AbstractIteration
 from dykstra_jax._pipeline import flat_part
 
 gc.set_threshold(200_000, 50, 100)
@@ -68,9 +68,12 @@ def attempt(key, targets):
     def recorded(*arguments):
         path = choose(*arguments)
         reached.add(type(path).__name__)
-        if isinstance(path, Iteration):
-            for solving in (path.plan.finish, path.plan.derivative):
-                reached.add(type(solving.solver).__name__)
+        if isinstance(path, AbstractIteration):
+            parts = jax.tree.leaves(
+                path.plan, lambda own: isinstance(own, AbstractSolver)
+            )
+            parts += [getattr(own, "preconditioner", None) for own in parts]
+            reached.update(type(own).__name__ for own in parts)
         return path
 
     for target in targets:
@@ -98,6 +101,10 @@ def sweep(all_rows, batches):
             yield from ((family, rows, own) for own in batches or [size])
 
 
+def final_kinds(kind):
+    return set().union(*map(final_kinds, kind.__subclasses__())) or {kind.__name__}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", nargs="+", choices=compilers.TARGETS)
@@ -117,8 +124,7 @@ def main():
     for target in targets:
         compilers.chips(target)
 
-    kinds = [*AbstractPath.__subclasses__(), *AbstractSolver.__subclasses__()]
-    missed, refusals = {kind.__name__ for kind in kinds}, 0
+    missed, refusals = final_kinds(AbstractPath) | final_kinds(AbstractSolver), 0
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(arguments.processes, context) as pool:
         attempts = [pool.submit(attempt, key, targets) for key in keys]

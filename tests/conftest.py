@@ -34,6 +34,7 @@ SAMPLE = [
     "test_checkpoints.py::test_a_stored_",
     "test_checkpoints.py::test_pickled_sets_and_methods_open",
     "test_constrain.py::",
+    "test_control.py::test_a_batch_shares_one_factorisation",
     "test_derivatives.py::test_gradient_through_scan_and_checkpoint",
     "test_ecosystem.py::test_a_layer_passes_through_plain_jit",
     "test_ecosystem.py::test_a_model_survives_serialisation",

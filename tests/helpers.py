@@ -1,6 +1,7 @@
 """Independent references, and checks that several test files share."""
 
 import contextlib
+import math
 import re
 import warnings
 from unittest import mock
@@ -15,6 +16,7 @@ import dykstra_jax as dj
 from dykstra_jax._lowering.part_kinds import FlatPart
 from dykstra_jax._lowering.simplify import simplify
 from dykstra_jax._paths.base import Wanted
+from dykstra_jax._pipeline import flat_part
 from dykstra_jax._plan.platforms import ByPlatform
 from dykstra_jax._plan.rewrites import plan_lowering
 from dykstra_jax._runtime import platforms
@@ -197,6 +199,34 @@ def simplified_parts(x0, constraint, **options):
 
     eqx.filter_eval_shape(trace, as_call(x0, constraint, clean_options(**options)))
     return found
+
+
+def chosen_path(function, *arguments):
+    """The path that tracing `function` takes, for a single part."""
+    found, choose = [], flat_part._path
+
+    def recorded(*own):
+        found.append(choose(*own))
+        raise _Chosen
+
+    with (
+        FORCED_PATH(object()),
+        mock.patch.object(flat_part, "_path", recorded),
+        contextlib.suppress(_Chosen),
+    ):
+        eqx.filter_eval_shape(function, *arguments)
+    return found[0]
+
+
+class _Chosen(Exception):
+    """Ends a trace early."""
+
+
+def largest_array(function, *arguments):
+    """The most entries of any array in the lowered program."""
+    module = jax.jit(function).lower(*arguments).as_text()
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", module))
+    return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
 
 
 def normal_form(x0, constraint, **options):

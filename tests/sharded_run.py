@@ -54,6 +54,16 @@ def filtered(x, A, total):
     return dj.project(x, dj.Soft(dj.Polyhedron(A, upper=total), 0.5) & dj.Ball())
 
 
+def structured(x, A, total):
+    market, held = dj.LowRank(total, jnp.tile(A[:, :2], (8, 1))), total / 30
+    sets = dj.Simplex() & dj.Soft(dj.Box(held, held), 0.1)
+    x = dj.project(jnp.zeros(72), sets, metric=market, linear=jnp.repeat(x, 12))[::12]
+    sets = dj.LinearDynamics(A[:2, :2] / 3, A[:2, 2:3], 99 * x[:2]) & dj.Box(upper=99)
+    costs = dj.BlockDiagonal((jnp.eye(2) + total, total))
+    plan = dj.project((jnp.zeros((24, 2)), jnp.zeros((24, 1))), sets, metric=costs)
+    return x + plan[1][:6, 0]
+
+
 def cyclic(x, A, total):
     return dj.project(x, dj.Polyhedron(A, upper=total), method=dj.Cyclic("certified"))
 

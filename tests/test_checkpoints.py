@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import close
-from stored import write, write_soft
+from stored import write, write_soft, write_structured
 
 import dykstra_jax as dj
 
@@ -155,3 +155,26 @@ def test_a_stored_optimiser_with_soft_sets_goes_on(with_soft):
     close(write_soft.optimiser().update(params, state, params)[0], expected)
     built = [dj.Ball(axis=0), dj.SecondOrderCone(0), dj.Monotone(axis=0)]
     assert eqx.tree_equal(with_soft["with axes"], built)
+
+
+def test_stored_metrics_dynamics_and_patterns_open():
+    file = Path(write.__file__).with_name("version_1_structured.pickle")
+    stored, own = pickle.loads(file.read_bytes()), write_structured
+    assert eqx.tree_equal(stored["parts"], (own.options(), own.dynamics(), own.band()))
+    for (pickled, checkpoint, expected), layer in zip(
+        stored["layers"], own.layers(), strict=True
+    ):
+        assert (
+            pickled
+            == layer
+            == eqx.tree_deserialise_leaves(io.BytesIO(checkpoint), layer)
+        )
+        jax.tree.map(close, pickled(own.PLAN), expected)
+
+
+def test_a_sparse_matrix_that_was_stored_without_its_pattern_regains_it():
+    matrix = write_structured.band().A
+    state = {k: v for k, v in vars(matrix).items() if k not in ("pattern", "was_seen")}
+    (opened := object.__new__(type(matrix))).__setstate__(state)
+    assert matrix.pattern is not None
+    assert opened.pattern == matrix.pattern

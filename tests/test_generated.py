@@ -31,10 +31,28 @@ PROGRAMS = {
     "curved": Program(
         (Term("Ball", via="dense"), Term("Affine", 2), BOX), 9, metric="weights"
     ),
+    "a portfolio": Program(
+        (Term("L1Ball"), BOX, SOFT_BOX),
+        9,
+        metric="low rank",
+        path="large",
+        has_linear=True,
+    ),
+    "a plan": Program(
+        (Term("LinearDynamics"), SOFT_BOX),
+        16,
+        metric="blocks",
+        path="large",
+        is_warm=True,
+        in_scan=True,
+        has_linear=True,
+    ),
     "a GPU's active set": Program(
         (ROWS, BOX), 4, "float32", is_warm=True, platform="gpu"
     ),
-    "a TPU's active set": Program((ROWS, SOFT_BOX), 4, metric="metric", platform="tpu"),
+    "a TPU's active set": Program(
+        (ROWS, SOFT_BOX), 4, metric="metric", platform="tpu", has_linear=True
+    ),
     "a TPU's iteration": Program(
         (ROWS, Term("Affine"), BOX), 9, "float32", path="iterating", platform="tpu"
     ),

@@ -31,6 +31,7 @@ def run_all(*argument_lists):
         ("shaped", ["explicit", "shard_map"]),
         ("cyclic", ["shard_map"]),
         ("filtered", ["explicit", "shard_map"]),
+        ("structured", ["shard_map"]),
         ("parameters", ["Auto"]),
         ("parameters", ["Explicit"]),
     ],

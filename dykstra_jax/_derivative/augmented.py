@@ -9,6 +9,7 @@ returns λ as a differentiable output, which makes it right to second order.
 """
 
 import dataclasses
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -72,25 +73,30 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
         pulls = with_value(found.multipliers, penalty * excess)
         return problem.imbalance(x, pulls), excess - scaled
 
-    def matvec(change: Pair) -> Pair:
-        return jax.jvp(lambda own: conditions(problem, own), (solution,), (change,))[1]
+    # One vector, since a linear solve cannot be transposed in a part of its input.
+    def as_pair(both: Vector) -> Pair:
+        return both[: found.x.size], both[found.x.size :]
 
-    _, moved = eqx.filter_jvp(
-        lambda own: conditions(own, solution), (problem,), (tangents[0],)
+    def matvec(change: Vector) -> Vector:
+        _, moved = jax.jvp(
+            partial(conditions, problem), (solution,), (as_pair(change),)
+        )
+        return jnp.concatenate(moved)
+
+    def solve(rhs: Vector) -> Vector:
+        face, firm = (
+            Linearised.at(stack, z, faces),
+            dataclasses.replace(still, stack=stack),
+        )
+        return jnp.concatenate(_solve(firm, face, solving, as_pair(rhs)))
+
+    zeros, moved = eqx.filter_jvp(
+        lambda own: jnp.concatenate(conditions(own, solution)),
+        (problem,),
+        (tangents[0],),
     )
-    rhs = tuple(
-        jnp.zeros_like(own) if change is None else -change
-        for own, change in zip(solution, moved, strict=True)
-    )
-    face, still = (
-        Linearised.at(stack, z, faces),
-        dataclasses.replace(still, stack=stack),
-    )
-    return solution, symmetric_solve(
-        matvec,
-        vary_together(rhs, solution),
-        lambda rhs: _solve(still, face, solving, rhs),
-    )
+    rhs = vary_together(jnp.zeros_like(zeros) if moved is None else -moved, solution)
+    return solution, as_pair(symmetric_solve(matvec, rhs, solve))
 
 
 _solution_of = with_rule(

@@ -151,7 +151,7 @@ def band_blocks(
 
 
 def chain_cholesky(diagonal: Blocks, above: Blocks, pieces: int) -> LinearMap:
-    """Solves with a definite matrix. With tiny blocks, it must be at least the identity.
+    """Solves with a definite matrix. With tiny blocks, it is at least the identity.
 
     Args:
         diagonal: Its diagonal blocks, whose number `pieces` divides.

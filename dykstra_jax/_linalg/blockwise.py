@@ -33,7 +33,8 @@ class AbstractBlockwise(AbstractOperator):
     """What is asked only once of such an operator is answered from its pattern."""
 
     def as_sparse(self, like: Array) -> Sparse:
-        assert (pattern := self.pattern) is not None
+        pattern = self.pattern
+        assert pattern is not None
         return Sparse.of(pattern, self.pattern_values(like))
 
     def dense(self, like: Array) -> Array:

@@ -61,7 +61,7 @@ class AbstractMetric(eqx.Module):
         return Diagonal(jnp.asarray(self.stiffness))
 
     def scaling(self) -> "Weights":
-        """Constant weights that make the diagonal one, where it does not all but vanish."""
+        """Constant weights that make the diagonal one, unless it all but vanishes."""
         diagonal = constant(jnp.asarray(self.stiffness))
         least = epsilon(diagonal) ** 0.25 * jnp.max(diagonal)
         return Weights(jnp.sqrt(jnp.maximum(diagonal, least)))

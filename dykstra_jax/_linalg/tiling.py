@@ -113,7 +113,7 @@ def tile(
     longest: int,
     few_rows: int,
 ) -> Tiling:
-    """Rows beyond the `longest`, and a `few_rows` that would ruin any band, stay out."""
+    """Rows beyond the `longest`, and a `few_rows` that ruin any band, stay out."""
     kept, is_whole = [], True
     for pattern in patterns:
         is_long = long_rows(pattern, few_rows) | (pattern.row_counts > longest)

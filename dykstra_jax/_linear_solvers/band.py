@@ -21,9 +21,9 @@ class AbstractBandSolver(AbstractSolver):
         is_exact: Whether all others are bounds on single entries.
     """
 
-    members: eqx.AbstractVar[tuple[bool, ...]]
-    is_exact: eqx.AbstractVar[bool]
-    curvature: eqx.AbstractVar[AbstractOperator | None]
+    members: tuple[bool, ...] = eqx.field(static=True)
+    is_exact: bool = eqx.field(static=True)
+    curvature: AbstractOperator | None
 
     @abc.abstractmethod
     def _band_inverse(

@@ -16,7 +16,6 @@ from .._linalg.block_tridiagonal import band_blocks, chain_cholesky
 from .._linalg.elimination import Elimination
 from .._linalg.indexing import Indices, on_device, summed, take
 from .._linalg.krylov import LinearMap
-from .._linalg.operators import AbstractOperator
 from .._linalg.pattern import Ordered, Pattern
 from .._plan.precision import precision_of
 from .._problem.blocks import Stack
@@ -110,10 +109,9 @@ class Chain(eqx.Module):
 
 
 class ChainSolver(AbstractBandSolver):
-    members: tuple[bool, ...] = eqx.field(static=True)
+    """Its curvature, if it has one, is diagonal."""
+
     chain: Chain | None
-    is_exact: bool = eqx.field(static=True)
-    curvature: AbstractOperator | None = None  # a diagonal one
 
     def _in_chain(self, stack: Stack, stacked: Vector) -> Vector:
         return jnp.concatenate(

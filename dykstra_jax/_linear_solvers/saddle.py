@@ -25,7 +25,7 @@ _MAX_STEPS = 100
 
 
 def saddle_penalty(stack: Stack, like: Vector) -> float:
-    """It magnifies rounding, and shortens the normals that a curved set must resolve."""
+    """It magnifies rounding, and shortens the normals that curved sets must resolve."""
     return epsilon(like) ** (-0.4 if stack.is_rowwise else -0.25)
 
 

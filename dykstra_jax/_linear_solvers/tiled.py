@@ -38,7 +38,7 @@ Tiled = Float[Array, "length depth two_widths"]
 
 
 def curved_groups(block: Block) -> Table | None:
-    """The entries that each copy acts on, if the block is like sets on chosen entries."""
+    """The entries of each copy, if the block is like sets on chosen entries."""
     operator, atom = block.operator, block.atom
     is_picked = block.is_diagonal or isinstance(operator, Diagonal)
     if (
@@ -72,12 +72,9 @@ class TiledSolver(AbstractBandSolver):
             of other rows, and nothing for a curved set.
     """
 
-    members: tuple[bool, ...] = eqx.field(static=True)
-    is_exact: bool = eqx.field(static=True)
     tiling: Tiling = eqx.field(static=True)
     pieces: int = eqx.field(static=True)
     is_narrow: ByPlatform[bool] = eqx.field(static=True)
-    curvature: AbstractOperator | None
     fixed: Band
     prepared: list[Band | Tiled]
 
@@ -131,7 +128,8 @@ class TiledSolver(AbstractBandSolver):
 
     def _curved_term(self, block: Block, z: Vector, face: Face) -> Band:
         """Copies share no entry, so one probe serves the same entry of each."""
-        assert (table := curved_groups(block)) is not None
+        table = curved_groups(block)
+        assert table is not None
         operator, jacobian = block.operator, block.atom.jacobian(face, z)
 
         def probed(unit: Vector) -> Matrix:

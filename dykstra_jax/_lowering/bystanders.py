@@ -77,7 +77,7 @@ def _exact_box(stack: Stack, bounds: list[Interval | None]) -> Interval | None:
 
 
 def _counted(linear: Vector, box: Interval | None) -> Vector:
-    """An outsize cost that presses an entry on its bound is a mask, and is cut short."""
+    """An outsize cost that presses an entry on its bound is a mask, and is capped."""
     if box is None:
         return linear
     is_pressed = jnp.isfinite(jnp.where(linear > 0, box.lower, box.upper))

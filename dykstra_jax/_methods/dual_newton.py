@@ -42,7 +42,7 @@ _FLAT = 0.1  # the share of its first slope at which a search ends
 
 
 class _Limits(NamedTuple):
-    """For each row, its bounds, the cap on its multiplier, and 1 / a spring's penalty."""
+    """Each row's bounds, the cap on its multiplier, and 1 / a spring's penalty."""
 
     lower: Vector
     upper: Vector

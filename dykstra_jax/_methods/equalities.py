@@ -11,7 +11,7 @@ from .base import Iterate, Task
 
 
 def solve_equalities(task: Task, start: Iterate) -> Iterate:
-    """What stays open, as rows that contradict each other do, is left at the `start`."""
+    """What stays open, as rows that contradict each other do, stays at `start`."""
     problem, tolerance, stack = task.problem, task.tolerance, task.problem.stack
     image = stack.apply(problem.x0)
     face = Linearised.at(stack, image, stack.faces(image))

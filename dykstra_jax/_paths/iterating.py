@@ -49,7 +49,7 @@ class AbstractIteration(AbstractPath):
         return Problem(self.frame.whiten(start), stack, self._curvature(), slope)
 
     def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
-        """Where a warm start leads. Newton's steps ask only that it round nothing away."""
+        """Where a warm start leads. Newton's steps ask only that it be moderate."""
         force = self.frame.whiten(problem.imbalance(problem.x0, warm))
         y = problem.x0 - self.frame.whiten(self.metric.displacement(force))
         limit = precision_of(y).max_warm_start * problem.size

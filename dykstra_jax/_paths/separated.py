@@ -59,7 +59,7 @@ def _implies_entries(rows: Stack, optimum: Optimum, slopes: Vector) -> Flag | bo
 
 
 def _checked(task: Task, state: Iterate, start: Iterate) -> Iterate:
-    """Division by a tiny diagonal leaves errors, or throws x far off, for the finish."""
+    """A tiny diagonal can blur x, or throw it far off. The finish then takes over."""
     problem, precision = task.problem, precision_of(state.x)
     forces = jnp.abs(problem.stack.adjoint(state.multipliers))
     errors = jnp.abs(problem.imbalance(state.x, state.multipliers))
@@ -72,7 +72,7 @@ def _checked(task: Task, state: Iterate, start: Iterate) -> Iterate:
 
 
 class _Whitened:
-    """The same problem with no curvature and no slope: factors are soft rows there."""
+    """The same problem with no curvature and no slope. Factors become soft rows."""
 
     def __init__(self, problem: Problem):
         stack, curvature, x0 = problem.stack, problem.curvature, problem.x0

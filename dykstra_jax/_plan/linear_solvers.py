@@ -110,7 +110,7 @@ def chain_solver(stack: Stack) -> ChainSolver:
         chain, is_whole = _cheapest_chain(analysis), analysis.is_whole
     members = tuple(chain is not None and p is not None for p in patterns)
     is_exact = chain is not None and is_whole and not _rows_outside(stack, members)
-    return ChainSolver(members, chain, is_exact)
+    return ChainSolver(members, is_exact, None, chain)
 
 
 def _tiled_solver(
@@ -167,7 +167,7 @@ def _band_solver(
 def _bordered(
     stack: Stack, band: AbstractBandSolver, curvature: AbstractOperator | None
 ) -> MatrixFreeSolver:
-    """Conjugate gradients make up for curved sets, and for what Woodbury rounds away."""
+    """Conjugate gradients make up for curved sets, and for the border's rounding."""
     pairs = zip(stack.blocks, band.members, strict=True)
     border = tuple(b.is_rowwise and not (b.is_diagonal or m) for b, m in pairs)
     if (
@@ -185,7 +185,7 @@ def separated_solver(
     stack: Stack, curvature: AbstractOperator | None
 ) -> AbstractSolver:
     members = (False,) * len(stack.blocks)
-    band = ChainSolver(members, None, False, _without_factors(curvature))
+    band = ChainSolver(members, False, _without_factors(curvature), None)
     return _bordered(stack, band, curvature)
 
 

@@ -25,7 +25,7 @@ def _by_step(array: Array, name: str, steps: int, shape: tuple[int, ...]) -> Arr
 
 
 class LinearDynamics(AbstractBuiltInSet):
-    """The pairs `(states, controls)`, of shapes (N, n) and (N, m), that a system allows.
+    """A system's trajectories: pairs `(states, controls)` of shapes (N, n), (N, m).
 
         states[t] = A @ states[t - 1] + B @ controls[t] + offset
 
