@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ._linalg.pattern import Pattern
-from ._linalg.structured import is_small_when_sparse, is_worth_its_pattern
+from ._linalg.structured import is_worth_its_pattern
 from ._plan.thresholds import MAX_ACTIVE, SMALL, THIN_BAND
 
 # Bounds at least this large mean "no bound", as in most solvers' file formats.
@@ -40,8 +39,15 @@ class SparseMatrix(eqx.Module):
         if "pattern" not in state and eqx.is_array(self.rows):
             vars(self).update(vars(self.remembering()))
 
+    @property
+    def may_be_thin(self) -> bool:
+        """Whether not knowing its pattern may cost much time."""
+        rows, columns = self.shape
+        is_thin = self.values.size * THIN_BAND <= rows * columns
+        return is_thin and rows > SMALL and columns > MAX_ACTIVE
+
     def remembering(self) -> "SparseMatrix":
-        was_seen = _may_be_thin(self) and self.visible_pattern() is not None
+        was_seen = self.may_be_thin and self.visible_pattern() is not None
         pattern = self.useful_pattern()
         return dataclasses.replace(self, pattern=pattern, was_seen=was_seen)
 
@@ -54,62 +60,6 @@ class SparseMatrix(eqx.Module):
     def useful_pattern(self) -> Pattern | None:
         pattern = self.visible_pattern()
         return pattern if pattern and is_worth_its_pattern(pattern) else None
-
-
-class PatternedMatrix(eqx.Module):
-    """A sparse matrix during one call, whose pattern the plan may look at.
-
-    Traced indices may have been replaced since it was built, as by a checkpoint. Then
-    the pattern is not `is_certain`.
-    """
-
-    matrix: SparseMatrix
-    pattern: Pattern = eqx.field(static=True)
-    is_certain: bool = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape
-
-
-def warn_of_lost_pattern(name: str, consequence: str) -> None:
-    warnings.warn(
-        f"The indices of the sparse `{name}` are traced, so its pattern is unknown and "
-        f"it {consequence}, which can be many times slower. Make the indices a JAX "
-        "array outside `jit`, as in `indices = jnp.asarray(indices)`, and close over "
-        "that. Or build the set outside `jit`, and pass the set in.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-
-
-def with_patterns(sets: PyTree, takes_bands: bool) -> PyTree:
-    """Shows the pattern of each sparse matrix that should not be made dense.
-
-    Args:
-        takes_bands: Whether the method gains from a band, or else only saves memory.
-    """
-
-    def shown(node: Any) -> Any:
-        if not isinstance(node, SparseMatrix):
-            return node
-        if not takes_bands and is_small_when_sparse(*node.shape):
-            return node
-        is_certain = concrete(node.rows) is not None
-        is_certain &= concrete(node.columns) is not None
-        if pattern := node.useful_pattern() if is_certain else node.pattern:
-            return PatternedMatrix(node, pattern, is_certain)
-        if takes_bands and not is_certain and not node.was_seen and _may_be_thin(node):
-            warn_of_lost_pattern("A", "cannot be factorised as a band")
-        return node
-
-    return jax.tree.map(shown, sets, is_leaf=lambda x: isinstance(x, SparseMatrix))
-
-
-def _may_be_thin(matrix: SparseMatrix) -> bool:
-    rows, columns = matrix.shape
-    is_sparse = matrix.values.size * THIN_BAND <= rows * columns
-    return is_sparse and rows > SMALL and columns > MAX_ACTIVE
 
 
 def concrete(value: Any) -> np.ndarray | None:

@@ -21,21 +21,16 @@ from ._inputs import (
     is_sparse,
     require_finite,
     require_positive,
-    warn_of_lost_pattern,
 )
 from ._linalg.indexing import on_device
-from ._linalg.metric import (
-    AbstractMetric,
-    BlockMetric,
-    FullMetric,
-    LowRankMetric,
-    Weights,
-)
+from ._linalg.metric import AbstractMetric, FullMetric, Weights
 from ._linalg.pattern import Pattern, linked_groups
+from ._linalg.structured_metrics import BlockMetric, LowRankMetric
 from ._linalg.table import Table
 from ._plan import thresholds
 from ._runtime.arrays import epsilon, matmul, with_value
 from ._space.matching import Labels
+from ._space.patterns import warn_of_lost_pattern
 from ._space.space import BATCH_HINT, Space
 
 
@@ -74,12 +69,12 @@ def _fit_blocks(
     return metric
 
 
-class AbstractStructuredMetric(eqx.Module):
+class AbstractGivenMetric(eqx.Module):
     @abc.abstractmethod
     def _fit(self, space: Space) -> AbstractMetric: ...
 
 
-class LowRank(AbstractStructuredMetric):
+class LowRank(AbstractGivenMetric):
     """The metric diag(`diagonal`) + `factors` @ `factors`.T on the flattened point.
 
     A factor model's covariance has this form. Time and memory are linear in the size
@@ -130,7 +125,7 @@ class LowRank(AbstractStructuredMetric):
         return _fit_matrix(jnp.diag(diagonal) + matmul(factors, factors.T), space)
 
 
-class BlockDiagonal(AbstractStructuredMetric):
+class BlockDiagonal(AbstractGivenMetric):
     """A metric with a block along the last axis of each leaf of the point.
 
     The costs of a trajectory's steps have this form. Sparse rows stay sparse under it.
@@ -207,7 +202,7 @@ def _stack_for(array: Array, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
-class SparseBlocks(AbstractStructuredMetric):
+class SparseBlocks(AbstractGivenMetric):
     """A sparse matrix whose pattern splits into small blocks."""
 
     values: Float[Array, " entries"]
@@ -263,9 +258,9 @@ def _as_sparse_blocks(value: Any) -> SparseBlocks | None:
     return metric
 
 
-def as_metric(value: Any) -> Array | AbstractStructuredMetric:
+def as_metric(value: Any) -> Array | AbstractGivenMetric:
     """Whatever is concrete in it has been checked."""
-    if isinstance(value, AbstractStructuredMetric):
+    if isinstance(value, AbstractGivenMetric):
         return value
     if is_sparse(value) and (blocks := _as_sparse_blocks(value)) is not None:
         return blocks
@@ -280,8 +275,8 @@ def as_metric(value: Any) -> Array | AbstractStructuredMetric:
 
 
 def fit_metric(
-    metric: Array | AbstractStructuredMetric, labels: Labels | None, space: Space
+    metric: Array | AbstractGivenMetric, labels: Labels | None, space: Space
 ) -> AbstractMetric:
-    if isinstance(metric, AbstractStructuredMetric):
+    if isinstance(metric, AbstractGivenMetric):
         return metric._fit(space)
     return _fit_matrix(space.square(metric, labels, "metric"), space)

@@ -13,7 +13,6 @@ from ._inputs import (
     as_tree,
     require_finite,
     require_positive,
-    with_patterns,
 )
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
@@ -27,6 +26,7 @@ from ._sets.base import Constraint, Point, members
 from ._sets.linear import Box
 from ._solution import History, Solution
 from ._space.matching import Labels
+from ._space.patterns import with_patterns
 
 _ACCELERATED, _CYCLIC = Accelerated(), Cyclic()
 

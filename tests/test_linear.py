@@ -110,7 +110,7 @@ def test_a_masked_cost_and_a_bad_one_harm_nothing_else():
     with pytest.raises(ValueError, match="`linear` must be finite"):
         solve(costs[1])
     with pytest.raises(ValueError, match="`linear` must be a scalar or fit"):
-        solve(costs)
+        solve(costs[::2])
 
 
 @pytest.mark.skipif(not 1 < usable_cores() <= 4, reason="only so few cores deadlock")

@@ -18,7 +18,9 @@ from helpers import (
 
 import dykstra_jax as dj
 from dykstra_jax._atoms.separable import Separable
-from dykstra_jax._linalg.metric import LowRankMetric
+from dykstra_jax._linalg.structured_metrics import (
+    LowRankMetric,
+)
 
 
 def market(rng, n, k=4, dust=0.0):

@@ -1,7 +1,6 @@
 """The inner product M = Rᵀ R. In the coordinates y = R x, distances are Euclidean."""
 
 import abc
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -21,11 +20,9 @@ from .._runtime.arrays import (
     max_abs,
     norm,
 )
-from .blockwise import OnGroups
-from .factor import moving_inverse, moving_roots
+from .factor import moving_roots
 from .lapack import lower_root
-from .operators import AbstractOperator, Composed, Dense, Diagonal, UpdatedDiagonal
-from .table import Table
+from .operators import AbstractOperator, Dense, Diagonal
 
 
 class AbstractMetric(eqx.Module):
@@ -128,7 +125,7 @@ class AbstractCoupledMetric(AbstractMetric):
         """The product with M less its diagonal."""
 
 
-def _root_of(matrix: Matrix) -> Matrix:
+def root_of(matrix: Matrix) -> Matrix:
     """The lower triangular R with Rᵀ R = `matrix`."""
     return lower_root(matrix[::-1, ::-1])[::-1, ::-1].T
 
@@ -146,7 +143,7 @@ class FullMetric(AbstractCoupledMetric):
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         matrix = matrix / 2 + matrix.T / 2
         still = constant(matrix)
-        root = _root_of(still)
+        root = root_of(still)
         # A pivot within the rounding of its diagonal entry may as well be negative.
         is_definite = jnp.all(
             jnp.diagonal(root) ** 2 > epsilon(still) * jnp.diagonal(still)
@@ -197,141 +194,3 @@ class FullMetric(AbstractCoupledMetric):
         # The condition number once the diagonal is scaled to one, which is harmless.
         condition = jnp.diagonal(self.matrix) * jnp.sum(self.inverse_root**2, axis=1)
         return jnp.max(condition) > precision_of(condition).max_condition
-
-
-class BlockMetric(AbstractCoupledMetric):
-    """A `FullMetric` on each row of each table, whose arrays have a leading axis."""
-
-    tables: tuple[Table, ...] = eqx.field(static=True)
-    blocks: tuple[FullMetric, ...]
-
-    @staticmethod
-    def of(tables: list[Table], stacks: list[Array]) -> tuple["BlockMetric", Flag]:
-        blocks, flags = zip(*map(jax.vmap(FullMetric.of), stacks), strict=True)
-        return BlockMetric(tuple(tables), blocks), jnp.all(jnp.concatenate(flags))
-
-    def _each(self, function: Callable[[FullMetric], Array]) -> tuple[Array, ...]:
-        return tuple(map(jax.vmap(function), self.blocks))
-
-    def _by_entry(self, function: Callable[[FullMetric], Array]) -> Array:
-        vector = 0
-        for table, own in zip(self.tables, self._each(function), strict=True):
-            vector = table.put(own, vector)
-        return jnp.asarray(vector)
-
-    @property
-    def operator(self) -> OnGroups:
-        return OnGroups(self.tables, tuple(own.matrix for own in self.blocks))
-
-    @property
-    def _inverse_root(self) -> OnGroups:
-        return OnGroups(self.tables, tuple(own.inverse_root for own in self.blocks))
-
-    def after_restoring(self, operator: AbstractOperator) -> AbstractOperator:
-        return Composed(operator, self._inverse_root)
-
-    def coupling(self, displacement: Vector) -> Vector:
-        blocks = self._each(lambda own: own.off_diagonal)
-        return OnGroups(self.tables, blocks).apply(displacement)
-
-    def whiten(self, x: Array) -> Array:
-        return OnGroups(self.tables, tuple(own.root for own in self.blocks)).apply(x)
-
-    def restore(self, y: Vector) -> Vector:
-        whole = jnp.pad(y, (0, self.tables[0].size - y.size))
-        return self._inverse_root.apply(whole)[: y.size]
-
-    def force(self, displacement: Vector) -> Vector:
-        return self.operator.apply(displacement)
-
-    def displacement(self, force: Vector) -> Vector:
-        return self.restore(self._inverse_root.adjoint(force))
-
-    @property
-    def shrinkage(self) -> Scalar:
-        return jnp.min(jnp.concatenate(self._each(lambda own: own.shrinkage)))
-
-    @property
-    def stiffness(self) -> Array:
-        return self._by_entry(lambda own: own.stiffness)
-
-    @property
-    def coupled(self) -> Mask:
-        return self._by_entry(lambda own: own.coupled)
-
-    @property
-    def is_unreliable(self) -> Flag:
-        return jnp.any(jnp.concatenate(self._each(lambda own: own.is_unreliable)))
-
-
-class LowRankMetric(AbstractCoupledMetric):
-    """D + F Fᵀ.
-
-    With A = F / √D and Tᵀ T = I + Aᵀ A, its root is R = (I + A (T + I)⁻¹ Aᵀ) √D. See
-    Andrews, "A square root formulation of the Kalman covariance equations".
-    """
-
-    diagonal: Vector
-    factors: Matrix
-    root: UpdatedDiagonal
-    inverse_root: UpdatedDiagonal
-
-    @staticmethod
-    def of(diagonal: Vector, factors: Matrix) -> "LowRankMetric":
-        scales = jnp.sqrt(diagonal)
-        whitened = factors / scales[:, None]
-        identity = jnp.eye(factors.shape[1], dtype=factors.dtype)
-        # Rounding must not make it indefinite, if the factors depend on each other.
-        inflation = 1 + 4 * factors.shape[1] * epsilon(factors) * identity
-        gram = identity + matmul(whitened.T, whitened) * inflation
-        triangle, inverse = moving_roots(gram, _root_of(constant(gram)))
-        middle = moving_inverse(triangle + identity)
-        forth, back = (
-            matmul(whitened, middle),
-            matmul(whitened, matmul(inverse, middle.T)),
-        )
-        root = UpdatedDiagonal(scales, forth, factors)
-        inverse_root = UpdatedDiagonal(1 / scales, -back / scales[:, None], whitened)
-        return LowRankMetric(diagonal, factors, root, inverse_root)
-
-    @property
-    def operator(self) -> UpdatedDiagonal:
-        return UpdatedDiagonal(self.diagonal, self.factors, self.factors)
-
-    def after_restoring(self, operator: AbstractOperator) -> AbstractOperator:
-        return Composed(operator, self.inverse_root)
-
-    def coupling(self, displacement: Vector) -> Vector:
-        own = -jnp.sum(self.factors**2, axis=1)
-        return UpdatedDiagonal(own, self.factors, self.factors).apply(displacement)
-
-    def whiten(self, x: Array) -> Array:
-        return self.root.apply(x)
-
-    def restore(self, y: Vector) -> Vector:
-        if y.size < self.diagonal.size:  # they tell nothing of x, which zeros admit
-            return jnp.zeros_like(y)
-        return self.inverse_root.apply(y)
-
-    def force(self, displacement: Vector) -> Vector:
-        return self.operator.apply(displacement)
-
-    def displacement(self, force: Vector) -> Vector:
-        return self.restore(self.inverse_root.adjoint(force))
-
-    @property
-    def shrinkage(self) -> Scalar:
-        return jnp.sqrt(jnp.min(self.diagonal))
-
-    @property
-    def stiffness(self) -> Array:
-        return self.diagonal + jnp.sum(self.factors**2, axis=1)
-
-    @property
-    def coupled(self) -> Mask:
-        return jnp.any(self.factors != 0, axis=1)
-
-    @property
-    def is_unreliable(self) -> Flag:
-        condition = jnp.max(self.stiffness / self.diagonal)
-        return condition > precision_of(condition).max_condition

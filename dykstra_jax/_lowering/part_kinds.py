@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.interval import Interval
-from .._linalg.metric import AbstractMetric, BlockMetric, Euclidean, LowRankMetric
+from .._linalg.metric import AbstractMetric, Euclidean
+from .._linalg.structured_metrics import StructuredMetric
 from .._problem.blocks import Stack
 from .._runtime.arrays import Flag, Mask, Scalar, Vector, constant, with_value
 
@@ -62,7 +63,7 @@ class FlatPart(eqx.Module):
         is_tilted = self.linear is not None and not self.is_polar
         is_tilted &= not isinstance(self.metric, Euclidean)
         part = self if is_tilted else self.absorbing()
-        is_structured = isinstance(self.metric, BlockMetric | LowRankMetric)
+        is_structured = isinstance(self.metric, StructuredMetric)
         return dataclasses.replace(part, keeps_metric=is_tilted or is_structured)
 
     def absorbing_at(self, alone: Mask) -> "FlatPart":

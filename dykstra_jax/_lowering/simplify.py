@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._linalg.metric import BlockMetric, Euclidean, LowRankMetric
+from .._linalg.metric import Euclidean
 from .._linalg.structured import is_selection
+from .._linalg.structured_metrics import StructuredMetric
 from .._problem.blocks import Stack
 from .._problem.verdict import Code, status_of
 from .._runtime.arrays import (
@@ -67,11 +68,7 @@ class Simplified(NamedTuple):
         A structured one lends only its diagonal, which leaves sparse rows sparse.
         """
         metric, x0 = self.part.metric, self.part.x0
-        metric = (
-            metric.scaling()
-            if isinstance(metric, BlockMetric | LowRankMetric)
-            else metric
-        )
+        metric = metric.scaling() if isinstance(metric, StructuredMetric) else metric
         if isinstance(metric, Euclidean):
             return 1.0
         factors = [whitened(block, metric)[1] for block in self.given.blocks]

@@ -15,7 +15,7 @@ from .._methods.accelerated import finish
 from .._methods.base import Iterate, Outcome, Task
 from .._methods.equalities import solve_equalities
 from .._plan.iteration import Plan, plan_iteration
-from .._plan.linear_solvers import factorised_solver
+from .._plan.sole_solvers import factorised_solver
 from .._problem.blocks import Problem
 from .._runtime.arrays import Vector, constant
 from .._runtime.loops import when

@@ -18,8 +18,8 @@ from .._methods.accelerated import finish
 from .._methods.base import Iterate, Outcome, Task, outcome_near
 from .._methods.dual_newton import dual_newton
 from .._plan.iteration import Plan, plan_iteration, plan_separated_derivative
-from .._plan.linear_solvers import separated_solver
 from .._plan.precision import precision_of, promise_at
+from .._plan.sole_solvers import separated_solver
 from .._problem.blocks import Block, Problem, Stack
 from .._problem.separation import Separation
 from .._problem.verdict import status_of

@@ -12,7 +12,7 @@ from .._inputs import is_positive
 from .._lowering.lower import Lowered, Objective, Placed, lower
 from .._lowering.part_kinds import BoxPart, FlatPart
 from .._methods.base import AbstractMethod
-from .._metrics import AbstractStructuredMetric, fit_metric
+from .._metrics import AbstractGivenMetric, fit_metric
 from .._paths.base import Request, Wanted
 from .._paths.polar import project_on_polar
 from .._plan.path import plan_batches
@@ -43,7 +43,7 @@ class Call(NamedTuple):
     weight_labels: Labels | None = None
     labels: Labels | None = None  # of `x0`
     fixed: tuple[int, ...] = ()
-    metric: Array | AbstractStructuredMetric | None = None
+    metric: Array | AbstractGivenMetric | None = None
     metric_labels: Labels | None = None
     linear: PyTree[Array] | None = None
     linear_labels: Labels | None = None

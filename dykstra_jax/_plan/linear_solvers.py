@@ -1,6 +1,5 @@
 """Which linear solvers serve the finish and the derivative."""
 
-import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -8,23 +7,20 @@ from typing import NamedTuple
 import equinox as eqx
 
 from .._linalg.elimination import eliminate
-from .._linalg.operators import AbstractOperator, Dense, Diagonal, UpdatedDiagonal
+from .._linalg.operators import Dense
 from .._linalg.pattern import Analysis, Pattern, analyse
-from .._linalg.structured import Disjoint
-from .._linalg.tiling import Tiling, tile
 from .._linear_solvers.band import AbstractBandSolver
 from .._linear_solvers.base import AbstractSolver
 from .._linear_solvers.bordered import BorderedSolver
 from .._linear_solvers.chain import Chain, ChainSolver
 from .._linear_solvers.dense import DenseSolver
 from .._linear_solvers.matrix_free import MatrixFreeSolver
-from .._linear_solvers.tiled import TiledSolver, curved_groups
+from .._linear_solvers.tiled import TiledSolver
 from .._problem.blocks import Stack
-from .._runtime.arrays import Matrix, Vector
+from .._runtime.arrays import Matrix
 from .._runtime.groups import Grouping
 from . import thresholds
-from .grouping import can_run_one_kernel, plan_grouping
-from .platforms import NOWHERE
+from .grouping import plan_grouping
 
 
 class Patience(NamedTuple):
@@ -39,12 +35,12 @@ class Solving(eqx.Module):
     grouping: Grouping = eqx.field(static=True)
 
 
-def _pieces(length: int, width: int) -> int:
+def pieces_of(length: int, width: int) -> int:
     """They triple the arithmetic, which pays only where the chain is long."""
     return math.isqrt(length) if length > max(thresholds.SHORT_CHAIN, 2 * width) else 1
 
 
-def _can_hold_chain(size: int, width: int) -> bool:
+def can_hold_chain(size: int, width: int) -> bool:
     return width <= thresholds.MAX_DENSE and size * width <= thresholds.MAX_HELD // 4
 
 
@@ -62,9 +58,9 @@ def _chain_of(
     width = max(width, 1 if width <= thresholds.TINY_BLOCK else thresholds.LEAST_BLOCK)
     width = size if size <= 2 * width else width
     length = math.ceil(size / width)
-    if not _can_hold_chain(size, width):
+    if not can_hold_chain(size, width):
         return None
-    pieces = _pieces(length, width)
+    pieces = pieces_of(length, width)
     length = pieces * math.ceil(length / pieces)
     pattern, lone = analysis.pattern, tuple(analysis.lone.tolist())
     return Chain(pattern, lone, ordered, rounds, by_rows, width, length, pieces)
@@ -93,7 +89,7 @@ def _cheapest_chain(analysis: Analysis) -> Chain | None:
     return min(chains, key=_arithmetic)
 
 
-def _patterns(stack: Stack) -> list[Pattern | None]:
+def band_patterns(stack: Stack) -> list[Pattern | None]:
     return [
         b.operator.pattern if b.is_rowwise and not b.is_diagonal else None
         for b in stack.blocks
@@ -102,118 +98,18 @@ def _patterns(stack: Stack) -> list[Pattern | None]:
 
 def chain_solver(stack: Stack) -> ChainSolver:
     """The cheapest factorisation of the blocks whose patterns are known."""
-    patterns, chain, is_whole = _patterns(stack), None, False
+    patterns, chain, is_whole = band_patterns(stack), None, False
     if known := [pattern for pattern in patterns if pattern is not None]:
         analysis = analyse(
             Pattern.on_top(known), thresholds.MAX_PAIRS, thresholds.FEW_ROWS
         )
         chain, is_whole = _cheapest_chain(analysis), analysis.is_whole
     members = tuple(chain is not None and p is not None for p in patterns)
-    is_exact = chain is not None and is_whole and not _rows_outside(stack, members)
+    is_exact = chain is not None and is_whole and not rows_outside(stack, members)
     return ChainSolver(members, is_exact, None, chain)
 
 
-def _tiled_solver(
-    stack: Stack, curvature: AbstractOperator | None, like: Vector
-) -> TiledSolver:
-    """Rows whose band is too wide to hold stay out of it."""
-
-    def tiled(patterns: list[Pattern | None]) -> Tiling:
-        return tile(
-            tuple(filter(None, patterns)),
-            curvature and curvature.pattern,
-            like.size,
-            thresholds.TINY_BLOCK + 1,
-            thresholds.LONGEST_TILED,
-            thresholds.FEW_ROWS,
-        )
-
-    patterns = [
-        Disjoint(groups).pattern if (groups := curved_groups(block)) else own
-        for block, own in zip(stack.blocks, _patterns(stack), strict=True)
-    ]
-    tiling = tiled(patterns)
-    is_held = _can_hold_chain(like.size, tiling.width)
-    if not is_held or tiling.entries > thresholds.MAX_HELD:
-        tiling = tiled(patterns := [None] * len(patterns))
-    members = tuple(pattern is not None for pattern in patterns)
-    is_narrow = tiling.width <= thresholds.NARROW_BLOCK and can_run_one_kernel()
-    return TiledSolver.of(
-        stack,
-        curvature,
-        like,
-        tiling,
-        members=members,
-        is_exact=tiling.is_whole and not _rows_outside(stack, members),
-        pieces=_pieces(tiling.length, tiling.width),
-        is_narrow=NOWHERE._replace(cpu=is_narrow),
-    )
-
-
-def _band_solver(
-    stack: Stack, curvature: AbstractOperator | None, like: Vector
-) -> AbstractBandSolver:
-    """A chain needs a diagonal curvature, but may take the rows' side or eliminate."""
-    if curvature is not None and not isinstance(curvature, Diagonal):
-        return _tiled_solver(stack, curvature, like)
-    if any(_patterns(stack)):
-        tiled = _tiled_solver(stack, curvature, like)
-        is_thin = tiled.tiling.width <= 2 * thresholds.NARROW_BLOCK
-        if any(tiled.members) and tiled.tiling.is_whole and is_thin:
-            return tiled
-    return dataclasses.replace(chain_solver(stack), curvature=curvature)
-
-
-def _bordered(
-    stack: Stack, band: AbstractBandSolver, curvature: AbstractOperator | None
-) -> MatrixFreeSolver:
-    """Conjugate gradients make up for curved sets, and for the border's rounding."""
-    pairs = zip(stack.blocks, band.members, strict=True)
-    border = tuple(b.is_rowwise and not (b.is_diagonal or m) for b, m in pairs)
-    if (
-        sum(b.rows for b in itertools.compress(stack.blocks, border))
-        > thresholds.MAX_BORDER
-    ):
-        border = (False,) * len(border)
-    factors = curvature.left if isinstance(curvature, UpdatedDiagonal) else None
-    if factors is None and not any(border):
-        return MatrixFreeSolver(band, curvature)
-    return MatrixFreeSolver(BorderedSolver(band, border, factors), curvature)
-
-
-def separated_solver(
-    stack: Stack, curvature: AbstractOperator | None
-) -> AbstractSolver:
-    members = (False,) * len(stack.blocks)
-    band = ChainSolver(members, False, _without_factors(curvature), None)
-    return _bordered(stack, band, curvature)
-
-
-def _without_factors(curvature: AbstractOperator | None) -> AbstractOperator | None:
-    is_updated = isinstance(curvature, UpdatedDiagonal)
-    return Diagonal(curvature.diagonal) if is_updated else curvature
-
-
-def factorised_solver(
-    stack: Stack, curvature: AbstractOperator | None, like: Vector
-) -> AbstractSolver:
-    """For a problem that takes no first-order step, and may keep its metric."""
-    size, has_factors = like.size, isinstance(curvature, UpdatedDiagonal)
-    if isinstance(curvature, Dense):
-        return _dense_solver(stack, size, curvature=curvature.matrix)
-    band = _band_solver(stack, _without_factors(curvature), like)
-    solver = finish_solver(stack, size, band)
-    if solver is band and not has_factors:
-        return solver
-    rows = sum(b.rows for b in stack.blocks if b.is_rowwise and not b.is_diagonal)
-    if isinstance(solver, DenseSolver) and not (has_factors and 2 * rows < size):
-        return dataclasses.replace(
-            solver, curvature=curvature and curvature.dense(like)
-        )
-    return _bordered(stack, band, curvature)
-
-
-def _rows_outside(stack: Stack, members: tuple[bool, ...]) -> int:
+def rows_outside(stack: Stack, members: tuple[bool, ...]) -> int:
     pairs = zip(stack.blocks, members, strict=True)
     return sum(b.rows for b, m in pairs if not (m or (b.is_rowwise and b.is_diagonal)))
 
@@ -222,7 +118,7 @@ def _can_form_densely(stack: Stack, size: int) -> bool:
     return stack.rows * size <= max(2 * thresholds.MAX_DENSE**2, stack.cost)
 
 
-def _dense_solver(
+def dense_solver(
     stack: Stack,
     size: int,
     factorises_rows: bool = False,
@@ -238,7 +134,7 @@ def _dense_solver(
 def finish_solver(stack: Stack, size: int, chain: AbstractBandSolver) -> AbstractSolver:
     if chain.is_exact and size > thresholds.SHORT_CHAIN:
         return chain
-    is_nearly_chain = _rows_outside(stack, chain.members) <= thresholds.FEW_ROWS
+    is_nearly_chain = rows_outside(stack, chain.members) <= thresholds.FEW_ROWS
     if size > thresholds.WIDE and is_nearly_chain and not stack.is_costly:
         return MatrixFreeSolver(chain)
     curved_rows = max((b.rows for b in stack.blocks if not b.is_rowwise), default=0)
@@ -246,7 +142,7 @@ def finish_solver(stack: Stack, size: int, chain: AbstractBandSolver) -> Abstrac
         _can_form_densely(stack, size)
         and max(size, 2 * curved_rows) <= thresholds.MAX_DENSE
     ):
-        return _dense_solver(stack, size)
+        return dense_solver(stack, size)
     return MatrixFreeSolver(chain)
 
 
@@ -258,15 +154,15 @@ def derivative_solver(stack: Stack, kept: int | None, size: int) -> AbstractSolv
         return chain
     if _can_form_densely(rest, size):
         if stack.is_polyhedral and size < rest.rows and size <= thresholds.MAX_DENSE:
-            return _dense_solver(rest, size)
+            return dense_solver(rest, size)
         if rest.rows <= thresholds.MAX_DENSE and (
             size <= thresholds.MAX_DENSE or not stack.is_costly
         ):
-            return _dense_solver(rest, size, factorises_rows=True)
+            return dense_solver(rest, size, factorises_rows=True)
     if (
         chain.chain
         and rest.is_rowwise
-        and _rows_outside(rest, chain.members) <= thresholds.FEW_ROWS
+        and rows_outside(rest, chain.members) <= thresholds.FEW_ROWS
     ):
         return chain
     return MatrixFreeSolver()

@@ -7,12 +7,11 @@ from .._linalg.blockwise import AbstractBlockwise
 from .._linalg.metric import (
     AbstractCoupledMetric,
     AbstractMetric,
-    BlockMetric,
     Euclidean,
     FullMetric,
-    LowRankMetric,
 )
 from .._linalg.operators import Dense, Identity, Sparse
+from .._linalg.structured_metrics import LowRankMetric, StructuredMetric
 from .._linear_solvers.tiled import curved_groups
 from .._lowering.part_kinds import BoxPart, FlatPart
 from .._lowering.slack import count_slacks
@@ -55,7 +54,7 @@ def plan_active_set(
     stack: Stack, size: int, metric: AbstractMetric, needs: Needs
 ) -> ActiveSetPlan | None:
     """How the active set takes this stack, unless iterating is the better choice."""
-    is_structured = isinstance(metric, BlockMetric | LowRankMetric)
+    is_structured = isinstance(metric, StructuredMetric)
     if is_structured or not (needs.takes_active_set and stack.is_rowwise):
         return None
     size += count_slacks(stack)

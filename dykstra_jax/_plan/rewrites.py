@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from .._linalg.metric import AbstractMetric, BlockMetric
+from .._linalg.metric import AbstractMetric
+from .._linalg.structured_metrics import BlockMetric
 from .._lowering import rules
 from .._lowering.lower import Lowering
 from .._lowering.rewriting import Rule

@@ -13,12 +13,13 @@ from jaxtyping import Array, PyTree
 
 from .._atoms.generated import PolarSolver
 from .._atoms.interval import Interval
-from .._inputs import NO_BOUND, PatternedMatrix, SparseMatrix
+from .._inputs import NO_BOUND, SparseMatrix
 from .._linalg.indexing import on_device
 from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split
 from .._runtime.sharding import closure_convert
 from .matching import Axes, Axis, Labels, Matcher
+from .patterns import PatternedMatrix
 from .reading import Reading, read
 
 BATCH_HINT = "For a batch, use `jax.vmap`."

@@ -1,0 +1,130 @@
+"""Which linear solver serves a path that takes no first-order step."""
+
+import dataclasses
+import itertools
+
+from .._linalg.operators import AbstractOperator, Dense, Diagonal, UpdatedDiagonal
+from .._linalg.pattern import Pattern
+from .._linalg.structured import Disjoint
+from .._linalg.tiling import Tiling, tile
+from .._linear_solvers.band import AbstractBandSolver
+from .._linear_solvers.base import AbstractSolver
+from .._linear_solvers.bordered import BorderedSolver
+from .._linear_solvers.chain import ChainSolver
+from .._linear_solvers.dense import DenseSolver
+from .._linear_solvers.matrix_free import MatrixFreeSolver
+from .._linear_solvers.tiled import TiledSolver, curved_groups
+from .._problem.blocks import Stack
+from .._runtime.arrays import Vector
+from . import thresholds
+from .grouping import can_run_one_kernel
+from .linear_solvers import (
+    band_patterns,
+    can_hold_chain,
+    chain_solver,
+    dense_solver,
+    finish_solver,
+    pieces_of,
+    rows_outside,
+)
+from .platforms import NOWHERE
+
+
+def _tiled_solver(
+    stack: Stack, curvature: AbstractOperator | None, like: Vector
+) -> TiledSolver:
+    """Rows whose band is too wide to hold stay out of it."""
+
+    def tiled(patterns: list[Pattern | None]) -> Tiling:
+        return tile(
+            tuple(filter(None, patterns)),
+            curvature and curvature.pattern,
+            like.size,
+            thresholds.TINY_BLOCK + 1,
+            thresholds.LONGEST_TILED,
+            thresholds.FEW_ROWS,
+        )
+
+    patterns = [
+        Disjoint(groups).pattern if (groups := curved_groups(block)) else own
+        for block, own in zip(stack.blocks, band_patterns(stack), strict=True)
+    ]
+    tiling = tiled(patterns)
+    is_held = can_hold_chain(like.size, tiling.width)
+    if not is_held or tiling.entries > thresholds.MAX_HELD:
+        tiling = tiled(patterns := [None] * len(patterns))
+    members = tuple(pattern is not None for pattern in patterns)
+    is_narrow = tiling.width <= thresholds.NARROW_BLOCK and can_run_one_kernel()
+    return TiledSolver.of(
+        stack,
+        curvature,
+        like,
+        tiling,
+        members=members,
+        is_exact=tiling.is_whole and not rows_outside(stack, members),
+        pieces=pieces_of(tiling.length, tiling.width),
+        is_narrow=NOWHERE._replace(cpu=is_narrow),
+    )
+
+
+def _band_solver(
+    stack: Stack, curvature: AbstractOperator | None, like: Vector
+) -> AbstractBandSolver:
+    """A chain needs a diagonal curvature, but may take the rows' side or eliminate."""
+    if curvature is not None and not isinstance(curvature, Diagonal):
+        return _tiled_solver(stack, curvature, like)
+    if any(band_patterns(stack)):
+        tiled = _tiled_solver(stack, curvature, like)
+        is_thin = tiled.tiling.width <= 2 * thresholds.NARROW_BLOCK
+        if any(tiled.members) and tiled.tiling.is_whole and is_thin:
+            return tiled
+    return dataclasses.replace(chain_solver(stack), curvature=curvature)
+
+
+def _bordered(
+    stack: Stack, band: AbstractBandSolver, curvature: AbstractOperator | None
+) -> MatrixFreeSolver:
+    """Conjugate gradients make up for curved sets, and for the border's rounding."""
+    pairs = zip(stack.blocks, band.members, strict=True)
+    border = tuple(b.is_rowwise and not (b.is_diagonal or m) for b, m in pairs)
+    if (
+        sum(b.rows for b in itertools.compress(stack.blocks, border))
+        > thresholds.MAX_BORDER
+    ):
+        border = (False,) * len(border)
+    factors = curvature.left if isinstance(curvature, UpdatedDiagonal) else None
+    if factors is None and not any(border):
+        return MatrixFreeSolver(band, curvature)
+    return MatrixFreeSolver(BorderedSolver(band, border, factors), curvature)
+
+
+def separated_solver(
+    stack: Stack, curvature: AbstractOperator | None
+) -> AbstractSolver:
+    members = (False,) * len(stack.blocks)
+    band = ChainSolver(members, False, _without_factors(curvature), None)
+    return _bordered(stack, band, curvature)
+
+
+def _without_factors(curvature: AbstractOperator | None) -> AbstractOperator | None:
+    is_updated = isinstance(curvature, UpdatedDiagonal)
+    return Diagonal(curvature.diagonal) if is_updated else curvature
+
+
+def factorised_solver(
+    stack: Stack, curvature: AbstractOperator | None, like: Vector
+) -> AbstractSolver:
+    """For a problem that takes no first-order step, and may keep its metric."""
+    size, has_factors = like.size, isinstance(curvature, UpdatedDiagonal)
+    if isinstance(curvature, Dense):
+        return dense_solver(stack, size, curvature=curvature.matrix)
+    band = _band_solver(stack, _without_factors(curvature), like)
+    solver = finish_solver(stack, size, band)
+    if solver is band and not has_factors:
+        return solver
+    rows = sum(b.rows for b in stack.blocks if b.is_rowwise and not b.is_diagonal)
+    if isinstance(solver, DenseSolver) and not (has_factors and 2 * rows < size):
+        return dataclasses.replace(
+            solver, curvature=curvature and curvature.dense(like)
+        )
+    return _bordered(stack, band, curvature)
