@@ -157,19 +157,28 @@ class Stack(eqx.Module):
         terms = [block.operator.adjoint(part) for block, part in self.each(stacked)]
         return sum(terms[1:], terms[0])
 
+    def _joined(self, parts: list[Vector], like: Vector) -> Vector:
+        """A GPU's compiler fails if it fuses a set's sums with a join to one row."""
+        if any(block.rows == 1 for block in self.blocks):
+            parts = [
+                own if block.is_rowwise else jax.lax.optimization_barrier(own)
+                for block, own in zip(self.blocks, parts, strict=True)
+            ]
+        return concatenate(parts, like)
+
     def nearest(self, z: Vector) -> Vector:
-        return concatenate([b.atom.nearest(part) for b, part in self.each(z)], z)
+        return self._joined([b.atom.nearest(part) for b, part in self.each(z)], z)
 
     def outside(self, z: Vector) -> Vector:
-        return concatenate([b.atom.outside(part) for b, part in self.each(z)], z)
+        return self._joined([b.atom.outside(part) for b, part in self.each(z)], z)
 
     def outside_on_faces(self, faces: list[Face], z: Vector) -> Vector:
         parts = self.each(z, faces)
-        return concatenate([b.atom.outside_on_face(f, own) for b, own, f in parts], z)
+        return self._joined([b.atom.outside_on_face(f, own) for b, own, f in parts], z)
 
     def residual(self, image: Vector, multipliers: Vector) -> Vector:
         parts = self.each(image, self.split(multipliers))
-        return concatenate([b.atom.residual(*both) for b, *both in parts], image)
+        return self._joined([b.atom.residual(*both) for b, *both in parts], image)
 
     def at_step(self, length: Scalar | float) -> "Stack":
         if not self.is_soft:
@@ -193,11 +202,11 @@ class Stack(eqx.Module):
 
     def on_faces(self, faces: list[Face], z: Vector) -> Vector:
         parts = [b.atom.on_face(face, part) for b, part, face in self.each(z, faces)]
-        return concatenate(parts, z)
+        return self._joined(parts, z)
 
     def jacobian(self, faces: list[Face], z: Vector) -> LinearMap:
         maps = [b.atom.jacobian(face, part) for b, part, face in self.each(z, faces)]
-        return lambda v: concatenate([f(part) for _, part, f in self.each(v, maps)], v)
+        return lambda v: self._joined([f(part) for _, part, f in self.each(v, maps)], v)
 
     def length(self, stacked: Vector) -> Scalar:
         """The size of a displacement in the block where it is largest."""
