@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._runtime.arrays import Flag, Mask, Vector
 from .base import AbstractAtom, Margin
 
-BySide = Float[Array, "sides n"]
+ByKink = Float[Array, "sides n"]
 
 
 class Pieces(NamedTuple):
@@ -34,8 +34,8 @@ class Separable(AbstractAtom):
         may_give_way: Whether other rows may imply a soft side.
     """
 
-    kinks: BySide
-    penalties: BySide
+    kinks: ByKink
+    penalties: ByKink
     are_springs: tuple[bool, ...] = eqx.field(static=True)
     may_give_way: Flag | bool = False
 
@@ -47,7 +47,7 @@ class Separable(AbstractAtom):
     def _is_spring(self) -> Bool[np.ndarray, "sides 1"]:
         return np.array(self.are_springs)[:, None]
 
-    def onsets(self) -> BySide:
+    def onsets(self) -> ByKink:
         """The z at which x reaches each kink from within."""
         signs, onsets = self._signs, self.kinks
         finite = jnp.where(jnp.isfinite(self.kinks), self.kinks, 0)
@@ -62,7 +62,7 @@ class Separable(AbstractAtom):
             onsets += signs[i, 0] * jnp.where(acts & jnp.isfinite(self.kinks), force, 0)
         return onsets
 
-    def pieces(self, z: Vector, onsets: BySide, margin: Margin | None = None) -> Pieces:
+    def pieces(self, z: Vector, onsets: ByKink, margin: Margin | None = None) -> Pieces:
         excess = self._signs * (z[None] - onsets)
         widths = jnp.where(self._is_spring, 0, self.penalties)
         holds = (excess >= 0) & (excess <= widths) & (widths > 0)
@@ -77,7 +77,7 @@ class Separable(AbstractAtom):
     def face(self, z: Vector, margin: Margin) -> Pieces:
         return self.pieces(z, self.onsets(), margin)
 
-    def _stiffness(self, face: Pieces) -> BySide:
+    def _stiffness(self, face: Pieces) -> ByKink:
         return jnp.where(face.is_beyond & self._is_spring, self.penalties, 0)
 
     def slopes(self, face: Pieces) -> Vector:

@@ -27,7 +27,7 @@ from .._runtime.tangents import symmetric_solve, with_rule
 from .implied import without_implied_rows
 from .system import Optimum
 
-Pair = tuple[Vector, Vector]  # for the entries of x, and for the rows
+PrimalDual = tuple[Vector, Vector]  # for the entries of x, and for the rows
 
 
 def differentiable_on_face(
@@ -37,11 +37,13 @@ def differentiable_on_face(
     return _solution_of(problem, constant(found), constant(solving))[0]
 
 
-def _solve(problem: Problem, face: Linearised, solving: Solving, rhs: Pair) -> Pair:
+def _solve(
+    problem: Problem, face: Linearised, solving: Solving, rhs: PrimalDual
+) -> PrimalDual:
     precision, gaps = precision_of(rhs[0]), rhs[1]
     forces = rhs[0] - saddle_penalty(face.stack, gaps) * face.stack.adjoint(gaps)
 
-    def solve() -> Pair:
+    def solve() -> PrimalDual:
         tol = precision.derivative_tol
         end = solve_on_face(problem, face, solving.solver, forces, gaps, tol)
         size = jnp.maximum(max_abs(end.x), max_abs(forces))
@@ -53,7 +55,7 @@ def _solve(problem: Problem, face: Linearised, solving: Solving, rhs: Pair) -> P
     return once_in_groups(solve, rhs, solving.grouping)
 
 
-def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
+def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[PrimalDual, PrimalDual]:
     problem, found, solving = primals
     solution, still = _solution_of(problem, found, solving), constant(problem)
     penalty = saddle_penalty(problem.stack, found.x)
@@ -66,7 +68,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
     if jax.tree.leaves(tangents[0].stack):
         faces = without_implied_rows(stack, z, faces)
 
-    def conditions(problem: Problem, solution: Pair) -> Pair:
+    def conditions(problem: Problem, solution: PrimalDual) -> PrimalDual:
         x, scaled = solution[0], solution[1] / penalty
         moved = with_value(z, problem.stack.apply(x) + scaled)
         excess = problem.stack.at_step(penalty).outside_on_faces(faces, moved)
@@ -74,7 +76,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
         return problem.imbalance(x, pulls), excess - scaled
 
     # One vector, since a linear solve cannot be transposed in a part of its input.
-    def as_pair(both: Vector) -> Pair:
+    def as_pair(both: Vector) -> PrimalDual:
         return both[: found.x.size], both[found.x.size :]
 
     def matvec(change: Vector) -> Vector:

@@ -10,16 +10,16 @@ from .operators import AbstractOperator, Sparse
 from .pattern import Pattern
 from .table import Table
 
-Matrices = Float[Array, "#count rows columns"]  # a single one is shared
+BlockStack = Float[Array, "#count rows columns"]  # a single one is shared
 
 
-def _times(matrices: Matrices, vectors: Float[Array, "count columns"]) -> Array:
+def _times(matrices: BlockStack, vectors: Float[Array, "count columns"]) -> Array:
     if len(matrices) == 1:
         return matmul(vectors, matrices[0].T)
     return jnp.sum(matrices * vectors[:, None, :], axis=2)
 
 
-def _repeated(matrices: Matrices, count: int) -> Vector:
+def _repeated(matrices: BlockStack, count: int) -> Vector:
     return jnp.broadcast_to(matrices, (count, *matrices.shape[1:])).ravel()
 
 
@@ -96,7 +96,7 @@ class OnGroups(AbstractBlockwise):
     """A square block on each row of each table. The tables list every entry once."""
 
     tables: tuple[Table, ...] = eqx.field(static=True)
-    blocks: tuple[Matrices, ...]
+    blocks: tuple[BlockStack, ...]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -131,8 +131,8 @@ class Transitions(AbstractBlockwise):
     The point lists all states, and then all controls. No state precedes the first.
     """
 
-    A: Matrices
-    B: Matrices
+    A: BlockStack
+    B: BlockStack
     steps: int = eqx.field(static=True)
 
     @property
