@@ -1,7 +1,6 @@
 """Long and sparse problems: the chain solver, its plan, and convex regression."""
 
 import cvxpy as cp
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -173,8 +172,11 @@ def test_a_long_empty_set(rng):
 
 def test_a_solve_that_makes_no_progress_ends_soon(rng):
     # Traced indices hide the band, and conjugate gradients cannot cope with it.
-    rows = dj.Polyhedron(differences(2100, 4), lower=0)
-    solution = eqx.filter_jit(dj.solve)(rng.normal(size=2100), rows)
+    solve = jax.jit(lambda x0, rows: dj.solve(x0, dj.Polyhedron(rows, lower=0)))
+    with pytest.warns(RuntimeWarning, match="pattern is unknown"):
+        solution = solve(
+            rng.normal(size=2100), BCOO.from_scipy_sparse(differences(2100, 4))
+        )
     assert status(solution) == ["MAX_STEPS"]
     assert solution.num_steps < 400
 

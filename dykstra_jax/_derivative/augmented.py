@@ -46,7 +46,7 @@ def _solve(
     def solve() -> PrimalDual:
         tol = precision.derivative_tol
         end = solve_on_face(problem, face, solving.solver, forces, gaps, tol)
-        size = jnp.maximum(max_abs(end.x), max_abs(forces))
+        size = max_abs(jnp.concatenate([end.x, forces, gaps]))
         is_solved = end.error <= 10 * precision.promise * size
         return nan_unless(end.x, is_solved), nan_unless(end.multipliers, is_solved)
 

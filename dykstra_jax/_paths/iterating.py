@@ -13,8 +13,8 @@ from .._plan.iteration import Plan, plan_iteration
 from .._plan.precision import precision_of
 from .._problem.blocks import Problem, Stack
 from .._problem.scale import Tolerance
-from .._problem.verdict import default_tolerance, has_answer
-from .._runtime.arrays import Scalar, Vector, constant, max_abs, select
+from .._problem.verdict import default_tolerance, has_answer, status_of
+from .._runtime.arrays import Flag, Scalar, Vector, constant, epsilon, max_abs, select
 from .base import AbstractPath, Attempt, Found, Request, Wanted
 
 
@@ -86,6 +86,28 @@ class AbstractIteration(AbstractPath):
             warm = self.bystanders.refitted(warm, start, self.metric)
         return self._start(task.problem, self.simplified.final.forward(warm))
 
+    def _is_face_unsure(self, task: Task, end: Iterate) -> Flag:
+        """Whether a row holds a nearly weightless entry by a force lost in rounding.
+
+        Only that force's sign tells whether the entry belongs far from the row.
+        """
+        eps, promise = epsilon(end.x), precision_of(end.x).promise
+        is_weak = self.metric.stiffness < 10 * eps / promise * self.frame.stiffness
+        noise = 100 * eps * jnp.maximum(max_abs(end.x), max_abs(end.multipliers))
+        is_unsure = jnp.array(False)
+        for block, own in self.stack.each(end.multipliers):
+            if block.is_linear and not block.is_equalities:
+                bounds, image = block.bounds, block.operator.apply(end.x)
+                is_tight = jnp.logical_or(*bounds.face(image, noise))
+                is_idle = (
+                    is_tight & (jnp.abs(own) <= noise) & (bounds.lower < bounds.upper)
+                )
+                touched = block.operator.adjoint(is_idle.astype(own.dtype)) != 0
+                is_unsure |= jnp.any(
+                    self.bystanders.only_tied(touched & is_weak, False)
+                )
+        return is_unsure
+
     def find(self, attempt: Attempt) -> Found:
         simplified, request, task = self.simplified, self.request, self._task(attempt)
         # Only a limit that the user set is shared among the attempts.
@@ -93,6 +115,9 @@ class AbstractIteration(AbstractPath):
         start = Iterate(*self._first(attempt, task), simplified.status, spent)
         outcome = self._run(task, start)
         y, multipliers, status, steps, _ = outcome.iterate
+        if task.problem.curvature is not None:
+            is_sure = ~self._is_face_unsure(task, outcome.iterate)
+            status = jnp.maximum(status, status_of(is_sure))
         if self.stack.is_soft:  # a force below the tolerance still has a derivative
             parts = self.stack.each(multipliers, self.stack.split(self.stack.apply(y)))
             multipliers = jnp.concatenate(

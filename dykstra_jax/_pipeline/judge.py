@@ -85,7 +85,7 @@ def _measure(
     if attempt.linear is not None:
         imbalance += attempt.linear
         noise += 64 * epsilon(x) * max_abs(attempt.linear)
-    errors = (jnp.abs(imbalance) - noise) / metric.stiffness
+    errors = (jnp.abs(imbalance) - noise) / simplified.part.frame.stiffness
     mismatch = stack.length(residual) - noise / firmest
     return violation, jnp.maximum(jnp.max(errors), mismatch)
 

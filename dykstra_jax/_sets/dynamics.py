@@ -77,8 +77,9 @@ class LinearDynamics(AbstractBuiltInSet):
         A = space.finite(_by_step(self.A, "A", steps, (n, n)))
         B = space.finite(_by_step(self.B, "B", steps, (n, m)))
         start = jnp.broadcast_to(space.finite(self.start), (n,))
-        values = jnp.pad(matmul(A[0], start)[None], ((0, steps - 1), (0, 0)))
+        values = pinned(jnp.pad(matmul(A[0], start), (0, (steps - 1) * n)))
         if (offset := self.offset) is not None:
             offset = offset if offset.ndim else jnp.broadcast_to(offset, (n,))
-            values += space.finite(_by_step(offset, "offset", steps, (n,)))
-        return [Block(Transitions(A, B, steps), pinned(space.finite(values.ravel())))]
+            offset = space.finite(_by_step(offset, "offset", steps, (n,)))
+            values = values.mapped(shift=jnp.broadcast_to(offset, (steps, n)).ravel())
+        return [Block(Transitions(A, B, steps), pinned(space.finite(values.lower)))]
