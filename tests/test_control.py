@@ -93,20 +93,27 @@ def test_a_plan_and_its_derivatives_in_every_array(rng):
 def test_each_example_gets_its_own_verdict(dtype, atol, rng):
     A, B, start = system(rng)
     Q, R = random_metric(rng, 3), random_metric(rng, 2)
-    As, Qs = (np.stack([own] * 4).astype(dtype) for own in (A, Q))
-    As[1, 0, 0], Qs[2, 0, 0] = np.nan, -1
-    walls = np.array([99, 99, 99, 0.01], dtype)
+    As, Qs = (np.stack([own] * 6).astype(dtype) for own in (A, Q))
+    As[3, 0, 0], Qs[4, 0, 0] = np.nan, -1
+    starts = np.outer([1, 0, 1e-12, 1, 1, 1], start).astype(dtype)
+    walls = np.array([99] * 5 + [0.01], dtype)
 
-    def solve(A, Q, wall):
+    def solve(A, Q, start, wall):
         sets = [dj.LinearDynamics(A, B, start), LIMITS]
         sets.append(dj.Preimage(lambda plan: plan[0], dj.Box(-wall, wall)))
         return dj.solve(zeros(dtype=dtype), sets, metric=dj.BlockDiagonal((Q, R)))
 
-    solutions = jax.jit(jax.vmap(solve))(As, Qs, walls)
-    assert status(solutions) == ["CONVERGED", *["INVALID_INPUT"] * 2, "INFEASIBLE"]
-    assert solutions.num_steps[0] <= 20
-    expected = reference(A, B, start, 0, Q, R, lambda x, u: [cp.abs(u) <= 1])
-    close(flat(solutions.value)[0], expected, atol)
+    solutions = jax.jit(jax.vmap(solve))(As, Qs, starts, walls)
+    assert status(solutions) == ["CONVERGED"] * 3 + ["INVALID_INPUT"] * 2 + [
+        "INFEASIBLE"
+    ]
+    assert solutions.num_steps[:3].max() <= 20
+    plans = flat(solutions.value)
+    close(
+        plans[0], reference(A, B, start, 0, Q, R, lambda x, u: [cp.abs(u) <= 1]), atol
+    )
+    close(plans[1], 0, 0)
+    close(1e12 * plans[2], reference(A, B, start, 0, Q, R, lambda x, u: []), atol)
 
 
 def test_a_batch_shares_one_factorisation(rng):

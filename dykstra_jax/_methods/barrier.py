@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._atoms.costs import SoftInterval
-from .._atoms.interval import joined
+from .._atoms.interval import joined, own_rounding
 from .._linear_solvers.base import AbstractSolver, Inverse
 from .._plan.precision import precision_of
 from .._problem.blocks import Problem
@@ -167,8 +167,11 @@ class Barrier:
             places[0],
             jnp.where(self.exists[1], places[1], self._sided(image)),
         )
-        place = jnp.where(self.is_fixed, self.lower, self._on_all_rows(place))
-        return -self.problem.imbalance(point.x, point.multipliers), place - image
+        gaps = jnp.where(self.is_fixed, self.lower, self._on_all_rows(place)) - image
+        # The slack of a distant bound cannot tell where the row is.
+        noise = self._on_all_rows(own_rounding(jnp.min(slacks, axis=0)))
+        gaps = jnp.where(jnp.abs(gaps) < noise, 0, gaps)
+        return -self.problem.imbalance(point.x, point.multipliers), gaps
 
     def error(self, point: InnerPoint) -> Scalar:
         dual, primal = self._residuals(point)

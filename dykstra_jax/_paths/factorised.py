@@ -17,9 +17,19 @@ from .._methods.equalities import solve_equalities
 from .._plan.iteration import Plan, plan_iteration
 from .._plan.sole_solvers import factorised_solver
 from .._problem.blocks import Problem
-from .._runtime.arrays import Vector, constant
+from .._problem.verdict import status_of
+from .._runtime.arrays import Vector, constant, select
 from .._runtime.loops import when
 from .iterating import AbstractIteration
+
+
+def _unless_at_rest(problem: Problem, start: Iterate) -> Iterate:
+    """A point that nothing pulls on is the answer. No step would hit the origin."""
+    x0, stack = problem.x0, problem.stack
+    pulls = stack.outside(stack.apply(x0))
+    is_at_rest = jnp.all(pulls == 0) & jnp.all(problem.imbalance(x0, pulls) == 0)
+    rest = Iterate(x0, jnp.zeros_like(pulls), status_of(True), start.steps)
+    return select(start.is_open & is_at_rest, rest, start)
 
 
 class Factorised(AbstractIteration):
@@ -30,6 +40,7 @@ class Factorised(AbstractIteration):
 
     def _run(self, task: Task, start: Iterate) -> Outcome:
         is_warm, max_steps = jnp.any(start.multipliers != 0), self.request.max_steps
+        start = _unless_at_rest(task.problem, start)
         if self.stack.is_equalities and max_steps != 0:
             start = solve_equalities(task, start)
             task = task._replace(plan=dataclasses.replace(task.plan, interior=None))
