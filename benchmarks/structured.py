@@ -7,6 +7,7 @@ Every array is an argument of the jitted function. The exit code is 1 if any fai
 
 import argparse
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -28,7 +29,7 @@ TABLE = {
     "zeros": partial(programs.long_short, 500, 0),
     "trend": partial(programs.trend, 1000),
 }
-SIZES = [12, 24, 48, 72, 96, 180, 300, 540, 1020, 2100, 4500, 10_000]
+SIZES = [12, 36, 60, 84, 180, 420, 1020, 3000, 10_000]
 STEP = programs.STATES + programs.CONTROLS
 SWEEPS = {
     "portfolio": programs.portfolio,
@@ -89,18 +90,20 @@ def table(names) -> bool:
     return converged
 
 
+def compiled(program):
+    arrays = jax.device_put(program.arrays)
+    return partial(timed, jax.jit(program.solve).lower(*arrays).compile(), *arrays)
+
+
 def sweep(names, path) -> bool:
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
     converged = True
     for name in names or SWEEPS:
-        times = []
-        for size in SIZES:
-            program = SWEEPS[name](size)
-            call = partial(
-                timed, jax.jit(program.solve), *jax.device_put(program.arrays)
-            )
+        with ThreadPoolExecutor(2) as pool:  # all compiling ends before any timing
+            calls, times = [*pool.map(compiled, map(SWEEPS[name], SIZES))], []
+        for size, call in zip(SIZES, calls, strict=True):
             solution, _ = call()
             converged &= bool(np.all(solution.converged))
             times.append(1e3 * medians([call], 5)[0])
@@ -111,7 +114,7 @@ def sweep(names, path) -> bool:
                 np.max(solution.num_steps),
                 flush=True,
             )
-            jax.clear_caches()
+        jax.clear_caches()
         axes.loglog(SIZES, times, "o-", label=name)
     axes.set(xlabel="variables", ylabel="milliseconds")
     axes.legend()

@@ -117,7 +117,7 @@ class LowRank(AbstractGivenMetric):
             return fit_weights(diagonal, space)
         factors = space.finite(factors).reshape(space.size, -1)
         squares = space.finite(jnp.sum(factors**2, axis=1))
-        if space.size > thresholds.SMALL:
+        if space.size > thresholds.SMALL_FACTORED:
             return LowRankMetric.of(diagonal, factors)
         # The active set takes a matrix, in whose rounding the diagonal must not vanish.
         least = 16 * epsilon(squares) * squares

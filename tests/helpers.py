@@ -89,7 +89,9 @@ def as_if_large():
     with (
         iterating(),
         FORCED_PATH("large"),
-        mock.patch.multiple("dykstra_jax._plan.thresholds", SMALL=0, SHORT_CHAIN=0),
+        mock.patch.multiple(
+            "dykstra_jax._plan.thresholds", SMALL=0, SMALL_FACTORED=0, SHORT_CHAIN=0
+        ),
         mock.patch("dykstra_jax._linalg.structured.SMALL", 0),
     ):
         yield

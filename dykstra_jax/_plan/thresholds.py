@@ -18,6 +18,7 @@ MAX_PADDING, FREE_PADDING = 8, 4096  # of a table: for each entry, and on top of
 # The path
 TINY = 12  # up to this many variables, the active set takes every polyhedron
 SMALL = 70  # the same, with weights, a metric or soft rows
+SMALL_FACTORED = 32  # the same with a low-rank metric, whose own path is quick
 MAX_ACTIVE = 256  # beyond this many, its matrices leave a CPU's cache
 FEW_LINKS = 256  # the most rows, besides factors, whose multipliers take Newton steps
 BREAK_EVEN = 55  # with as many rows as variables, the paths tie at this many
