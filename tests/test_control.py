@@ -225,3 +225,14 @@ def test_mistakes_name_their_cause(change, message):
 
     with pytest.raises(ValueError, match=message):
         project(**change)
+
+
+def test_interior_steps_see_rows_whose_bounds_are_equal(rng):
+    A, B, start = system(rng)
+    widths = np.append(0, np.ones(2 * STEPS - 1))
+    pinned = dj.Preimage(lambda plan: plan[1], dj.Box(-widths, widths))
+    sets = dj.LinearDynamics(A, B, start) & pinned
+    solution = dj.solve(zeros(), sets, metric=dj.BlockDiagonal((np.eye(3), np.eye(2))))
+    assert solution.converged
+    assert solution.num_steps <= 15
+    close(solution.value[1][0, 0], 0)

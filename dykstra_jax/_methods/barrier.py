@@ -169,7 +169,10 @@ class Barrier:
         )
         gaps = jnp.where(self.is_fixed, self.lower, self._on_all_rows(place)) - image
         # The slack of a distant bound cannot tell where the row is.
-        noise = self._on_all_rows(own_rounding(jnp.min(slacks, axis=0)))
+        nearest = jnp.min(slacks, axis=0)
+        noise = self._on_all_rows(
+            own_rounding(jnp.where(nearest < jnp.inf, nearest, 0))
+        )
         gaps = jnp.where(jnp.abs(gaps) < noise, 0, gaps)
         return -self.problem.imbalance(point.x, point.multipliers), gaps
 
