@@ -8,7 +8,6 @@ Their Jacobian in x and λ is symmetric, and is the system of `solve_on_face`. T
 returns λ as a differentiable output, which makes it right to second order.
 """
 
-import dataclasses
 from functools import partial
 
 import equinox as eqx
@@ -86,11 +85,8 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[PrimalDual, PrimalDu
         return jnp.concatenate(moved)
 
     def solve(rhs: Vector) -> Vector:
-        face, firm = (
-            Linearised.at(stack, z, faces),
-            dataclasses.replace(still, stack=stack),
-        )
-        return jnp.concatenate(_solve(firm, face, solving, as_pair(rhs)))
+        face = Linearised.at(stack, z, faces)
+        return jnp.concatenate(_solve(still, face, solving, as_pair(rhs)))
 
     zeros, moved = eqx.filter_jvp(
         lambda own: jnp.concatenate(conditions(own, solution)),

@@ -23,15 +23,12 @@ from .lapack import block_divided, block_root
 Blocks = Float[Array, "*batch width _"]
 
 
-def summed_outer(a: Blocks, b: Blocks) -> Blocks:
-    """aᵀ b, written out."""
-    terms = [a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2])]
-    return sum(terms[1:], terms[0])
-
-
 def _product(a: Blocks, b: Blocks) -> Blocks:
     """aᵀ b."""
-    return matmul(a.mT, b) if a.shape[-2] > TINY_BLOCK else summed_outer(a, b)
+    if a.shape[-2] > TINY_BLOCK:
+        return matmul(a.mT, b)
+    terms = [a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2])]
+    return sum(terms[1:], terms[0])
 
 
 def _on_blocks(function: Callable[..., Blocks], *arrays: Blocks) -> Blocks:

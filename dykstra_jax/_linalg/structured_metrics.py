@@ -93,8 +93,7 @@ class BlockMetric(AbstractCoupledMetric):
 class LowRankMetric(AbstractCoupledMetric):
     """D + F Fᵀ.
 
-    With A = F / √D and Tᵀ T = I + Aᵀ A, its root is R = (I + A (T + I)⁻¹ Aᵀ) √D. See
-    Andrews, "A square root formulation of the Kalman covariance equations".
+    With A = F / √D and Tᵀ T = I + Aᵀ A, its root is R = (I + A (T + I)⁻¹ Aᵀ) √D.
     """
 
     diagonal: Vector
