@@ -8,6 +8,7 @@ nav:
   - custom-sets.md
   - recipes.md
   - problems.md
+  - entropic.md
   - accuracy.md
   - methods.md
   - devices.md

@@ -64,7 +64,7 @@ def lowered_for(
     target: str, function: Callable, arguments: tuple, shardings: tuple | None = None
 ) -> jax.stages.Lowered:
     """For one chip, unless `shardings` has one for each argument."""
-    alone = jax.sharding.SingleDeviceSharding(chips(target)[0])
+    alone = jax.sharding.make_single_device_sharding(chips(target)[0])
 
     def placed(tree, sharding):
         return jax.tree.map(

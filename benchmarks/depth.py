@@ -32,7 +32,7 @@ def main() -> None:
             value_and_gradient(lambda x, _, project=project: project(x)),
             Stepper("cuda"),
         )
-        results = stepper.call(numbered(jax.make_jaxpr(run)(*arguments)), arguments)
+        results = stepper.call(numbered(run, arguments, "gpu"), arguments)
         np.testing.assert_allclose(results, jax.jit(run)(*arguments), 0, 1e-5, False)
         print(f"| `NConvex({order})` | {n:,} | {stepper.waits:,} |", flush=True)
 

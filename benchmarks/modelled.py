@@ -1,4 +1,4 @@
-"""A model of value plus gradient on an H100 and a TPU v5e, beside pinet or qpax.
+"""A model of value plus gradient on an H100 and a TPU v5e, beside a peer.
 
     python benchmarks/modelled.py [WORKLOAD ...] [--targets h100 v5e] [--seed 0]
 
@@ -12,11 +12,13 @@ import collections
 import math
 import re
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import compilers
 
 # isort: split
+import entropic
 import jax
 import jax.numpy as jnp
 import peers
@@ -123,7 +125,7 @@ def model(target: str, layer, inputs: tuple) -> tuple[float, str]:
     leaves, structure = jax.tree.flatten(inputs)
     run, is_tpu = value_and_gradient(layer), target in compilers.TPUS
     program = numbered(
-        jax.make_jaxpr(lambda *own: run(*structure.unflatten(own)))(*leaves)
+        lambda *own: run(*structure.unflatten(own)), leaves, "tpu" if is_tpu else "gpu"
     )
     stepper = Stepper("tpu" if is_tpu else "cuda")
     stepper.call(program, leaves)
@@ -135,6 +137,21 @@ def model(target: str, layer, inputs: tuple) -> tuple[float, str]:
     seconds = total["tpu" if is_tpu else "gpu"]
     cells = f"{1e3 * seconds:.2f} ms | {total['kernels']:,} | {total['flags']}"
     return seconds, f"{cells} | {compiling:.0f} s"
+
+
+def contenders(name: str, seed: int) -> tuple[tuple, Callable, list[tuple]]:
+    """A workload's inputs, our layer, and the others with their names."""
+    if name in entropic.WORKLOADS:
+        ours, rounds = map(entropic.batched, (entropic.ours, entropic.rounds))
+        inputs = entropic.draw(*entropic.WORKLOADS[name], seed)
+        return inputs, ours, [("twenty rounds", rounds)]
+    workload, inputs = draw(name, seed)
+    others = [
+        (build.__name__, build(workload, *settings))
+        for build, *settings in peers.BEST["float32"].get(name, [])
+    ]
+    inputs = jax.tree.map(lambda a: jnp.asarray(a, jnp.float32), inputs)
+    return inputs, our_layer(workload), others
 
 
 def main() -> None:
@@ -149,14 +166,13 @@ def main() -> None:
     )
     print("|---" * 8 + "|")
     for name in arguments.names:
-        workload, inputs = draw(name, arguments.seed)
-        inputs = jax.tree.map(lambda a: jnp.asarray(a, jnp.float32), inputs)
+        inputs, layer, others = contenders(name, arguments.seed)
         for target in arguments.targets:
-            ours, cells = model(target, our_layer(workload), inputs)
+            ours, cells = model(target, layer, inputs)
             print(f"| `{name}` | {target} | ours | {cells} | |", flush=True)
-            for build, *settings in peers.BEST["float32"].get(name, []):
-                theirs, cells = model(target, build(workload, *settings), inputs)
-                row = f"`{name}` | {target} | {build.__name__} | {cells}"
+            for label, other in others:
+                theirs, cells = model(target, other, inputs)
+                row = f"`{name}` | {target} | {label} | {cells}"
                 print(f"| {row} | {theirs / ours:.1f}× |", flush=True)
 
 

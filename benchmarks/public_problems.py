@@ -1,9 +1,9 @@
 """Runs the public problems with default settings, and checks each verdict.
 
-    python benchmarks/public_problems.py FOLDER [--only 'case*'] [--float32]
+    python benchmarks/public_problems.py FOLDER ... [--only 'case*'] [--float32]
 
-FOLDER holds `.npz` files, directly or in subfolders; docs/accuracy.md gives the format.
-The exit code is 1 if any verdict is false.
+A folder holds `.npz` files, directly or in subfolders; docs/accuracy.md gives the
+format. The exit code is 1 if any verdict is false.
 """
 
 import argparse
@@ -52,14 +52,16 @@ def judge(solution: dj.Solution, x0, answer, float32: bool) -> tuple[str, float,
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--only", default="*", help="a pattern for the file names")
     parser.add_argument("--float32", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", not arguments.float32)
-    paths = sorted(arguments.folder.rglob(f"{arguments.only}.npz"))
-    if not paths:
-        parser.error(f"no file matches {arguments.only}.npz in {arguments.folder}")
+    paths = []
+    for folder in arguments.folders:
+        if not (own := sorted(folder.rglob(f"{arguments.only}.npz"))):
+            parser.error(f"no file matches {arguments.only}.npz in {folder}")
+        paths += own
 
     tally = collections.defaultdict(collections.Counter)
     errors = collections.defaultdict(list)

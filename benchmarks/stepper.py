@@ -3,6 +3,7 @@
 import collections
 import itertools
 import re
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.extend.core
@@ -10,11 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from dykstra_jax._runtime.platforms import choosing_for
+
 _CONTROL = "while", "scan", "cond"
 
 
-def numbered(program: ClosedJaxpr) -> ClosedJaxpr:
-    """A copy whose every loop and branch has a name of its own, which XLA keeps."""
+def numbered(function: Callable, arguments: Sequence, platform: str) -> ClosedJaxpr:
+    """Its program for a "gpu" or a "tpu".
+
+    Every loop and branch has a name of its own, which XLA keeps.
+    """
+    with choosing_for(platform):
+        program = jax.make_jaxpr(function)(*arguments)
     numbers = itertools.count()
 
     def renamed(equation):

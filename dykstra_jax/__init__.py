@@ -5,7 +5,7 @@ from ._methods.accelerated import Accelerated
 from ._methods.cyclic import Cyclic
 from ._methods.paired import Paired
 from ._methods.simultaneous import Simultaneous
-from ._metrics import BlockDiagonal, LowRank
+from ._metrics import KL, BlockDiagonal, LowRank
 from ._optax import constrain
 from ._sets.base import AbstractSet, Intersection
 from ._sets.building import FromProjection, Preimage
@@ -38,6 +38,7 @@ from ._solution import History, Solution, Status
 from ._solve import alternating_projections, history, project, solve
 
 __all__ = [
+    "KL",
     "PSD",
     "AbstractSet",
     "Accelerated",

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ._atoms.exponential import largest_logit, masked, safe_log
 from ._inputs import (
     SparseMatrix,
     as_array,
@@ -28,7 +29,7 @@ from ._linalg.pattern import Pattern, linked_groups
 from ._linalg.structured_metrics import BlockMetric, LowRankMetric
 from ._linalg.table import Table
 from ._plan import thresholds
-from ._runtime.arrays import epsilon, matmul, with_value
+from ._runtime.arrays import Vector, epsilon, matmul, with_value
 from ._space.matching import Labels
 from ._space.patterns import warn_of_lost_pattern
 from ._space.space import BATCH_HINT, Space
@@ -258,9 +259,43 @@ def _as_sparse_blocks(value: Any) -> SparseBlocks | None:
     return metric
 
 
-def as_metric(value: Any) -> Array | AbstractGivenMetric:
+class KL(eqx.Module):
+    """The Kullback–Leibler divergence Σ x log(x / x0) − x + x0, as a `metric`.
+
+    The result has no negative entry. Onto a simplex it is a softmax, and onto two
+    marginals it is the limit of Sinkhorn's rounds. It takes every linear set, hard or
+    soft. A zero in the point, or a logit of −∞, stays zero and has a zero gradient.
+
+    Args:
+        logits: Whether the point is log x0, whose exponential may then overflow.
+
+    Example:
+        >>> top_two = dj.Simplex(2) & dj.Box(upper=1)
+        >>> dj.project([1e4, 0, 0, -jnp.inf], top_two, metric=dj.KL(logits=True))
+        Array([1. , 0.5, 0.5, 0. ], dtype=float32)
+    """
+
+    logits: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.logits, bool):
+            raise TypeError(f"`logits` must be True or False, but got {self.logits!r}.")
+
+    def _logits_of(self, x0: Vector, space: Space) -> Vector:
+        """Finite ones, with masked ones for zeros."""
+        if not self.logits:
+            return safe_log(space.checked(x0, lambda x: (x >= 0) & (x < jnp.inf), 1))
+        largest = largest_logit(space.zero)
+        x0 = space.checked(x0, lambda x: x <= largest, 0)
+        return masked(jnp.where(x0 > -largest, x0, -largest), x0 == -jnp.inf)
+
+
+GivenMetric = Array | AbstractGivenMetric | KL
+
+
+def as_metric(value: Any) -> GivenMetric:
     """Whatever is concrete in it has been checked."""
-    if isinstance(value, AbstractGivenMetric):
+    if isinstance(value, AbstractGivenMetric | KL):
         return value
     if is_sparse(value) and (blocks := _as_sparse_blocks(value)) is not None:
         return blocks
@@ -275,8 +310,10 @@ def as_metric(value: Any) -> Array | AbstractGivenMetric:
 
 
 def fit_metric(
-    metric: Array | AbstractGivenMetric, labels: Labels | None, space: Space
-) -> AbstractMetric:
+    metric: GivenMetric, labels: Labels | None, space: Space
+) -> AbstractMetric | KL:
+    if isinstance(metric, KL):
+        return metric
     if isinstance(metric, AbstractGivenMetric):
         return metric._fit(space)
     return _fit_matrix(space.square(metric, labels, "metric"), space)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
 from ._inputs import as_array
+from ._metrics import KL
 from ._pipeline.entry import constrain_leaves, first_state
 from ._sets.base import Constraint, members
 from ._solve import as_call, clean_options
@@ -83,6 +84,11 @@ def constrain(
     """
     check_on_failure(on_failure)
     sets, options = members(constraint), clean_options(**options)
+    if isinstance(metric := options.get("metric"), KL) and metric.logits:
+        raise ValueError(
+            "`constrain` cannot take `KL(logits=True)`, since its parameters are the "
+            "point itself. Use `KL()`, or project the logits in the model."
+        )
 
     def init(params: Any) -> ConstrainState:
         call = as_call(_numbers_of(params), sets, options)

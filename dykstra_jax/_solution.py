@@ -44,7 +44,9 @@ _MESSAGES = {
         "The input is invalid. Look for NaN or infinity in the point or the sets, a "
         "lower bound above its upper bound, a negative radius, total or penalty, a "
         "weight or `tol` that is not positive, a metric that is not positive definite, "
-        "a grid that does not increase, or a Preimage function that is not affine."
+        "a grid that does not increase, or a Preimage function that is not affine. "
+        "Under `KL`, look for a negative entry without `logits=True`, a logit of +inf "
+        "or NaN, or a result that overflows since no set holds it down."
     ),
 }
 
@@ -60,7 +62,7 @@ class Solution(eqx.Module):
         violation: The distance by which `value` lies outside the worst hard constraint.
         distance_bound: A lower bound on the squared, weighted distance from `x0` to
             the set, plus twice any soft costs and linear term. It approaches that as
-            the method converges.
+            the method converges. Under `KL`, twice the divergence is that distance.
         error_bound: A proven bound on the Euclidean error of `value`, or `inf`.
         state: Pass it as `init` to start a later call from this one.
     """

@@ -19,7 +19,9 @@ from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod
 from ._methods.cyclic import Cyclic
 from ._metrics import as_metric
-from ._pipeline.entry import Leaves, project_leaves, solve_leaves
+from ._paths.base import Wanted
+from ._pipeline.eager import run_call
+from ._pipeline.entry import Leaves
 from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
 from ._sets.base import Constraint, Point, members
@@ -103,13 +105,13 @@ def _like(point: Point, leaves: Leaves) -> Point:
 
 
 def _solve(call: Call) -> Solution:
-    leaves, solution = solve_leaves(call)
+    leaves, solution = run_call(call, Wanted.REPORT)
     value = _like(call.x0, value_of(leaves, solution.status, "keep"))
     return dataclasses.replace(solution, value=value)
 
 
 def project_call(call: Call, on_failure: OnFailure) -> Point:
-    leaves, status = project_leaves(call)
+    leaves, status = run_call(call, Wanted.VALUE)
     if on_failure == "nan":
         warn_if_known(status)
     return _like(call.x0, value_of(leaves, status, on_failure))
@@ -142,7 +144,8 @@ def solve(
         weights: Positive, and shaped like `x0` or broadcast to it.
         metric: A positive definite matrix on the flattened point, in place of
             `weights`. Only its symmetric part counts. A `LowRank`, a `BlockDiagonal`
-            and a sparse matrix of small blocks keep their structure.
+            and a sparse matrix of small blocks keep their structure. `KL()` puts the
+            Kullback–Leibler divergence in place of the distance.
         linear: Shaped like `x0`, or broadcast to it. With a point of zeros, it makes
             this a quadratic program.
         tol: The residual at which to stop, relative to the size of the result. By

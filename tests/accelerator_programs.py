@@ -161,7 +161,30 @@ def papers(own, shared):
     return dj.solve(start, sets, method=METHODS["certified"]).value
 
 
+def entropic_plans(own, _):
+    return [dj.project(z, dj.DoublyStochastic(), metric=dj.KL(True)) for z in own]
+
+
+def entropic_router(own, shared):
+    (logits, x0), (caps, rows) = own, shared
+    loads = dj.Preimage(lambda gates: gates.sum(0), dj.Box(upper=caps))
+    top_two = dj.Simplex(2, axis=1) & dj.Box(upper=1) & loads
+    soft = dj.Simplex() & dj.Soft(dj.Polyhedron(rows, upper=0), 1)
+    start = jax.lax.stop_gradient(x0)
+    return (
+        dj.project(logits, top_two, metric=dj.KL(True)),
+        dj.project(x0, soft, metric=dj.KL()),
+        dj.project(
+            start, jax.lax.stop_gradient(soft), metric=dj.KL(), method=dj.Cyclic()
+        ),
+    )
+
+
 GATE = {
+    "entropic plans": Batch(entropic_plans, 64, zeros((4, 4), (64, 64))),
+    "entropic router": Batch(
+        entropic_router, 8, zeros((256, 8), 20), zeros(8, (6, 20))
+    ),
     "a subspace for each example": with_rows(subspace, 8, 20, 256, False),
     "cones": Batch(cones, 256, zeros(6), parameters(CONES)),
     "mapped sets": Batch(mapped_sets, 32, zeros(18), parameters(MAPPED_SETS)),

@@ -19,8 +19,6 @@ import numpy as np
 from generated.checks import check, problem_of
 from generated.programs import random_program
 
-PATIENCE = 900  # seconds for one program
-
 
 def describe(program, seed, fault):
     """Python that shows the fault, from the folder of the tests."""
@@ -37,7 +35,7 @@ def work(seed, count, platform, pipe):
     pipe.send(check(random_program(seed, platform), seed, count))
 
 
-def outcomes(seeds, count, platform):
+def outcomes(seeds, count, platform, patience):
     """Each program runs in a process of its own, so that a hang can be ended."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["__main__"])
@@ -48,7 +46,7 @@ def outcomes(seeds, count, platform):
             process = context.Process(target=work, args=(seed, count, platform, theirs))
             process.start()
             theirs.close()
-            running[ours] = seed, process, time.monotonic() + PATIENCE
+            running[ours] = seed, process, time.monotonic() + patience
         ready = multiprocessing.connection.wait(running, timeout=1)
         for pipe, (seed, process, deadline) in list(running.items()):
             if pipe in ready or time.monotonic() > deadline:
@@ -66,6 +64,7 @@ def main():
     parser.add_argument("--programs", type=int, default=100)
     parser.add_argument("--problems", type=int, default=1000, help="for each program")
     parser.add_argument("--seeds", type=int, nargs="+", help="in place of a range")
+    parser.add_argument("--patience", type=int, default=900, help="seconds for each")
     parser.add_argument("--brief", action="store_true", help="print no data")
     parser.add_argument(
         "--platform",
@@ -76,7 +75,8 @@ def main():
     seeds = range(arguments.first, arguments.first + arguments.programs)
     tallies = collections.defaultdict(collections.Counter)
     seeds, platform = arguments.seeds or seeds, arguments.platform
-    for seed, outcome in outcomes(seeds, arguments.problems, platform):
+    results = outcomes(seeds, arguments.problems, platform, arguments.patience)
+    for seed, outcome in results:
         program = random_program(seed, platform)
         tally = tallies[program.dtype]
         if isinstance(outcome, str):

@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -36,11 +37,15 @@ SAMPLE = [
     "test_constrain.py::",
     "test_control.py::test_a_batch_shares_one_factorisation",
     "test_derivatives.py::test_gradient_through_scan_and_checkpoint",
+    "test_eager.py::test_an_easy_problem_needs_only_the_draft",
+    "test_eager.py::test_a_point_on_a_mesh_takes_no_draft",
     "test_ecosystem.py::test_a_layer_passes_through_plain_jit",
     "test_ecosystem.py::test_a_model_survives_serialisation",
     "test_ecosystem.py::test_closed_over_values",
     "test_ecosystem.py::test_new_values_do_not_recompile",
     "test_ecosystem.py::test_weight_decay",
+    "test_entropic.py::test_a_batch_of_tangents",
+    "test_entropic.py::test_bad_examples",
     "test_failures.py::test_every_method_proves_emptiness",
     "test_failures.py::test_on_failure",
     "test_failures.py::test_nan_stays_in_its_example",
@@ -59,26 +64,44 @@ SAMPLE = [
     "test_scale.py::test_preimage_stays_matrix_free",
     "test_sets.py::test_alone",
     "test_sharding.py::test_several_devices[mixed",
-    "test_sharding.py::test_several_devices[parameters-modes5]",
+    "test_sharding.py::test_several_devices[parameters-Auto]",
 ]
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    runs_sample = config.option.markexpr == "sample" and not config.option.file_or_dir
+def _mark_sample(items, has_every_test):
     for name in SAMPLE:
         named = [item for item in items if item.nodeid.startswith(f"tests/{name}")]
-        assert named or not runs_sample, f"SAMPLE names no test: {name}"
+        assert named or not has_every_test, f"SAMPLE names no test: {name}"
         for item in named:
             item.add_marker(pytest.mark.sample)
+
+
+def _mark_later_cases(items):
+    seen = collections.Counter()
+    for item in items:
+        if sweep := item.get_closest_marker("sweep"):
+            seen[item.function] += 1
+            if seen[item.function] > (sweep.args[0] if sweep.args else 1):
+                item.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(session, config, items):
+    options = config.option
+    # A file that failed to import must report its own error.
+    _mark_sample(items, not (options.file_or_dir or session.testsfailed))
+    _mark_later_cases(items)
+    if not (options.file_or_dir or options.keyword or options.markexpr):
+        options.markexpr = "not slow"
 
 
 @pytest.fixture(autouse=True)
 def choices_of_a_cpu():
     """Tracing the other platforms' choices too takes time, so few tests do."""
-    from helpers import choosing_as  # only once JAX is configured
+    # Only once JAX is configured.
+    from dykstra_jax._runtime.platforms import choosing_for
 
-    with choosing_as(None if os.environ.get("OPTIMISE") else "cpu"):
+    with choosing_for(None if os.environ.get("OPTIMISE") else "cpu"):
         yield
 
 
@@ -95,6 +118,18 @@ def jax_defaults():
         jax.numpy_rank_promotion("allow"),
     ):
         yield
+
+
+@pytest.fixture
+def nnx():
+    """flax imports private names of JAX, so a new JAX can break it for a while."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not (error.name or "").startswith("jax._src"):
+            raise
+        pytest.skip(f"flax does not support JAX {jax.__version__}: {error}")
+    return nnx
 
 
 @pytest.fixture

@@ -17,9 +17,8 @@ from dykstra_jax._lowering.part_kinds import FlatPart
 from dykstra_jax._lowering.simplify import simplify
 from dykstra_jax._paths.base import Wanted
 from dykstra_jax._pipeline import flat_part
-from dykstra_jax._plan.platforms import ByPlatform
 from dykstra_jax._plan.rewrites import plan_lowering
-from dykstra_jax._runtime import platforms
+from dykstra_jax._runtime.platforms import choosing_for
 from dykstra_jax._solve import as_call, clean_options
 
 METHODS = {
@@ -97,29 +96,6 @@ def as_if_large():
         yield
 
 
-FORCED_PLATFORM = jax.make_user_context(default_value=None)
-_AS_PLANNED = platforms._in_effect
-
-
-@contextlib.contextmanager
-def choosing_as(platform):
-    """Only the choices for "cpu", "gpu" or "tpu" are traced, and the CPU takes them.
-
-    With `None`, a program holds every platform's choices, as a user's does.
-    """
-
-    def in_effect(choices):
-        return ByPlatform(*3 * [getattr(choices, platform)])
-
-    with (
-        FORCED_PLATFORM(platform),
-        mock.patch.object(
-            platforms, "_in_effect", in_effect if platform else _AS_PLANNED
-        ),
-    ):
-        yield
-
-
 PATHS = {"active set": contextlib.nullcontext, "iterating": iterating}
 
 
@@ -179,7 +155,7 @@ def check_exports(function, *arguments):
     export = jax.export.export(
         jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"]
     )
-    with choosing_as(None):
+    with choosing_for(None):
         module = export(*arguments).mlir_module()
     check_module(module)
     return module

@@ -102,4 +102,4 @@ def test_one_small_example_is_judged_in_the_same_kernel(kind, rows, size, rng):
         sets = [*sets, dj.Box(-2, 2), dj.Soft(dj.Halfspace(A[0], -1), 2, 2)]
         options = {"weights": 1 + np.arange(size), "init": np.ones(rows + size + 2)}
     batch = jax.vmap(lambda x0: dj.project(x0, sets, **options))(np.stack([x0, x0]))
-    close(dj.solve(x0, sets, **options).value, batch[0], 1e-5)
+    close(jax.jit(lambda x0: dj.solve(x0, sets, **options).value)(x0), batch[0], 1e-5)

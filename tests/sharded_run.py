@@ -4,6 +4,7 @@ import contextlib
 import gc
 import re
 import sys
+from functools import partial
 
 import jax
 
@@ -62,6 +63,16 @@ def structured(x, A, total):
     costs = dj.BlockDiagonal((jnp.eye(2) + total, total))
     plan = dj.project((jnp.zeros((24, 2)), jnp.zeros((24, 1))), sets, metric=costs)
     return x + plan[1][:6, 0]
+
+
+def entropic(x, A, total):
+    project = partial(dj.project, metric=dj.KL(logits=True))
+    caps = dj.Preimage(lambda x: x.sum(0), dj.Box(upper=0.6 + total))
+    plan = project(x.reshape(2, 3), dj.Simplex(axis=1) & caps & dj.Box(upper=0.8))
+    rows = dj.Soft(dj.Polyhedron(A, upper=total), 0.5) & dj.Simplex(total)
+    shared = project(np.arange(6.0), dj.Simplex(total) & dj.Box(upper=0.2))
+    cycles = project(x, dj.Halfspace(A[0], total), method=dj.Cyclic())
+    return plan.ravel() + project(x, rows) + shared + cycles
 
 
 def cyclic(x, A, total):

@@ -74,6 +74,7 @@ def check_optimal(x, x0, A, lower, upper, metric, tol):
     assert np.abs(fit.fun).max() <= 10 * tol * scale
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_awkward_polyhedra(dtype, seed):
@@ -96,6 +97,7 @@ def test_a_forced_path_shares_no_program_with_the_planned_one():
     assert lines() == planned
 
 
+@pytest.mark.slow
 def test_both_paths_give_the_same_values_and_gradients_and_share_a_state(rng):
     problem = awkward(rng)
     ours, our_gradients = cold(problem)
@@ -141,6 +143,7 @@ def safety_filter(x0, G, h, metric, penalty, init):
     return dj.solve(x0, sets, metric=metric, init=init)
 
 
+@pytest.mark.slow
 def test_conflicting_rows_in_float32_and_a_right_face_takes_no_step(rng):
     problem = (
         2 * rng.normal(size=(BATCH, N)),
@@ -164,6 +167,7 @@ def test_conflicting_rows_in_float32_and_a_right_face_takes_no_step(rng):
     assert not nearby.num_steps.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "digits"), [(np.float64, 12), (np.float32, 4.5)])
 def test_a_turned_thin_wedge_is_right_or_says_so(dtype, digits, rng):
     slopes = 10 ** -rng.uniform(1, digits, BATCH)
@@ -189,6 +193,7 @@ def test_a_heavily_weighted_slack_in_float32():
     close(solutions.value, np.tile([-1, -1, 0.5], (7, 1)), 1e-5)
 
 
+@pytest.mark.slow
 def test_nested_batches_that_share_some_rows(rng):
     A, normals = rng.normal(size=(9, 3)), rng.normal(size=(5, 3))
     points = 2 * rng.normal(size=(7, 3))
@@ -205,6 +210,7 @@ def test_nested_batches_that_share_some_rows(rng):
     assert "cholesky" not in module
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("rows", "size"), [(4000, 3), (150, 66)])
 def test_the_largest_kernels_compile(rows, size, rng):
     A, x0 = rng.normal(size=(rows, size)), 2 * rng.normal(size=size)

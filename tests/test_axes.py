@@ -12,6 +12,7 @@ from helpers import METHODS, close, cvxpy_projection, normal_form
 import dykstra_jax as dj
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("axis", [0, 1, -1, (0, 2)])
 @pytest.mark.parametrize("kind", [dj.Ball, dj.L1Ball, dj.SecondOrderCone])
 def test_it_is_the_set_on_each_slice(kind, axis, rng):
@@ -31,6 +32,7 @@ def test_monotone_lines_are_fitted_exactly(rng):
         close(solution.value[i, :, j], fit.x.clip(-0.1, 0.2))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("shape", [(4, 3), (15, 12)])
 def test_a_lattice_is_monotone_along_each_axis(shape, rng):
     x0 = rng.normal(size=shape) + np.add.outer(*map(np.arange, shape)) / 5
@@ -59,6 +61,7 @@ def cones(A):
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["default", "increments", "simultaneous"])
 def test_cones_from_one_preimage(method, rng):
     x0, A = 2 * rng.normal(size=4), rng.normal(size=(6, 3, 4))

@@ -25,6 +25,7 @@ def masked(dtype):
     )
 
 
+@pytest.mark.sweep
 @PRECISIONS
 @pytest.mark.parametrize(
     "constraint",
@@ -37,6 +38,7 @@ def test_a_masked_score(constraint, dtype, atol):
     close(solution.value, [ANSWER] * 3, atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "default"])
 def test_every_method_ignores_bystanders(method):
     """The last entry is free, and the one before it is masked."""
@@ -53,6 +55,7 @@ def test_every_score_masked(mask):
     close(dj.project(np.full(5, mask, np.float32), CAPPED), 0.2, 1e-6)
 
 
+@pytest.mark.slow
 def test_entries_that_start_far_out_and_do_not_rest():
     sets = dj.Box(0, 1) & dj.Polyhedron([[1, 1, 1, 0], [1, -1, 0, 1]], [1, 0], [1, 0.2])
     x0 = np.array([-3e4, -3e4 + 0.5, -1e12, 0.3])
@@ -73,6 +76,7 @@ def test_entries_that_start_far_out_and_do_not_rest():
     )
 
 
+@pytest.mark.slow
 def test_a_warm_start_survives_a_mask():
     sets, x0 = CAPPED & dj.Ball(0.55), masked(np.float32)[1]
     cold = dj.solve(x0, sets, init=np.zeros(15))
@@ -80,6 +84,7 @@ def test_a_warm_start_survives_a_mask():
     assert dj.solve(x0, sets, init=cold.state).num_steps < cold.num_steps
 
 
+@pytest.mark.slow
 def test_tilting_a_bound_that_holds_a_far_entry(rng):
     def project(tilt):
         A = jnp.array([[-1.0, 0, 0], [1, 1, 1]]) + 1e-5 * tilt
@@ -113,6 +118,7 @@ def value_and_gradients(kind, x0, weights, A, upper, other):
     return value, *pull_back(jnp.cos(jnp.arange(8, dtype=x0.dtype)))
 
 
+@pytest.mark.slow
 @PRECISIONS
 @pytest.mark.parametrize("kind", ["rows", "curved"])
 def test_bystanders_change_no_value_and_no_gradient(kind, dtype, atol):
@@ -138,6 +144,7 @@ def test_bystanders_change_no_value_and_no_gradient(kind, dtype, atol):
             close(gradient, reference, 100 * atol)
 
 
+@pytest.mark.slow
 def test_a_large_entry_hides_neither_a_conflict_nor_a_small_entry():
     conflict = dj.Affine([[1, 1, 0], [1, 1, 0]], [0, 1])
     assert status(dj.solve(np.float32([0, 0, 1e12]), conflict)) == ["INFEASIBLE"]
@@ -146,6 +153,7 @@ def test_a_large_entry_hides_neither_a_conflict_nor_a_small_entry():
     close(gradient, [0, 0, 1], 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 def test_a_zero_row_that_misses_by_rounding(form):
     def solve(bound):

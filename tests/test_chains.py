@@ -102,6 +102,7 @@ def flows(steps, rng):
     return sp.random_array((100, 3 * steps), density=0.03, rng=rng)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("build", [horizon, flows])
 def test_values_and_the_gradient_in_the_entries(build, rng):
     matrix, x0 = build(600, rng).tocoo(), 2 * rng.normal(size=1800)
@@ -127,6 +128,7 @@ def test_values_and_the_gradient_in_the_entries(build, rng):
     close(checked_value(project, arguments, rng, order=1), solve(*arguments), 1e-6)
 
 
+@pytest.mark.slow
 def test_new_values_do_not_recompile_and_a_warm_start_helps(rng):
     matrix, x0, traces = horizon(600, rng), 2 * rng.normal(size=1800), []
 
@@ -149,6 +151,7 @@ def test_new_values_do_not_recompile_and_a_warm_start_helps(rng):
     assert warm.num_steps < cold.num_steps
 
 
+@pytest.mark.slow
 def test_a_batch_needs_bounded_memory_and_exports(rng):
     grid = (
         sp.kron(differences(60), sp.eye_array(60)),
@@ -163,6 +166,7 @@ def test_a_batch_needs_bounded_memory_and_exports(rng):
     check_exports(project, points)
 
 
+@pytest.mark.slow
 def test_a_long_empty_set(rng):
     rising = dj.Polyhedron(shuffled(differences(2000), rng), lower=1.1e-3)
     assert status(dj.solve(rng.normal(size=2000), rising & dj.Box(-1, 1))) == [
@@ -170,6 +174,7 @@ def test_a_long_empty_set(rng):
     ]
 
 
+@pytest.mark.slow
 def test_a_solve_that_makes_no_progress_ends_soon(rng):
     # Traced indices hide the band, and conjugate gradients cannot cope with it.
     solve = jax.jit(lambda x0, rows: dj.solve(x0, dj.Polyhedron(rows, lower=0)))
@@ -206,6 +211,7 @@ def random_curves(rng, n, noise):
     return t, (4 * (t - 0.4) ** 2 + noise * rng.normal(size=t.shape)).astype(np.float32)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("n", [100, 200])
 def test_convex_regression_on_random_grids_in_float32(n, rng):
     fit = jax.jit(jax.vmap(lambda t, y, w: dj.solve(y, dj.NConvex(2, t), weights=w)))
@@ -221,6 +227,7 @@ def test_convex_regression_on_random_grids_in_float32(n, rng):
         )
 
 
+@pytest.mark.slow
 def test_a_convex_fit_among_other_sets_in_float32(rng):
     t, y = (curves[:4] for curves in random_curves(rng, 100, 0.1))
     fit = jax.vmap(lambda t, y: dj.solve(y, dj.NConvex(2, t) & dj.Box(0.05, 1.2)))
@@ -230,6 +237,7 @@ def test_a_convex_fit_among_other_sets_in_float32(rng):
     close(rough.value, exact.value, 1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_convex_fit_and_its_state(rng):
     t, y, weights = (
         np.cumsum(rng.uniform(0.5, 2, 12)),

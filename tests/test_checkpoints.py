@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import close
-from stored import write, write_soft, write_structured
+from stored import write, write_entropic, write_soft, write_structured
 
 import dykstra_jax as dj
 
@@ -88,6 +88,7 @@ def test_pickled_sets_and_methods_open(version_1):
     assert eqx.tree_equal(version_1["history"], now, rtol=1e-12, atol=1e-12)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("index", range(3))
 def test_a_pickled_solution_has_todays_multipliers(index, version_1):
     constraint, old = version_1["intersections"][index]
@@ -124,6 +125,7 @@ def with_soft():
     return pickle.loads(file.read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(4))
 def test_pickled_soft_and_labelled_sets_open_with_their_layers(index, with_soft):
     (opened, old), (built, options) = (
@@ -157,6 +159,7 @@ def test_a_stored_optimiser_with_soft_sets_goes_on(with_soft):
     assert eqx.tree_equal(with_soft["with axes"], built)
 
 
+@pytest.mark.slow
 def test_stored_metrics_dynamics_and_patterns_open():
     file = Path(write.__file__).with_name("version_1_structured.pickle")
     stored, own = pickle.loads(file.read_bytes()), write_structured
@@ -170,6 +173,20 @@ def test_stored_metrics_dynamics_and_patterns_open():
             == eqx.tree_deserialise_leaves(io.BytesIO(checkpoint), layer)
         )
         jax.tree.map(close, pickled(own.PLAN), expected)
+
+
+def test_stored_entropic_layers_open_and_their_state_is_still_the_answer():
+    file = Path(write.__file__).with_name("version_1_entropic.pickle")
+    stored, own = pickle.loads(file.read_bytes()), write_entropic
+    for (pickled, checkpoint, expected), layer in zip(
+        stored["layers"], own.layers(), strict=True
+    ):
+        opened = eqx.tree_deserialise_leaves(io.BytesIO(checkpoint), layer)
+        assert pickled == layer == opened
+        close(pickled(own.POINT), expected)
+    init = stored["solution"].state
+    warm = dj.solve(own.POINT, own.feasible(), metric=dj.KL(), init=init)
+    assert warm.converged and warm.num_steps <= 1 < stored["solution"].num_steps
 
 
 def test_a_sparse_matrix_that_was_stored_without_its_pattern_regains_it():

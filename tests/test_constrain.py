@@ -18,6 +18,7 @@ def updated(constraint, params, updates, **options):
     return transform.update(updates, transform.init(params), params)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("dtype", "floor"), [(jnp.float32, 1e-8), (jnp.bfloat16, 1e-3), (jnp.float16, 1e-3)]
 )

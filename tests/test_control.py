@@ -58,6 +58,7 @@ def reference(A, B, start, offset, Q, R, demands):
     return cvxpy_projection(np.zeros(5 * STEPS), all_of, metric=matrix)
 
 
+@pytest.mark.slow
 def test_a_plan_and_its_derivatives_in_every_array(rng):
     Q, R = (
         np.array([random_metric(rng, 3) for _ in range(STEPS)]),
@@ -89,6 +90,7 @@ def test_a_plan_and_its_derivatives_in_every_array(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [("float64", 1e-7), ("float32", 1e-3)])
 def test_each_example_gets_its_own_verdict(dtype, atol, rng):
     A, B, start = system(rng)
@@ -116,6 +118,7 @@ def test_each_example_gets_its_own_verdict(dtype, atol, rng):
     close(1e12 * plans[2], reference(A, B, start, 0, Q, R, lambda x, u: []), atol)
 
 
+@pytest.mark.slow
 def test_a_batch_shares_one_factorisation(rng):
     A, B, _ = system(rng)
     starts = rng.normal(size=(50, 3))
@@ -131,6 +134,7 @@ def test_a_batch_shares_one_factorisation(rng):
     close(flat(solutions.value)[7], expected)
 
 
+@pytest.mark.slow
 def test_rows_with_no_inequality_are_factorised_once(rng):
     rows = sp.diags_array([1.0, -2, 3], offsets=[0, 1, 5], shape=(395, 400))
     rows = sp.vstack([rows, rows.tocsr()[:3]])
@@ -144,14 +148,14 @@ def test_rows_with_no_inequality_are_factorised_once(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["default", "no finish"])
 def test_a_sparse_metric_keeps_its_blocks(method, rng):
     order = rng.permutation(100)
-    blocks = [random_metric(rng, width) for width in [1, 2, 3, 4] * 10]
-    matrix, (x0, linear) = (
-        sp.block_diag(blocks, "csr")[order][:, order],
-        rng.normal(size=(2, 100)),
-    )
+    widths = [1, 2, 3, 4] * 10
+    blocks = [sp.coo_matrix(random_metric(rng, width)) for width in widths]
+    matrix = sp.block_diag(blocks, "csr")[order][:, order]
+    x0, linear = rng.normal(size=(2, 100))
 
     def project(x0):
         sets = dj.Box(-1, 1) & dj.Hyperplane(np.ones(100), 3)
@@ -227,6 +231,7 @@ def test_mistakes_name_their_cause(change, message):
         project(**change)
 
 
+@pytest.mark.slow
 def test_interior_steps_see_rows_whose_bounds_are_equal(rng):
     A, B, start = system(rng)
     widths = np.append(0, np.ones(2 * STEPS - 1))

@@ -57,6 +57,7 @@ def test_an_ill_conditioned_corner(slope):
         np.testing.assert_allclose(mode[1][0, :2], 1 / slope, 1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", METHODS)
 def test_tight_rows_with_zero_multipliers(method):
     def project(x0, A):
@@ -88,6 +89,7 @@ def test_hessian_on_a_ball():
     close(hessian(jnp.array([3.0, 4.0])), [[-0.04608, 0.00256], [0.00256, 0.02208]])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("others", [[], [dj.Box(-9, 9)]], ids=["alone", "intersected"])
 @pytest.mark.parametrize(
     ("constraint", "x0"),
@@ -135,6 +137,7 @@ def test_cotangents_of_any_size(rng):
         close(pull_back(scale * cotangent)[0] / scale, gradient)
 
 
+@pytest.mark.slow
 def test_check_grads_for_every_parameter(rng):
     parameters = {
         "x0": 3 * rng.normal(size=12),
@@ -167,6 +170,7 @@ def test_check_grads_for_every_parameter(rng):
     check_grads(project, (jnp.zeros(2),), order=2, modes=["fwd", "rev"], eps=1e-3)
 
 
+@pytest.mark.slow
 def test_second_order_with_every_row_duplicated(rng):
     def project(arguments):
         x0, A, b, E, d = arguments
@@ -183,6 +187,7 @@ def test_second_order_with_every_row_duplicated(rng):
     checked_value(project, (3 * rng.normal(size=8), *matrices), rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["banded", "tall"])
 def test_gradient_is_the_projector_onto_the_face(shape, rng):
     if shape == "banded":
@@ -215,6 +220,7 @@ def test_a_failed_derivative_solve_gives_nan():
     ).all()
 
 
+@pytest.mark.slow
 def test_gradient_through_scan_and_checkpoint(rng):
     feasible = dj.Box(-1, 1) & dj.Ball(1.5)
 

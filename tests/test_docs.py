@@ -35,12 +35,17 @@ DOCSTRINGS = {
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:flax")
 @pytest.mark.parametrize("page", EXAMPLES)
-def test_pages(page):
-    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": __name__})
+def test_pages(page, request):
+    source = "\n".join(EXAMPLES[page])
+    if "import nnx" in source:
+        request.getfixturevalue("nnx")
+    exec(compile(source, page, "exec"), {"__name__": __name__})
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", DOCSTRINGS)
 def test_docstrings(name):
     test = DOCSTRINGS[name]
@@ -62,6 +67,7 @@ def test_the_reference_lists_every_public_name():
     )
 
 
+@pytest.mark.slow
 def test_the_main_job(user_environment):
     command = [sys.executable, "-m", "dykstra_jax", "--steps", "100"]
     output = subprocess.check_output(command, env=user_environment, text=True)
@@ -71,6 +77,7 @@ def test_the_main_job(user_environment):
     assert results["projection"][2] == "100.0%"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("answer", "verdict"), [([0.5, 0.5], "right"), ([1, 0], "FALSE")]
 )

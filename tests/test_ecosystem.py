@@ -117,6 +117,7 @@ def test_constrain_on_an_equinox_model():
     )
 
 
+@pytest.mark.slow
 def test_a_warm_start_carried_through_scan_saves_steps(rng):
     feasible = dj.Polyhedron(rng.normal(size=(40, 20)), upper=1)
     path = 3 * rng.normal(size=20) + 1e-5 * rng.normal(size=(10, 20)).cumsum(axis=0)
@@ -168,6 +169,7 @@ OPTAX = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", OPTAX)
 def test_every_convex_optax_projection(name, rng):
     arguments, describe = OPTAX[name]
@@ -182,6 +184,7 @@ def test_every_convex_optax_projection(name, rng):
     close(value, cvxpy_projection(x0, lambda x: [*describe(x), a @ x <= 0.1]), 1e-7)
 
 
+@pytest.mark.slow
 def test_closed_over_values_batch_and_differentiate(rng):
     def project(radius):
         def shrink(tree):

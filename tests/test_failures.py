@@ -7,6 +7,7 @@ import pytest
 from helpers import METHODS, close, status
 
 import dykstra_jax as dj
+from dykstra_jax._runtime.arrays import strict_max
 
 
 def on_a_line(x0, b, upper=1.0, **options):
@@ -58,6 +59,7 @@ EMPTY = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", EMPTY)
 def test_empty_sets(name, dtype):
@@ -66,6 +68,7 @@ def test_empty_sets(name, dtype):
     assert solution.num_steps < 200
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_proves_emptiness(method):
     solution = on_a_line([0.3, 0.1], 3, method=METHODS[method])
@@ -87,6 +90,7 @@ def test_a_distant_set_is_not_called_empty(slope):
         close(solution.value * slope, [1, slope], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_gap_that_is_never_attained(dtype):
     # x (y − 1) ≥ 1 with x > 0, as a second-order cone.
@@ -99,6 +103,7 @@ def test_a_gap_that_is_never_attained(dtype):
     assert not dj.solve(np.ones(2, dtype), sets).converged
 
 
+@pytest.mark.slow
 def test_traced_bad_values():
     def solve(lower, radius, weight, total, tol):
         sets = dj.Box(lower, 1) & dj.Ball(radius) & dj.Simplex(total)
@@ -131,6 +136,7 @@ def test_equalities_too_ill_conditioned_to_trust():
 SLOW = ([-400, 1.4], dj.Box(-1, 1) & dj.Hyperplane([0.5, 1], 1))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["default", "no finish", "increments"])
 def test_max_steps(method):
     solution = dj.solve(*SLOW, max_steps=3, method=METHODS[method])
@@ -150,6 +156,28 @@ def test_on_failure():
     with pytest.raises(Exception, match="MAX_STEPS"):
         dj.project(*SLOW, max_steps=3, on_failure="raise")
     close(dj.project(*SLOW, on_failure="raise"), [0, 1])
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"metric": dj.LowRank(1, np.full((80, 1), 0.1))}],
+    ids=["plain", "factors"],
+)
+def test_nan_in_a_large_batch_of_warm_starts_does_no_harm(options, rng):
+    """From 4,096 entries on, a CPU's `max` may skip a NaN."""
+    points, sets = rng.normal(size=(64, 80)), dj.Box(-1, 1) & dj.Ball(3)
+    solve = jax.vmap(lambda x0, init: dj.solve(x0, sets, init=init, **options))
+    cold = solve(points, np.zeros((64, 160)))
+    warm = solve(points, cold.state.at[0].set(np.nan).at[1, 5].set(np.nan))
+    assert set(status(warm)) == {"CONVERGED"}
+    close(warm.value, cold.value, 1e-6)
+
+
+def test_the_strict_maximum_sees_nan_in_a_large_batch():
+    errors = np.ones((16, 1000))
+    errors[0], errors[1, 3] = np.nan, np.nan
+    close(jax.jit(jax.vmap(strict_max))(errors), [np.inf] * 2 + [1] * 14)
 
 
 def test_nan_stays_in_its_example_and_its_gradient():

@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 from generated import checks
 from generated.kinds import KINDS
-from generated.programs import STRUCTURED, Program, Result, Term, flat, random_program
+from generated.programs import (
+    ENTROPIC,
+    STRUCTURED,
+    Program,
+    Result,
+    Term,
+    flat,
+    random_program,
+)
 from helpers import close, cvxpy_projection, iterating, status
 
 import dykstra_jax as dj
@@ -47,6 +55,16 @@ PROGRAMS = {
         in_scan=True,
         has_linear=True,
     ),
+    "entropic marginals": Program(
+        (Term("DoublyStochastic"), BOX), 16, "float32", "logits", in_scan=True
+    ),
+    "entropic rows": Program(
+        (Term("Simplex", via="rows"), ROWS, Term("Halfspace", 2), SOFT_BOX),
+        9,
+        metric="KL",
+        is_warm=True,
+        has_linear=True,
+    ),
     "a GPU's active set": Program(
         (ROWS, BOX), 4, "float32", is_warm=True, platform="gpu"
     ),
@@ -59,6 +77,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_planted_answers_and_derivatives(name):
     faults, tally = checks.check(PROGRAMS[name], seed=0, count=150)
@@ -68,9 +87,9 @@ def test_planted_answers_and_derivatives(name):
 
 
 def test_the_campaign_reaches_every_kind_and_option():
-    programs = [
-        random_program(seed) for seed in range(STRUCTURED - 200, STRUCTURED + 20)
-    ]
+    seeds = *range(STRUCTURED - 200, STRUCTURED + 20), *range(ENTROPIC, ENTROPIC + 9)
+    programs = list(map(random_program, seeds))
+    assert {"KL", "logits"} < {program.metric for program in programs}
     terms = [term for program in programs for term in program.terms]
     assert {term.kind for term in terms} == set(KINDS)
     assert {term.power for term in terms} == {0, 1, 2}
@@ -116,6 +135,7 @@ def test_the_checks_can_fail(kind, spoil):
     assert checks.fault_in(program, problem, spoil(right), np.arange(4.0))[0] == kind
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_a_small_difference_of_large_forces():
     terms = Term("DoublyStochastic"), Term("Simplex", via="dense")
     program = Program((*terms, Term("Polyhedron", via="scaled")), 16, "float32")
@@ -137,6 +157,7 @@ def test_multipliers_that_rounding_holds_still_prove_no_conflict():
     assert "INFEASIBLE" not in status(jax.jit(jax.vmap(program.solve))(data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "index"),
     [
@@ -154,6 +175,7 @@ def test_active_set_in_float32(seed, index):
     close(speed[0], problem.x[1], checks.DERIVATIVE_TOL["float32"])
 
 
+@pytest.mark.slow
 def test_a_warm_start_at_a_huge_cap_that_hard_rows_cancel():
     program = random_program(4033)
     problem = checks.problem_of(program, 4033, 1102)
@@ -165,6 +187,7 @@ def test_a_warm_start_at_a_huge_cap_that_hard_rows_cancel():
         close(x / problem.scale, problem.x[0] / problem.scale, 1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("seed", "index"),
     [
@@ -180,3 +203,19 @@ def test_no_false_verdict(seed, index):
     result = Result(np.asarray(flat(solution.value)), solution.status, *4 * [None])
     assert not checks.has_derivative(program, problem)
     assert checks.fault_in(program, problem, result, None) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "index"),
+    [
+        pytest.param(20104, 232, id="logits that move fast"),
+        pytest.param(21056, 48, id="a spring on tiny entries frees no soft row"),
+    ],
+)
+def test_entropic_derivatives(seed, index):
+    program = random_program(seed)
+    problem = checks.problem_of(program, seed, index)
+    derivative = jax.jit(partial(jax.jvp, lambda data: program.solve(data).value))
+    _, speed = derivative((problem.data[0],), (problem.data[1],))
+    close(speed / problem.scale, problem.x[1] / problem.scale, 1e-7)

@@ -32,6 +32,7 @@ FORMS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", FORMS)
 def test_forms(form):
     x0, matrix, upper = FORMS[form]
@@ -63,6 +64,7 @@ def test_lists_of_tracers():
     close(jax.jit(project)(1.0), [2, 0])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.float16, jnp.bfloat16])
 def test_the_point_decides_the_dtype(dtype):
     x = dj.project(

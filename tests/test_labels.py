@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from flax import nnx
 from helpers import close
 from jax.experimental import sparse
 
@@ -39,6 +38,7 @@ def by_position(value):
     return value.to_numpy()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("x0", "build", "arrays"),
     [
@@ -111,7 +111,7 @@ def test_jaxs_older_sparse_formats(kind):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:flax")
-def test_flax_parameters_are_arrays():
+def test_flax_parameters_are_arrays(nnx):
     class Limits(nnx.Module):
         def __init__(self):
             self.upper, self.radius = nnx.Param(jnp.ones(2)), nnx.Param(jnp.ones(()))

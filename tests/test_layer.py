@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from helpers import close
 
 import dykstra_jax as dj
@@ -53,16 +52,15 @@ def test_a_layer_can_be_static(learn):
     close(call(eqx.nn.Sequential([dj.Projection(dj.Box(0, 2), learn)]), X), [2, 2], 0)
 
 
-class Model(nnx.Module):
-    def __init__(self, ones=jnp.ones):
-        self.linear = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
-        self.layer = dj.Projection(dj.Box(0, ones(2)))
+def test_a_flax_model_built_under_a_transformation(nnx):
+    class Model(nnx.Module):
+        def __init__(self, ones=jnp.ones):
+            self.linear = nnx.Linear(2, 2, rngs=nnx.Rngs(0))
+            self.layer = dj.Projection(dj.Box(0, ones(2)))
 
-    def __call__(self, x):
-        return self.layer(self.linear(x))
+        def __call__(self, x):
+            return self.layer(self.linear(x))
 
-
-def test_a_flax_model_built_under_a_transformation():
     expected, traced = Model()(X), nnx.jit(lambda: Model())()
     close(nnx.jit(Model.__call__)(traced, X), expected, 1e-6)
     optimiser = nnx.Optimizer(traced, optax.adamw(0.1), wrt=nnx.Param)
@@ -79,7 +77,7 @@ def test_a_skeleton_that_never_got_its_values_says_so():
         eqx.filter_eval_shape(layer_with)(X)
 
 
-def test_a_learned_layer_trains_in_flax():
+def test_a_learned_layer_trains_in_flax(nnx):
     class Learned(nnx.Module):
         def __init__(self):
             self.layer = nnx.data(jax.tree.map(nnx.Param, layer_with(learn=True)))

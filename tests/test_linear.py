@@ -29,6 +29,7 @@ def nearly_singular(rng, kind, n):
     return {"metric": (matrix := rotation * values @ rotation.T)}, matrix
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("kind", "n", "is_round"),
     [
@@ -57,6 +58,7 @@ def test_a_nearly_singular_metric_costs_no_accuracy(kind, n, is_round, rng):
     close(solution.distance_bound, x @ matrix @ x + 2 * linear @ x, 1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["default", "increments"])
 def test_a_quadratic_program_is_cvxpys(method, rng):
     metric, (x0, linear) = random_metric(rng, 5), rng.normal(size=(2, 5))
@@ -97,6 +99,7 @@ def test_it_reaches_layers_optimisers_and_labels():
     close(dj.project(point, dj.Box(0, 1), linear=linear), [1, 0.25])
 
 
+@pytest.mark.slow
 def test_a_masked_cost_and_a_bad_one_harm_nothing_else():
     metric = np.eye(3) + 0.5
     costs = np.array([[1e12, 0.1, -0.1], [np.nan, 0, 0], [1.0, 1, 1]])

@@ -24,6 +24,7 @@ import dykstra_jax as dj
 COUPLED = np.array([[2.0, 1], [1, 2]])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", METHODS)
 def test_a_bound_drags_the_other_entry_along(method):
     x = dj.project(
@@ -33,6 +34,7 @@ def test_a_bound_drags_the_other_entry_along(method):
     assert x[0] <= 0
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_every_set(name, rng):
     case = CATALOGUE[name]
@@ -45,6 +47,7 @@ def test_every_set(name, rng):
     close(x, expected, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [None, 1.2])
 def test_derivatives_in_every_array(radius, rng):
     x0, A, metric = (
@@ -79,6 +82,7 @@ def check_bystanders():
     assert (x[2], x[3]) == (0, x0[3])
 
 
+@pytest.mark.slow
 def test_bystanders_change_nothing():
     check_bystanders()
     with iterating():
@@ -109,6 +113,7 @@ def test_mistakes_name_their_cause(options, cause):
         dj.project([1, 1], dj.Box(0, 1), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [dj.Halfspace([0, 1], 9), dj.Ball(9)])
 def test_a_bad_metric_harms_no_other_example(other):
     metrics = np.array([COUPLED, [[1, 2], [2, 1]], np.ones((2, 2)), np.nan * COUPLED])
@@ -132,6 +137,7 @@ def test_a_labelled_metric_follows_its_labels():
     close(dj.project(x0, dj.Box(upper=[0, None]), metric=metric), [0, 1.5])
 
 
+@pytest.mark.slow
 def test_the_layer_and_constrain_take_it():
     bound, x0 = dj.Box(upper=[0, None]), jnp.ones(2)
     layer = dj.Projection(bound, metric=COUPLED)
@@ -142,6 +148,7 @@ def test_the_layer_and_constrain_take_it():
     close(optax.apply_updates(0 * x0, updates), [0, 1.5])
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_steps(rng):
     sets = dj.Box(-0.5, 0.5) & dj.Ball(0.9) & dj.Hyperplane(1, 0.3)
     x0, metric = 3 * rng.normal(size=6), random_metric(rng, 6)

@@ -1,5 +1,6 @@
 """JAX's debugging modes, export, and the program that an accelerator would get."""
 
+import collections
 import contextlib
 import os
 import re
@@ -11,11 +12,12 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sp
-from helpers import choosing_as, close, iterating
+from helpers import PATHS, close, iterating
 
 import dykstra_jax as dj
 from dykstra_jax._linalg import lapack, structured
 from dykstra_jax._plan import grouping, thresholds
+from dykstra_jax._runtime.platforms import choosing_for
 
 SETS = {
     "box": lambda: dj.Box(0),
@@ -31,10 +33,11 @@ MODES = {
 
 @pytest.fixture(autouse=True)
 def choices_of_every_platform(choices_of_a_cpu):
-    with choosing_as(None):
+    with choosing_for(None):
         yield
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("name", SETS)
 def test_a_healthy_call_trips_no_guard(name, mode):
@@ -82,6 +85,7 @@ def test_each_platform_gets_its_own_grouping(rng):
         assert min(batches("cuda") - {1, 2, 5, 200}) == 4096
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
 def test_an_accelerators_groups_and_chains(platform, rng, monkeypatch):
     """Little memory makes the finish queue here, as a large batch would there."""
@@ -90,7 +94,7 @@ def test_an_accelerators_groups_and_chains(platform, rng, monkeypatch):
     rows, points = np.diff(np.eye(80), 4, axis=0), rng.normal(size=(100, 80))
     feasible = dj.Polyhedron(sp.csr_array(rows), lower=0) & dj.Box(-1, 1)
     monkeypatch.setattr(structured, "SMALL_SPARSE", 0)
-    with iterating(), choosing_as(platform):
+    with iterating(), choosing_for(platform):
         values, pull_back = jax.vjp(jax.jit(jax.vmap(feasible.project)), points)
         (gradients,) = pull_back(points[::-1])
     for i in (0, 50, 99):
@@ -104,12 +108,13 @@ def test_an_accelerators_groups_and_chains(platform, rng, monkeypatch):
         close(gradients[i], along @ along.T @ points[99 - i], 1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
 def test_an_accelerators_scans_serve_short_and_long_runs_at_once(platform, rng):
     grid = np.linspace(-1, 1, 33)
     points = np.stack([grid**2, -(grid**2), -grid, rng.normal(size=33)])
     for feasible, order in [(dj.Monotone(), 1), (dj.NConvex(2), 2)]:
-        with choosing_as(platform):
+        with choosing_for(platform):
             values = jax.jit(jax.vmap(feasible.project))(points)
         rows = np.diff(np.eye(33), order, axis=0)
         for x, x0 in zip(values, points, strict=True):
@@ -127,6 +132,44 @@ def lowered_for(platform, feasible, *shape):
     return export(*(jax.ShapeDtypeStruct(own, float) for own in shape)).mlir_module()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("path", PATHS)
+def test_one_trace_gives_each_platform_its_own_choices(path):
+    def loss(x0, A):
+        return jnp.sum(dj.project(x0, dj.Polyhedron(A, upper=1)) ** 2)
+
+    def operations(gradient, platform):
+        shapes = [jax.ShapeDtypeStruct(own, float) for own in [(600, 4), (600, 12, 4)]]
+        module = jax.export.export(gradient, platforms=[platform])(
+            *shapes
+        ).mlir_module()
+        kinds = r"stablehlo\.(while|gather|scatter|dot_general|custom_call|bitcast\w+)"
+        return collections.Counter(re.findall(kinds, module))
+
+    gradient, found = jax.jit(jax.vmap(jax.value_and_grad(loss))), []
+    with PATHS[path]():
+        for platform, choices in [("cpu", "cpu"), ("cuda", "gpu"), ("tpu", "tpu")]:
+            found.append(operations(gradient, platform))
+            with choosing_for(choices):
+                assert found[-1] == operations(gradient, platform)
+    assert found[0] != found[1] != found[2]
+
+
+@pytest.mark.slow
+def test_nested_batches_and_tangents_reach_what_waits_for_lowering(rng):
+    feasible, points = polytope(rng, 30, 14), rng.normal(size=(3, 40, 14))
+    project = jax.vmap(jax.vmap(feasible.project), in_axes=1, out_axes=1)
+
+    def both(points):
+        return jax.jvp(project, (points,), (points[::-1],))
+
+    with iterating():
+        results = jax.jit(both)(points)
+        with choosing_for("cpu"):
+            close(results, jax.jit(both)(points), 1e-12)
+
+
+@pytest.mark.slow
 def test_a_tpu_gets_no_batched_factorisation():
     """Its compiler refuses some: 84 rows in a batch of 256, for one."""
 
@@ -159,6 +202,7 @@ def test_a_symbolic_batch_has_bounded_memory(rng):
     assert compiled.memory_analysis().temp_size_in_bytes < 3e8
 
 
+@pytest.mark.slow
 def test_a_symbolic_batch_has_the_right_values(rng):
     feasible = dj.Polyhedron([[0, 1], [1, 1]], upper=0)
     symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 2"), float)
@@ -176,6 +220,7 @@ def test_the_deadlock_guard_counts_the_cores_that_may_be_used(monkeypatch):
         assert grouping.plan_grouping(16, workspace=100).cpu == lanes
 
 
+@pytest.mark.slow
 def test_few_cores_get_no_large_batch_of_lapack(monkeypatch, rng):
     def turn(A, x0, metric):
         def loss(A):

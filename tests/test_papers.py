@@ -130,6 +130,7 @@ def test_the_bound_is_infinite_until_its_conditions_hold():
     ).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("x0", "normals", "dropped", "whole", "without"),
     [
@@ -153,6 +154,7 @@ def test_morillass_remark_3_6(x0, normals, dropped, whole, without):
         )
 
 
+@pytest.mark.slow
 def test_two_halfspaces_take_one_cycle(rng):
     A, upper = rng.normal(size=(60, 2, 3)), rng.uniform(size=(60, 2))
     A[:20, 1], A[20:40, 1] = 2 * A[:20, 0], -A[20:40, 0]
@@ -167,6 +169,7 @@ def test_two_halfspaces_take_one_cycle(rng):
     close(*jax.jit(jax.vmap(first_cycle))(points, A, upper))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", list(itertools.product([False, True], repeat=3)))
 def test_every_strategy_finds_the_cut_cone(options, rng):
     points = rng.normal(size=(8, 10)) + 0.5
@@ -176,6 +179,7 @@ def test_every_strategy_finds_the_cut_cone(options, rng):
     close(x, [cuts(5).T @ scipy.optimize.nnls(cuts(5).T, x0)[0] for x0 in points], 1e-7)
 
 
+@pytest.mark.slow
 def test_pairing_saves_cycles_inside_the_cut_cone(rng):
     points = rng.uniform(size=(5, 64)) @ cuts(6)
 
@@ -198,6 +202,7 @@ def test_history_of_the_default_method():
     assert rows.distance_bound.max() == pytest.approx(5141)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize("name", [name for name in METHODS if name != "default"])
 def test_every_method_agrees_with_the_default(name, curved, rng):
@@ -240,6 +245,7 @@ def test_alternating_projections_find_only_a_feasible_point():
     ]
 
 
+@pytest.mark.slow
 def test_alternating_projections_onto_subspaces_find_the_nearest_point():
     planes = dj.Span([[1, 0], [1, 0], [0, 1]]) & dj.Hyperplane([1, 0, -1], 0)
     x, tangent = jax.jvp(

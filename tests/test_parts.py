@@ -68,6 +68,7 @@ def test_an_untouched_leaf_costs_nothing():
     assert memory.temp_size_in_bytes + memory.argument_size_in_bytes < 10_000
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "pick",
     [
@@ -91,6 +92,7 @@ def test_picking_entries_keeps_the_closed_form(pick, member):
     close(np.asarray(solution.value["b"])[is_left], POINT["b"][is_left], 0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "f",
     [
@@ -130,6 +132,7 @@ def test_a_failed_part_fails_the_example():
     close(x["b"], POINT["b"], 0)
 
 
+@pytest.mark.slow
 def test_like_parts_compile_as_one(rng):
     def project(points, radii):
         sets = [at(i, dj.NonNegative() & dj.Ball(r)) for i, r in enumerate(radii)]

@@ -38,6 +38,7 @@ def test_a_pattern_survives_as_an_argument_and_as_a_parameter(n):
     assert shapes == [(2 * n - 2,)] * 3 + [()] * 2
 
 
+@pytest.mark.slow
 def test_a_checkpoint_may_bring_another_pattern(rng):
     order, x0 = rng.permutation(100), rng.normal(size=100)
     rows = differences(100)
@@ -75,6 +76,7 @@ def test_a_band_is_never_made_dense(n):
     )
 
 
+@pytest.mark.slow
 def test_a_trend_filter(rng):
     """The reference solves the dual, a least-squares problem with bounds."""
     grid, bends = np.linspace(0, 1, 1000), differences(1000, 2)

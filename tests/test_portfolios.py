@@ -51,6 +51,7 @@ def reference(demands, diagonal, factors, linear, held):
     return cvxpy_projection(0 * held, all_of, metric=1e3 * matrix)
 
 
+@pytest.mark.slow
 def test_a_book_and_its_derivatives_in_every_array(rng):
     n = 80
     diagonal, factors, linear, held = market(rng, n)
@@ -91,6 +92,7 @@ def test_a_book_and_its_derivatives_in_every_array(rng):
     close(found / 1e4, expected)
 
 
+@pytest.mark.slow
 def test_dust_in_the_holdings_costs_no_step():
     allowed = dj.L1Ball(3) & dj.Soft(dj.NonNegative(), 1e-4)
     books = [
@@ -110,6 +112,7 @@ def test_dust_in_the_holdings_costs_no_step():
     close(solutions.value[0], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "atol"), [("float64", 1e-8), ("float32", 5e-5)])
 def test_each_example_gets_its_own_verdict(dtype, atol, rng):
     """The second starts from the answer, and the last three have none."""
@@ -138,6 +141,7 @@ def test_each_example_gets_its_own_verdict(dtype, atol, rng):
     close(solutions.value[:2], [expected] * 2, atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["default", "simultaneous"])
 def test_factors_beside_a_curved_set(method, rng):
     diagonal, factors = rng.uniform(0.5, 2, 80), rng.normal(size=(80, 3)) / 9
@@ -194,6 +198,7 @@ def test_the_proximal_map_of_kinks_that_coincide(rng):
     close(atom.forces(z, x).sum(0), z - x, 1e-12)
 
 
+@pytest.mark.slow
 def test_labels_and_mistakes():
     names, factors = ["a", "b", "c"], pd.DataFrame([0.0, 1, 1], index=["c", "a", "b"])
     metric = dj.LowRank(pd.Series({"b": 1.0, "c": 2, "a": 1}), factors)

@@ -34,6 +34,7 @@ def spring(e):
     return dj.Soft(dj.Halfspace(jnp.stack([e, 2 * e]), -1), 1, power=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_steps", [None, 50])
 def test_a_cost_lifts_entries_that_start_with_no_size(max_steps):
     def solve(x0, penalty):
@@ -48,6 +49,7 @@ def test_a_cost_lifts_entries_that_start_with_no_size(max_steps):
     assert x[4, 0] == 0 < x[4, 1]
 
 
+@pytest.mark.slow
 @ON_EACH_PATH
 @IN_EACH_PRECISION
 def test_a_tiny_spring_neither_loosens_a_row_nor_moves_the_point(path, dtype):
@@ -64,6 +66,7 @@ def test_a_tiny_spring_neither_loosens_a_row_nor_moves_the_point(path, dtype):
     close(alone, [[1, 2]] * 6, 1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("others", [[], [dj.Halfspace([1, 1], 9)], [dj.Ball(9)]])
 def test_a_weak_spring_to_a_distant_bound(others):
     def solve(distance):
@@ -73,6 +76,7 @@ def test_a_weak_spring_to_a_distant_bound(others):
     close(all_solved(solve, F32([1e6, 1e9, 1e15])), np.full((3, 2), 1.7), 1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("others", "path"),
     [([], "active set"), *(([dj.Halfspace(np.arange(6), 9)], path) for path in PATHS)],
@@ -86,6 +90,7 @@ def test_masked_scores_that_must_be_used(others, path):
     close(x, 5 * [[0.3, 0.3, 0.1, 0.1, 0.1, 0.1]] + [[0.3, 0.3, 0.2, 0.2, 0, 0]], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_row_of_masks_leaves_the_other_rows_their_scores(rng):
     scores = rng.normal(size=(5, 5))
     scores[0] = 0  # an offset of a whole row changes nothing
@@ -96,6 +101,7 @@ def test_a_row_of_masks_leaves_the_other_rows_their_scores(rng):
     close(x, [expected] * 3, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("assets", [3, 100])
 def test_a_nearly_singular_metric_keeps_the_simplex(assets):
     Q, q = 1 + 1e-6 * np.eye(assets), np.linspace(-1, 1, assets)
@@ -103,6 +109,7 @@ def test_a_nearly_singular_metric_keeps_the_simplex(assets):
     close(x, np.eye(assets)[0], 1e-3)
 
 
+@pytest.mark.sweep
 @IN_EACH_PRECISION
 @pytest.mark.parametrize(
     "others",
@@ -119,6 +126,7 @@ def test_a_far_point_loosens_no_sum(others, dtype, rng):
     assert (np.abs(x.sum(axis=1) - 1) <= promise * np.abs(x).max(axis=1)).all()
 
 
+@pytest.mark.slow
 def test_the_lowest_float_in_a_monotone_fit():
     x0 = F32([LOWEST, LOWEST, 0.5])
     for weights in (None, [3, 1e6, 1]):
@@ -130,6 +138,7 @@ def test_the_lowest_float_in_a_monotone_fit():
     np.testing.assert_allclose(solved(x0, dj.Monotone()), x0, 1e-6)
 
 
+@pytest.mark.sweep
 @IN_EACH_PRECISION
 @pytest.mark.parametrize("others", [[], [dj.Halfspace([1, 1], 99)], [dj.Ball(99)]])
 def test_bounds_that_meet_only_before_rounding(others, dtype, rng):
@@ -148,6 +157,7 @@ def test_bounds_that_meet_only_before_rounding(others, dtype, rng):
     assert (solutions.value[0] <= bounds[:, None]).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("others", [[], [dj.Box(-9, 9)], [dj.Ball(9)]])
 def test_weights_make_no_rows_dependent(others):
     def solve(weight):
@@ -172,6 +182,7 @@ def double_integrator(steps, start, dt=0.02):
     return dj.solve(x0, rows & dj.Box(-limit, limit), weights=weights)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_in_float32(rng):
     starts = np.vstack([[2.6265, 0.743], rng.uniform(-1, 1, (15, 2)) * [3, 0.9]])
     exact, rough = (
@@ -219,6 +230,7 @@ SECOND_ORDER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SECOND_ORDER)
 def test_second_derivatives_inside_scan(name):
     function = SECOND_ORDER[name]
@@ -240,6 +252,7 @@ def test_a_mixed_derivative_inside_scan():
     close(jax.grad(slope)(1.0), -1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("size", [4, 100])
 @pytest.mark.parametrize("metric", [False, True])
 @pytest.mark.parametrize("firm", ["hard", "soft"])
@@ -255,6 +268,7 @@ def test_an_entry_follows_the_firmer_of_two_bounds(firm, metric, size):
     close(jax.grad(first, (0, 1))(0.0, 0.0), [0, 1], 1e-4)
 
 
+@pytest.mark.slow
 def test_holdings_of_zero_that_stay_zero_have_no_gradient(rng):
     n = 200
     held = rng.uniform(size=n) * (rng.uniform(size=n) < 0.3)
@@ -276,6 +290,7 @@ def test_holdings_of_zero_that_stay_zero_have_no_gradient(rng):
     assert checked > 20
 
 
+@pytest.mark.slow
 @IN_EACH_PRECISION
 def test_a_vertex_does_not_move(dtype, rng):
     def jacobians(constraint, points, **options):
@@ -293,6 +308,7 @@ def test_a_vertex_does_not_move(dtype, rng):
     close(jacobians(dj.Simplex(0), ties, weights=[1, 2, 3]), 0, 0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("others", [[], [dj.Box(-9, 9)], [dj.Ball(9)]])
 def test_the_derivative_in_a_tiny_soft_row(others, power):
@@ -305,6 +321,7 @@ def test_the_derivative_in_a_tiny_soft_row(others, power):
     close(jax.vmap(jax.jacobian(project))(rows), [-5 * np.eye(2)] * 3, 1e-3)
 
 
+@pytest.mark.sweep
 @ON_EACH_PATH
 @IN_EACH_PRECISION
 def test_the_slope_in_a_penalty_of_zero(path, dtype):
@@ -317,6 +334,7 @@ def test_the_slope_in_a_penalty_of_zero(path, dtype):
     close(slopes, [-2, -2, 0], 1e-5)
 
 
+@pytest.mark.sweep
 @ON_EACH_PATH
 def test_a_warm_start_changes_no_derivative(path):
     def project(init):
@@ -327,6 +345,7 @@ def test_a_warm_start_changes_no_derivative(path):
         close(jax.vmap(project)(F32([[1, -1], [0, 0], [9, -9], [0.5, -0.5]])), 0, 1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("size", "rows"), [(3, 1), (3, 2), (16, 2)])
 @pytest.mark.parametrize(("third", "bend"), [(3, 0), (0.5, 0.5)])
 def test_tilting_a_row_towards_an_entry_that_it_does_not_touch(size, rows, third, bend):
@@ -338,6 +357,7 @@ def test_tilting_a_row_towards_an_entry_that_it_does_not_touch(size, rows, third
     close(jax.hessian(first)(0.0), bend)
 
 
+@pytest.mark.slow
 def test_a_warm_start_hides_no_error_in_a_short_row(rng):
     scales, offsets = F32([[-0.3, 7, 1, 1], [0.275, 1.75, 0.75, -0.75]])
     sets = [
@@ -352,6 +372,7 @@ def test_a_warm_start_hides_no_error_in_a_short_row(rng):
     close(values, np.tile([-0.75, 0, -0.75, 0.75], (2000, 1)), 7.5e-4)
 
 
+@pytest.mark.slow
 @ON_EACH_PATH
 @pytest.mark.parametrize("firm", ["hard", "soft"])
 @pytest.mark.parametrize("scale", [1, 0.26, -3])
@@ -367,6 +388,7 @@ def test_a_weak_bound_that_bears_the_force_still_gives_way(firm, scale, path):
         close(jax.grad(first, (0, 1))(1.0, 1.0), [1, 0], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_users_function_keeps_one_side_of_its_kink(rng):
     def onto_ball(radius, z):
         return z * jnp.minimum(1, radius / jnp.linalg.norm(z))

@@ -43,6 +43,7 @@ def project_all(points, constraint, init=None):
     return np.asarray(solution.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_defining_properties(seed):
     _, points, data = random_problem(seed)
@@ -64,6 +65,7 @@ def test_defining_properties(seed):
     assert angles.max() < 1e-6  # the variational inequality
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_order_duplication_and_scaling_change_nothing(seed):
     rng, points, data = random_problem(seed)
@@ -87,6 +89,7 @@ def test_float32_keeps_its_promise(seed):
     assert (error <= 1e-3 * scale).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_warm_starts_change_only_the_cost(seed):
     rng, points, data = random_problem(seed)
@@ -97,6 +100,7 @@ def test_warm_starts_change_only_the_cost(seed):
         close(project_all(points, sets(*data), state), cold.value, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_large_batch_gives_each_example_its_solo_answer():
     rng, _, data = random_problem(0)
     points, radii = 5 * rng.normal(size=(2, 400, N)), data[-1] + rng.uniform(size=400)

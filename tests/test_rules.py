@@ -120,6 +120,7 @@ def test_normal_forms(name, rng):
     assert normal_form(np.zeros(shape), build(*draw(rng, *shapes))) == expected
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_simplification_changes_neither_value_nor_gradient(name):
     """`Cyclic` sees the sets as they are written, and its multipliers match ours."""

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 import scipy.sparse
 from helpers import check_exports, close
@@ -22,6 +23,7 @@ def value_and_gradient(project, x0):
     return compiled, compiled.memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow
 def test_the_program_is_the_same_size_for_10_rows_as_for_1000():
     def length(rows, columns):
         def loss(x, A):
@@ -36,12 +38,14 @@ def test_the_program_is_the_same_size_for_10_rows_as_for_1000():
         assert length(1000, columns) < 1.1 * length(10, columns)
 
 
+@pytest.mark.slow
 def test_a_large_dense_batch_fits_in_2_gb(rng):
     feasible = dj.Polyhedron(rng.normal(size=(1000, 1000)), upper=1)
     points = jax.ShapeDtypeStruct((1024, 1000), float)
     assert value_and_gradient(jax.vmap(feasible.project), points)[1] < 1e9
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_stays_sparse(rng):
     # Each entry is at least the next: a chain, whose answer SciPy knows.
     n = 20_000
@@ -57,6 +61,7 @@ def test_a_sparse_matrix_stays_sparse(rng):
     check_exports(dj.Polyhedron(chain, lower=0).project, x0)
 
 
+@pytest.mark.slow
 def test_preimage_stays_matrix_free(rng):
     x0 = rng.normal(size=3000) + np.minimum(np.arange(3000), 1500) / 10
     scales = 10 ** rng.uniform(-6, 6, 2999)
@@ -66,6 +71,7 @@ def test_preimage_stays_matrix_free(rng):
     close(run(x0), 2 * [scipy.optimize.isotonic_regression(x0).x], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_monotone_curve_within_bounds_in_float32(rng):
     y = np.linspace(0, 1, 50_000) + 0.3 * rng.normal(size=50_000)
     weights, sets = rng.uniform(0.5, 2, y.size), dj.Monotone() & dj.Box(0.2, 0.8)
@@ -76,6 +82,7 @@ def test_a_long_monotone_curve_within_bounds_in_float32(rng):
     assert again.num_steps <= 2
 
 
+@pytest.mark.slow
 def test_a_band_with_one_dense_row_has_a_gradient(rng):
     y = np.linspace(-1, 1, 2500) ** 2 + 0.1 * rng.normal(size=2500)
     cone = dj.NConvex(2) & dj.Hyperplane(1, 0)

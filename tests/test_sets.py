@@ -31,6 +31,7 @@ def test_alone(name, rng):
     close(checked_value(project, (x0, case.parameters), rng, order=1), expected, 1e-7)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_in_a_weighted_intersection(name, rng):
     case = CATALOGUE[name]

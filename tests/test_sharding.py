@@ -24,22 +24,27 @@ def run_all(*argument_lists):
         assert "agrees" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("problem", "modes"),
+    "arguments",
     [
-        ("mixed", ["automatic", "explicit", "explicit, no context", "shard_map"]),
-        ("shaped", ["explicit", "shard_map"]),
-        ("cyclic", ["shard_map"]),
-        ("filtered", ["explicit", "shard_map"]),
-        ("structured", ["shard_map"]),
-        ("parameters", ["Auto"]),
-        ("parameters", ["Explicit"]),
+        ["mixed", "automatic", "explicit", "explicit, no context", "shard_map"],
+        ["shaped", "explicit", "shard_map"],
+        ["cyclic", "shard_map"],
+        ["filtered", "explicit", "shard_map"],
+        ["structured", "shard_map"],
+        ["entropic", "explicit", "shard_map"],
+        ["parameters", "Auto"],
+        ["parameters", "Explicit"],
     ],
+    ids="-".join,
 )
-def test_several_devices(problem, modes):
-    run_all([problem, *modes])
+def test_several_devices(arguments):
+    """A problem, and the modes to run it in."""
+    run_all(arguments)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -88,6 +88,7 @@ def conflicting(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("path", PATHS)
 def test_derivatives_in_every_array(path, power, rng):
@@ -103,6 +104,7 @@ def test_derivatives_in_every_array(path, power, rng):
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", METHODS)
 def test_a_method_takes_it_or_says_why_not(method, rng):
     x0, *rows = conflicting(rng)
@@ -142,6 +144,7 @@ def test_soft_and_preimage_nest_both_ways(power, rng):
     close(dj.project(x0, dj.Preimage(f, dj.Soft(cone, 0.3, power))), expected, 1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("path", PATHS)
 def test_a_large_penalty_costs_no_accuracy_in_float32(path, power):
@@ -165,6 +168,7 @@ def test_a_large_penalty_costs_no_accuracy_in_float32(path, power):
     close(solutions.value[is_due], expected[is_due], 1e-4)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("path", PATHS)
 def test_only_hard_sets_can_be_empty_and_a_bad_penalty_stays_in_its_example(path):
     def solve(penalty, total):
@@ -180,6 +184,7 @@ def test_only_hard_sets_can_be_empty_and_a_bad_penalty_stays_in_its_example(path
     close(solutions.violation[0], 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_long_soft_band_has_a_gradient(power, rng):
     y = np.linspace(-1, 1, 300) ** 2 + 0.1 * rng.normal(size=300)
@@ -241,6 +246,7 @@ def test_spelling_does_not_matter(rng):
     ]
 
 
+@pytest.mark.slow
 def test_a_layer_learns_its_penalty_and_constrain_takes_it():
     layer, x0 = dj.Projection(dj.Soft(BELOW, 1.0), learn=True), jnp.array([3.0])
     close(jax.grad(lambda layer: layer(x0).sum())(layer).constraint.penalty, -1)

@@ -29,6 +29,7 @@ def test_distance_bound_reaches_the_distance():
     assert solution.error_bound == np.inf
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("scale", [1, 1e-7, 1e7, 1e-15, 1e15])
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-8), (np.float32, 1e-3)])
 def test_a_stall_is_neither_convergence_nor_emptiness(scale, dtype, atol):
@@ -41,6 +42,7 @@ def test_lines_at_a_small_angle():
     close(dj.project([1, 0], dj.Hyperplane([0, 1], 0) & dj.Hyperplane([0.1, -1], 0)), 0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("slope", 10.0 ** -np.arange(1, 13))
 def test_a_thin_wedge_is_right_or_says_so(slope):
     solution = dj.solve([1, 0], dj.Polyhedron([[0, 1], [slope, -1]], upper=0))
@@ -50,6 +52,7 @@ def test_a_thin_wedge_is_right_or_says_so(slope):
         assert status(solution) == ["MAX_STEPS"]
 
 
+@pytest.mark.slow
 def test_sets_that_only_touch_are_right_or_say_so():
     solution = dj.solve([2, 1], dj.Ball() & dj.Halfspace([-1, 0], -1))
     assert status(solution) == ["MAX_STEPS"] or np.allclose(
@@ -61,6 +64,7 @@ def test_origin_onto_a_line():
     close(dj.project([0, 0], dj.Hyperplane([1, 1], 1)), [0.5, 0.5])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "constraint",
     [
@@ -89,6 +93,7 @@ def test_weighted_isotonic_regression():
     close(dj.project([3, 1, 2], as_rows, weights=[1, 3, 1]), [1.5, 1.5, 2])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["noisy", "sorted", "reversed", "outlier", "constant"])
 def test_monotone_is_exact_on_100_000_points(kind, rng):
     t = np.linspace(0, 1, 100_000)
@@ -121,6 +126,7 @@ def test_convex_regression_matches_least_squares_on_hinges(rng):
     close(dj.project(y, dj.NConvex(2, t)), fit, 1e-7)
 
 
+@pytest.mark.slow
 def test_rounding_never_holds_float32_at_a_kink(rng):
     y = np.linspace(-1, 1, 200) ** 2 + 0.1 * rng.normal(size=(1000, 200))
     solution = jax.vmap(lambda y: dj.solve(y, dj.NConvex(2)))(y.astype(np.float32))
@@ -134,6 +140,7 @@ def test_a_barely_concave_curve_is_not_taken_for_convex():
     close(dj.project(y, dj.NConvex(2)), y.mean(), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_curved_set_beside_ill_conditioned_rows(rng):
     # For a cone and a ball around its apex, projecting in turn is exact.
     y = np.linspace(-1, 1, 1200) ** 2 + 0.1 * rng.normal(size=1200)
@@ -142,6 +149,7 @@ def test_a_curved_set_beside_ill_conditioned_rows(rng):
     close(dj.project(y, dj.NConvex(2) & dj.Ball(10)), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_several_shapes_at_once(rng):
     y, t = np.linspace(0, 1.5, 40) ** 2 + 0.3 * rng.normal(size=40), np.arange(40.0)
     rows = np.vstack([divided_differences(t, 1), divided_differences(t, 2)])
@@ -165,6 +173,7 @@ def test_a_pytree_is_one_vector():
     )
 
 
+@pytest.mark.slow
 def test_bounds_hold_exactly(rng):
     feasible = dj.Box(0, 0.3) & dj.Ball(0.7) & dj.Affine(rng.uniform(size=(2, 9)), 0.7)
     x = jax.vmap(lambda x: dj.project(x, feasible))(rng.normal(size=(20, 9)))

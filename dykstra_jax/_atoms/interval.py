@@ -22,13 +22,15 @@ class Interval(AbstractRowwise):
     """Lower and upper bounds.
 
     `equalities` vouches that the two are equal throughout, and `is_uniform` that each
-    is one scalar for all entries, before any weights.
+    is one scalar for all entries, before any weights. `is_signs` vouches that they
+    are zero and infinity.
     """
 
     lower: Vector
     upper: Vector
     equalities: bool = eqx.field(static=True, default=False)
     is_uniform: bool = eqx.field(static=True, default=False)
+    is_signs: bool = eqx.field(static=True, default=False)
 
     def face(self, z: Vector, margin: Margin) -> Sides:
         # Within the margin of both bounds, the nearer one holds the point.

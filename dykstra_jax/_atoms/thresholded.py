@@ -83,7 +83,7 @@ class Simplices(AbstractAtom):
 
     def signs(self, like: Array) -> Interval:
         zeros = jnp.zeros(self.table.size, like.dtype)
-        return Interval(zeros, zeros + jnp.inf, is_uniform=True)
+        return Interval(zeros, zeros + jnp.inf, is_uniform=True, is_signs=True)
 
     def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector]:
         identity = jnp.eye(z.size, dtype=z.dtype)

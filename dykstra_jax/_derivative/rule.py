@@ -32,7 +32,14 @@ from .system import FaceSystem, Optimum
 
 def differentiable(problem: Problem, plan: Plan, found: Optimum) -> Vector:
     """Returns `found.x`, with the derivatives of the exact projection of `problem`."""
-    return _solution_of(Split(problem, plan.kept), constant(found), plan)[0]
+    return with_system(FaceSystem, plan, Split(problem, plan.kept), found)
+
+
+def with_system(
+    kind: type[FaceSystem], plan: eqx.Module, split: Split, found: Optimum
+) -> Vector:
+    """The same, for any `kind` of system and the `plan` by which that is solved."""
+    return _solution_of(split, constant(found), plan, kind)[0]
 
 
 class _Conditions(NamedTuple):
@@ -110,9 +117,9 @@ def _weakly(face: Linearised, system: FaceSystem, rhs: Vector) -> Vector:
 
 
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector], ...]:
-    split, found, plan = primals
-    x, multipliers = _solution_of(split, found, plan)
-    system = FaceSystem.at(constant(split), found, plan, _moves_rows(tangents[0]))
+    split, found, plan, kind = primals
+    x, multipliers = _solution_of(*primals)
+    system = kind.at(constant(split), found, plan, _moves_rows(tangents[0]))
     z = with_value(system.z, split.rest.apply(x) + multipliers)
     conditions = _Conditions(system, x, multipliers, z)
     v, a, g = conditions.tangents(split, tangents[0])
@@ -128,7 +135,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Vector, Vector
 
 
 _solution_of = with_rule(
-    lambda split, found, plan: (found.x, split.restrict(found.multipliers)),
+    lambda split, found, *_: (found.x, split.restrict(found.multipliers)),
     _solution_jvp,
 )
 

@@ -6,7 +6,7 @@ range of K as it can at a kink, the least-squares solution. What still fails is 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from .._linalg.krylov import LinearMap, conjugate_gradients
 from .._linear_solvers.linearised import Linearised
 from .._plan.iteration import Plan
 from .._plan.precision import precision_of
+from .._problem.blocks import Stack
 from .._problem.split import Split
 from .._runtime.arrays import (
     Count,
@@ -70,21 +71,25 @@ class FaceSystem(NamedTuple):
     kept_face: Face
     found: Optimum
     plan: Plan
+    moves_rows: bool
 
     @staticmethod
-    def at(split: Split, found: Optimum, plan: Plan, moves_rows: bool) -> "FaceSystem":
+    def sifted(stack: Stack, z: Vector, faces: list[Face]) -> list[Face]:
+        return without_implied_rows(stack, z, faces)
+
+    @classmethod
+    def at(cls, split: Split, found: Optimum, plan: Plan, moves_rows: bool) -> Self:
         stack = split.problem.stack
         image = stack.apply(found.x)
         z = image + found.multipliers
         faces = stack.faces_at(image, found.multipliers, found.margin)
         if moves_rows:
-            faces = without_implied_rows(stack, z, faces)
+            faces = cls.sifted(stack, z, faces)
         kept = (found.x, None)
         if split.index is not None:
             kept = stack.split(z)[split.index], faces[split.index]
-        return FaceSystem(
-            split, split.restrict(z), split.without_kept(faces), *kept, found, plan
-        )
+        rest = split.restrict(z), split.without_kept(faces)
+        return cls(split, *rest, *kept, found, plan, moves_rows)
 
     def linearised(self) -> Linearised:
         split, kept = self.split, self.split.kept

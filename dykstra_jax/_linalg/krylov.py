@@ -52,7 +52,7 @@ def conjugate_gradients(
     matvec: LinearMap,
     rhs: Vector,
     *,
-    tol: float,
+    tol: Scalar | float,
     max_steps: int,
     precondition: LinearMap | None = None,
     flat: float = 0.0,

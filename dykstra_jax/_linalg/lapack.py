@@ -18,6 +18,7 @@ from jax.export import is_symbolic_dim
 from .._plan import thresholds
 from .._plan.platforms import FACTORISES_BY_LOOPS, INVERTS_ROOTS
 from .._runtime.arrays import Matrix, Vector
+from .._runtime.deferred import deferred
 from .._runtime.groups import usable_cores
 from .._runtime.platforms import on_platform
 from .jacobi import singular_by_rotations
@@ -29,6 +30,11 @@ from .panels import (
 )
 
 T = TypeVar("T")
+
+
+def _even(group: int, batch: int) -> int:
+    """A group that leaves no remainder to compile, unless it is much smaller."""
+    return next((k for k in range(group, group // 3, -1) if batch % k == 0), group)
 
 
 def _in_turns(
@@ -63,7 +69,9 @@ def _in_turns(
         def by_groups() -> T:
             own = [a if b else None for a, b in zip(arrays, batched, strict=True)]
             if is_symbolic or group > 1 or abreast <= 1:
-                return jax.lax.map(one, own, batch_size=None if is_symbolic else group)
+                return jax.lax.map(
+                    one, own, batch_size=None if is_symbolic else _even(group, size)
+                )
             _, results = jax.lax.scan(lambda _, a: (_, one(a)), 0, own, unroll=abreast)
             return results
 
@@ -85,8 +93,14 @@ def _or_loops(library: Callable[..., T], loops: Callable[..., T]) -> Callable[..
     def _(size: int, batched: list[bool], *arrays: jax.Array):
         axes = [0 if is_batched else None for is_batched in batched]
         both = jax.vmap(library, axes), jax.vmap(loops, axes)
+
+        def by_platform(own: list[jax.Array]) -> list[jax.Array]:
+            results = on_platform(FACTORISES_BY_LOOPS, lambda i: both[i](*own))
+            return jax.tree.leaves(results)
+
         if batched[0]:
-            results = on_platform(FACTORISES_BY_LOOPS, lambda i: both[i](*arrays))
+            like, form = jax.tree.flatten(jax.eval_shape(both[0], *arrays))
+            results = form.unflatten(deferred(by_platform, [*arrays], like))
         else:
             results = _or_loops(*both)(*arrays)
         return results, jax.tree.map(lambda _: True, results)

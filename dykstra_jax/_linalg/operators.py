@@ -99,6 +99,14 @@ class AbstractOperator(eqx.Module):
         """The squared lengths of orthogonal rows, which are smooth even at zero."""
         return self.apply(self.adjoint(jnp.ones(self.shape[0], like.dtype)))
 
+    def weighted_squares(self, weights: Vector) -> Vector:
+        """The diagonal of L diag(weights) Lᵀ. Without a pattern, it is an estimate."""
+        if (pattern := self.pattern) is not None:
+            listed = Sparse.of(pattern, self.pattern_values(weights))
+            return listed.weighted_squares(weights)
+        probes = noise((8, self.shape[1]), weights.dtype) * jnp.sqrt(weights)[None]
+        return jnp.mean(jax.lax.map(self.apply, probes) ** 2, axis=0)
+
     def spectral_norm(self, like: Array) -> Scalar:
         size = nonzero_or_one(max_abs(self.apply(noise(self.shape[1:], like.dtype))))
         squared = largest_eigenvalue(
@@ -141,6 +149,9 @@ class Identity(AbstractOperator):
     def spectral_norm(self, like: Array) -> Scalar:
         return jnp.ones((), like.dtype)
 
+    def weighted_squares(self, weights: Vector) -> Vector:
+        return weights
+
     def gram(self, weights: Vector) -> Matrix:
         return jnp.diag(weights)
 
@@ -166,6 +177,9 @@ class Diagonal(AbstractOperator):
 
     def spectral_norm(self, like: Array) -> Scalar:
         return max_abs(self.entries)
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        return self.entries * (self.entries * weights)
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return Diagonal(self.entries * factors)
@@ -226,6 +240,9 @@ class Dense(AbstractOperator):
 
     def row_norms(self, like: Array) -> Vector:
         return norm(self.matrix)
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        return Dense(self.matrix**2).apply(weights)
 
     def touched(self, rows: Mask, like: Array) -> Mask:
         return jnp.any((self.matrix != 0) & rows[:, None], axis=0)
@@ -299,6 +316,9 @@ class Sparse(AbstractOperator):
         sizes = self._sum_by(0, jnp.abs(values))
         shares = values / nonzero_or_one(self._spread(0, sizes))
         return sizes * jnp.sqrt(self._sum_by(0, shares**2))
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        return self._with_values(self.values**2).apply(weights)
 
     def touched(self, rows: Mask, like: Array) -> Mask:
         chosen = self._spread(0, rows.astype(like.dtype))
@@ -375,6 +395,9 @@ class Banded(AbstractOperator):
 
     def row_norms(self, like: Array) -> Vector:
         return norm(self.stencils)
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        return Banded(self.stencils**2, self.layout).apply(weights)
 
     def gram_diagonal(self, weights: Vector) -> Vector:
         return self._scatter([weights * column**2 for column in self.stencils.T])

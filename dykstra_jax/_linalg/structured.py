@@ -64,7 +64,13 @@ class Disjoint(AbstractOperator):
         return self.adjoint(rows.astype(like.dtype)) != 0
 
     def row_norms(self, like: Array) -> Vector:
+        if self.coefficients is None and not self.table.is_padded:
+            # The compiler would add up the ones itself, very slowly.
+            return jnp.full(self.table.rows, self.table.width**0.5, like.dtype)
         return norm(self.entries(like))
+
+    def weighted_squares(self, weights: Vector) -> Vector:
+        return jnp.sum(self._scaled(self._scaled(self.table.take(weights))), axis=1)
 
     def spectral_norm(self, like: Array) -> Scalar:
         return jnp.max(self.row_norms(like))

@@ -85,6 +85,11 @@ class Table:
     def is_in_order(self) -> bool:
         return self._is_run and self.indices.size == self.size
 
+    @property
+    def is_sliced(self) -> bool:
+        """Whether it needs no gather and no scatter."""
+        return bool(self._is_run or self._stride)
+
     def column(self) -> "Table":
         """The same entries, each in a row of its own."""
         return Table(self.indices.reshape(-1, 1), self.size)
@@ -102,7 +107,7 @@ class Table:
     def take(
         self, vector: Shaped[Array, " size"], fill: float = 0
     ) -> Shaped[Array, "rows width"]:
-        if not (self._is_run or self._stride):
+        if not self.is_sliced:
             return vector.at[self._in_range()].get(mode="fill", fill_value=fill)
         run = vector[self._start : self._start + self.indices.size]
         if self._is_run:
@@ -117,7 +122,7 @@ class Table:
         """The inverse of `take`. Entries outside the table are those of `rest`."""
         rows = jnp.broadcast_to(rows, self.indices.shape)
         others = jnp.broadcast_to(jnp.asarray(rest, rows.dtype), (self.size,))
-        if not (self._is_run or self._stride):
+        if not self.is_sliced:
             return others.at[self._in_range()].set(
                 rows, mode="drop", unique_indices=True
             )

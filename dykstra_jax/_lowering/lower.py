@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._atoms.exponential import is_live, safe_exp
 from .._atoms.interval import Interval
 from .._linalg.metric import (
     AbstractCoupledMetric,
@@ -20,24 +21,25 @@ from .._linalg.metric import (
 from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import densify_if_small, selection
 from .._linalg.table import Table
-from .._metrics import fit_weights
+from .._metrics import KL, fit_weights
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import (
     Flag,
     Vector,
     batches_of,
     concatenate,
+    constant,
     signature,
     split,
     stacked,
 )
-from .._sets.base import AbstractBuiltInSet, AbstractSet, direct
+from .._sets.base import AbstractBuiltInSet, AbstractSet, direct, members
 from .._sets.building import Preimage, pull_back
 from .._space.space import Space
-from .part_kinds import BoxPart, FlatPart
+from .part_kinds import BoxPart, EntropicPart, FlatPart, Part
 from .parts import Term, find_terms, linked_leaves
 from .rewriting import Rule
-from .rules import join_copies
+from .rules import has_rows, join_copies
 
 # A run of `Solution.state`: the index of a term, and that of its block or its leaf.
 Segment = tuple[int, int]
@@ -67,14 +69,14 @@ class Objective(NamedTuple):
     """The user's, fitted to the point. The lists have an item for each leaf."""
 
     weights: list[Array] | None = None
-    metric: AbstractMetric | None = None
+    metric: AbstractMetric | KL | None = None
     linear: list[Array] | None = None
 
 
 class Placed(NamedTuple):
     """A part, and where its point and its multipliers belong."""
 
-    part: FlatPart | BoxPart
+    part: Part
     leaves: tuple[int, ...]
     segments: list[Segment]
 
@@ -92,7 +94,7 @@ class Lowered(NamedTuple):
 
     def state_of(self, placed: Placed, state: Vector) -> Vector:
         """A part's multipliers. Those that hold fixed leaves come last, unstored."""
-        assert isinstance(placed.part, FlatPart)
+        assert not isinstance(placed.part, BoxPart)
         runs = self.runs(state)
         own = concatenate([runs[segment] for segment in placed.segments], state)
         return jnp.pad(own, (0, placed.part.stack.rows - own.size))
@@ -133,9 +135,11 @@ def lower(
                 lambda t=term: t.set._lower(t.space.unchecked())
             )
             call.lengths.update({(index, j): b.rows for j, b in enumerate(blocks)})
-    is_whole = not apart or objective.metric is not None
+    metric = objective.metric
+    is_whole = not apart or isinstance(metric, AbstractMetric)
     groups = [tuple(range(len(call.point)))] if is_whole else linked_leaves(terms)
-    if objective.linear is not None:  # it moves a leaf that no set touches
+    # These move a leaf that no set touches.
+    if objective.linear is not None or (isinstance(metric, KL) and metric.logits):
         placed = {*fixed, *(leaf for leaves in groups for leaf in leaves)}
         groups += [(i,) for i, x in enumerate(call.point) if x.size and i not in placed]
     parts = [call.place(leaves) for leaves in groups]
@@ -166,6 +170,8 @@ class _Call(NamedTuple):
         can_clip = bool(own) and (clips is None or len(own) <= clips)
         if are_boxes and can_clip and self.objective.metric is None:
             return self._box_part(leaves[0], own, space)
+        if isinstance(self.objective.metric, KL):
+            return self._entropic_part(self.objective.metric, leaves, own, space)
         x0 = space.finite(space.flatten([self.point[i] for i in leaves])) + space.zero
         metric, polar = self._metric_of(leaves, space), None
         if self.lowering.takes_polar and own:
@@ -180,21 +186,49 @@ class _Call(NamedTuple):
         else:
             pairs = [(_polar_under(metric, polar, x0), [(0, 0)])]
             self.lengths[0, 0] = polar.rows
+        stack, segments = self._stacked(pairs, leaves, x0)
+        linear, is_polar = self._linear_of(leaves, space), polar is not None
+        part = FlatPart(x0, metric, stack, space.is_valid, space.zero, is_polar, linear)
+        return Placed(part, leaves, segments)
+
+    def _stacked(
+        self,
+        pairs: list[tuple[Block, list[Segment]]],
+        leaves: tuple[int, ...],
+        x0: Vector,
+    ) -> tuple[Stack, list[Segment]]:
+        """The blocks, and one more that holds any fixed leaves in place."""
         if held := [leaf for leaf in leaves if leaf in self.fixed]:
             picks = self._selection(held, leaves)
             values = picks.apply(x0)
-            pairs.append((Block(picks, Interval(values, values)), []))
+            pairs = [*pairs, (Block(picks, Interval(values, values)), [])]
         stack = Stack(tuple(block for block, _ in pairs if block.rows))
-        linear = None
-        if (given := self.objective.linear) is not None:
-            linear = space.finite(space.spread([given[i] for i in leaves]))
-        is_polar = polar is not None
-        part = FlatPart(x0, metric, stack, space.is_valid, space.zero, is_polar, linear)
-        return Placed(part, leaves, [s for _, segments in pairs for s in segments])
+        return stack, [s for _, segments in pairs for s in segments]
+
+    def _linear_of(self, leaves: tuple[int, ...], space: Space) -> Vector | None:
+        if (given := self.objective.linear) is None:
+            return None
+        return space.finite(space.spread([given[i] for i in leaves]))
+
+    def _entropic_part(
+        self, divergence: KL, leaves: tuple[int, ...], own: list[int], space: Space
+    ) -> Placed:
+        x0 = space.flatten([self.point[i] for i in leaves]) + space.zero
+        logits = divergence._logits_of(x0, space)
+        mass = constant(jnp.sum(safe_exp(logits)))
+        pairs = list(self._blocks(own, leaves, space))
+        for block, segments in pairs:
+            if not has_rows(block.atom):
+                raise _not_linear(self.terms[segments[0][0]].set)
+        stack, segments = self._stacked(pairs, leaves, x0)
+        if (linear := self._linear_of(leaves, space)) is not None:
+            logits -= jnp.where(is_live(logits), linear, 0)
+        part = EntropicPart(logits, stack, space.is_valid, space.zero, mass)
+        return Placed(part, leaves, segments)
 
     def _metric_of(self, leaves: tuple[int, ...], space: Space) -> AbstractMetric:
         weights, metric, _ = self.objective
-        if metric is not None:
+        if isinstance(metric, AbstractMetric):
             space.checks.append(self.space.is_valid)
             return metric
         if weights is None:
@@ -270,6 +304,20 @@ class _Call(NamedTuple):
                         dict.fromkeys(segments, block.rows // len(group))
                     )
                 yield pull_back(block, picks), segments
+
+
+def _names(constraint: AbstractSet) -> list[str]:
+    if isinstance(inner := getattr(constraint, "set", None), AbstractSet):
+        return [name for own in members(inner) for name in _names(own)]
+    return [type(constraint).__name__]
+
+
+def _not_linear(constraint: AbstractSet) -> ValueError:
+    return ValueError(
+        "`KL` takes only linear sets, which are rows and bounds, but got "
+        f"{' & '.join(_names(constraint))}. Other sets are known by their Euclidean "
+        "projection alone. Write it as a `Polyhedron`, or use another metric."
+    )
 
 
 def _polar_under(metric: AbstractMetric, polar: Block, like: Vector) -> Block:

@@ -1,4 +1,4 @@
-"""The two kinds of part, each with its point and its share of the objective."""
+"""The kinds of part, each with its point and its share of the objective."""
 
 import dataclasses
 
@@ -78,6 +78,21 @@ class FlatPart(eqx.Module):
         )
 
 
+class EntropicPart(eqx.Module):
+    """Linked leaves as one vector, under the Kullback–Leibler divergence.
+
+    Attributes:
+        logits: log x0 less the linear term. They are finite, even where masked.
+        mass: The sum of x0, which the objective holds as a constant.
+    """
+
+    logits: Vector
+    stack: Stack
+    is_valid: Flag
+    zero: Scalar
+    mass: Scalar
+
+
 class BoxPart(eqx.Module):
     """A leaf with nothing but bounds. It keeps its shape, and so its sharding."""
 
@@ -91,3 +106,6 @@ class BoxPart(eqx.Module):
         shift = linear / self.metric.stiffness
         offset = _offset(self.x0, shift, linear)
         return dataclasses.replace(self, x0=self.x0 - shift, offset=offset)
+
+
+Part = FlatPart | EntropicPart | BoxPart

@@ -137,6 +137,13 @@ def rescaled(index: int, block: Block, factors: Vector) -> Rewrite:
     )
 
 
+def to_unit_rows(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+    for i, block in enumerate(blocks):
+        new, factors = normalise(block, setting.x0_size)
+        if factors is not None:
+            yield rescaled(i, new, factors)
+
+
 def fold_metric(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
     """The rule that moves to coordinates in which the distance is Euclidean."""
     if isinstance(setting.metric, Euclidean):

@@ -18,6 +18,8 @@ from .base import (
     record_loop,
     run_loop,
 )
+from .entropic.newton import entropic_newton
+from .entropic.task import EntropicEnd, EntropicTask
 from .first_order import FirstOrder
 from .interior import interior_steps
 from .newton import newton_finish
@@ -72,12 +74,16 @@ class Accelerated(AbstractMethod):
         state = first_order.finish(state)
         is_slow = state.is_open
         if self.finish:
-            # Without `when`, the compiler would hoist its set-up out and always run it.
             is_warm = jnp.any(start.multipliers != 0)
-            state = when(
-                is_slow, partial(finish, task, state, is_warm, max_steps), state
-            )
+            state = finish_if_open(task, state, is_warm, max_steps)
         return outcome_near(task.problem, state, is_slow)
+
+    def _check_entropic(self) -> None:
+        """It takes Newton steps throughout, which factorise only with `finish`."""
+
+    def _run_entropic(self, task: EntropicTask, max_steps: int | None) -> EntropicEnd:
+        limit = _MAX_STEPS_WITH_FINISH if max_steps is None else max_steps
+        return entropic_newton(task, limit)
 
     def _record(self, task: Task, start: Iterate, steps: int) -> History:
         first_order = FirstOrder(task, _PACE_WITHOUT_FINISH, True, 1, start.steps)
@@ -95,6 +101,15 @@ class Accelerated(AbstractMethod):
         return record_loop(
             first_order.advance, first_order.start(start), steps, describe
         )
+
+
+def finish_if_open(
+    task: Task, state: Iterate, is_warm: Flag | None, max_steps: int | None
+) -> Iterate:
+    if task.is_draft:
+        return state
+    # Without `when`, the compiler would hoist its set-up out and always run it.
+    return when(state.is_open, partial(finish, task, state, is_warm, max_steps), state)
 
 
 def finish(

@@ -25,6 +25,7 @@ from .._runtime.arrays import (
     max_abs,
     nonzero_or_one,
     split,
+    strict_max,
 )
 from .._runtime.loops import repeat
 
@@ -177,9 +178,10 @@ class Barrier:
         return -self.problem.imbalance(point.x, point.multipliers), gaps
 
     def error(self, point: InnerPoint) -> Scalar:
-        dual, primal = self._residuals(point)
+        dual, primal = (strict_max(jnp.abs(own)) for own in self._residuals(point))
+        # A step that broke down shows in the residuals. To look here too costs memory.
         undecided = max_abs(jnp.minimum(point.slacks, point.pulls))
-        return jnp.maximum(jnp.maximum(max_abs(dual), max_abs(primal)), undecided)
+        return jnp.maximum(jnp.maximum(dual, primal), undecided)
 
     def _firmness(self, point: InnerPoint) -> BySide:
         slacks, pulls = point.slacks[:2], point.pulls[:2]

@@ -20,6 +20,7 @@ from .._runtime.groups import Grouping
 from .._runtime.queue import queued_loop
 from .._runtime.sharding import vary_together
 from .._solution import History, Status
+from .entropic.task import EntropicEnd, EntropicTask
 
 
 class Iterate(NamedTuple):
@@ -41,6 +42,7 @@ class Task(NamedTuple):
     tolerance: Tolerance
     plan: Plan
     gram: Gram | None
+    is_draft: bool = False
 
     @staticmethod
     def gram_of(problem: Problem, plan: Plan) -> Gram | None:
@@ -64,6 +66,16 @@ class AbstractMethod(eqx.Module):
 
     def _check(self, stack: Stack, like: Array) -> None:
         """Raises, with the reason, if the method cannot handle these blocks."""
+
+    def _check_entropic(self) -> None:
+        """Raises, with the reason, if the method has no `_run_entropic`."""
+        raise ValueError(
+            f"`{type(self).__name__}` is defined by Euclidean projections, and cannot "
+            "be used with `KL`. Use `Accelerated` or `Cyclic`."
+        )
+
+    def _run_entropic(self, task: EntropicTask, max_steps: int | None) -> EntropicEnd:
+        raise NotImplementedError
 
     def _default_tol(self, like: Array) -> float:
         return precision_of(like).tol

@@ -21,6 +21,8 @@ from .._runtime.arrays import (
 )
 from .._runtime.loops import scan, when
 from .base import Iterate, Outcome, Task
+from .entropic.rounds import entropic_cycles
+from .entropic.task import EntropicEnd, EntropicTask
 from .perkins import PerkinsBound, obstacle_to_bound
 from .sweep import AbstractSweepMethod, ErrorBound, Sweep, Sweeper, last_sweep
 
@@ -112,6 +114,16 @@ class Cyclic(AbstractSweepMethod):
     def _check(self, stack: Stack, like: Array) -> None:
         if self.stop == "certified" and (obstacle := obstacle_to_bound(stack, like)):
             raise ValueError(f'`Cyclic(stop="certified")` cannot be used: {obstacle}')
+
+    def _check_entropic(self) -> None:
+        if self.stop != "increments":
+            raise ValueError(
+                f"`Cyclic(stop={self.stop!r})` rests on Euclidean distances, and "
+                "cannot be used with `KL`. Use `Cyclic()`."
+            )
+
+    def _run_entropic(self, task: EntropicTask, max_steps: int | None) -> EntropicEnd:
+        return entropic_cycles(task, max_steps)
 
     def _default_tol(self, like: Array) -> float:
         # A proven bound needs no margin for ill-conditioning.

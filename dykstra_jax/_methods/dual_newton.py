@@ -5,21 +5,17 @@ x = prox(x0 − Lᵀλ). A step keeps each multiplier within its range, and then
 along its line. It costs one product of the rows with themselves.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 
-from .._atoms.costs import SoftInterval
 from .._atoms.separable import Pieces, Separable
 from .._linalg.lapack import cholesky
 from .._linalg.roots import find_roots
 from .._plan.precision import precision_of, promise_at
-from .._problem.blocks import Block
+from .._problem.row_limits import RowLimits, Slope
 from .._problem.separation import Separation
 from .._problem.verdict import status_of
 from .._runtime.arrays import (
     Count,
-    Flag,
     Mask,
     Matrix,
     Scalar,
@@ -31,74 +27,23 @@ from .._runtime.arrays import (
     nonzero_or_one,
     norm,
     select,
+    strict_max,
 )
-from .._runtime.loops import while_loop
 from .base import Iterate, Task, run_loop
 
 _MAX_STEPS = 150
-_MAX_BLOCKED = 24  # the solves in one step, as multipliers reach their limits
 _DAMPING = 1e-2
 _FLAT = 0.1  # the share of its first slope at which a search ends
 
 
-class _Limits(NamedTuple):
-    """Each row's bounds, the cap on its multiplier, and 1 / a spring's penalty."""
-
-    lower: Vector
-    upper: Vector
-    caps: Vector
-    compliance: Vector
-
-    @staticmethod
-    def of(block: Block) -> "_Limits":
-        atom, bounds = block.atom, block.bounds
-        zeros = jnp.zeros_like(bounds.lower)
-        caps, compliance = zeros + jnp.inf, zeros
-        if isinstance(atom, SoftInterval) and atom.power == 1:
-            caps = atom.penalty
-        elif isinstance(atom, SoftInterval):
-            is_felt = atom.penalty > epsilon(zeros) ** 2
-            caps = jnp.where(is_felt, caps, 0)
-            compliance = 1 / jnp.where(is_felt, atom.penalty, 1)
-        return _Limits(bounds.lower, bounds.upper, caps, compliance)
-
-
-class _Slope(NamedTuple):
-    """The gradient, and how far each multiplier may fall and rise while it holds."""
-
-    gradient: Vector
-    least: Vector
-    most: Vector
-
-    @property
-    def projected(self) -> Vector:
-        return jnp.clip(self.gradient, self.least, self.most)
-
-    def room(self, start: Vector | float, step: Vector) -> Vector:
-        """The share of its `step` that each multiplier can take."""
-        limits = jnp.where(step > 0, self.most, self.least) - start
-        return jnp.where(step == 0, jnp.inf, limits / nonzero_or_one(step))
-
-
-def _ascent(hessian: Matrix, slope: _Slope) -> Vector:
-    """Newton's step. Where it would take a multiplier out of range, that one stops."""
+def _ascent(hessian: Matrix, slope: Slope) -> Vector:
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
 
-    def extend(carry: tuple[Vector, Mask, Flag]) -> tuple[Vector, Mask, Flag]:
-        step, is_free, _ = carry
-        left = jnp.where(is_free, slope.gradient - matmul(step, hessian), 0)
+    def solve(is_free: Mask, rhs: Vector) -> Vector:
         matrix = jnp.where(is_free[:, None] & is_free[None], hessian, identity)
-        further = cholesky(matrix)(left)
-        room = slope.room(step, further)
-        share = jnp.clip(jnp.min(room), 0, 1)
-        stops = is_free & (room <= share)
-        limits = jnp.where(further > 0, slope.most, slope.least)
-        step = jnp.where(stops, limits, step + share * further)
-        return step, is_free & ~stops, jnp.any(stops)
+        return cholesky(matrix)(rhs)
 
-    is_pinned = (slope.projected == 0) & ((slope.least == 0) | (slope.most == 0))
-    start = jnp.zeros_like(slope.gradient), ~is_pinned, jnp.array(True)
-    return while_loop(lambda carry: carry[2], extend, start, _MAX_BLOCKED)[0]
+    return slope.ascent(lambda step: matmul(step, hessian), solve)
 
 
 class _Dual:
@@ -110,11 +55,11 @@ class _Dual:
         self.matrix = jnp.concatenate(
             [none, *(b.operator.dense(zeros) for b in blocks)]
         )
-        limits = [_Limits.of(block) for block in blocks] + [
-            _Limits(zeros - jnp.inf, ball.radius[None], zeros + jnp.inf, zeros)
+        limits = [RowLimits.of(block, epsilon(zeros) ** 2) for block in blocks] + [
+            RowLimits(zeros - jnp.inf, ball.radius[None], zeros + jnp.inf, zeros)
             for ball in separation.balls
         ]
-        self.limits = _Limits(*map(jnp.concatenate, zip(*limits, strict=True)))
+        self.limits = RowLimits.joined(limits)
         self.onsets = None if separation.balls else separation.atom(zeros).onsets()
 
     def adjoint(self, multipliers: Vector) -> Vector:
@@ -127,25 +72,12 @@ class _Dual:
         face = atom.pieces(z, atom.onsets() if self.onsets is None else self.onsets)
         return atom, face, atom.on_face(face, z)
 
-    def _slope(self, multipliers: Vector, image: Vector) -> _Slope:
-        lower, upper, caps, compliance = self.limits
-        rises = jnp.where(multipliers == 0, image > upper, multipliers > 0)
-        falls = jnp.where(multipliers == 0, image < lower, multipliers < 0)
-        bounds = jnp.where(
-            rises, upper, jnp.where(falls, lower, jnp.clip(image, lower, upper))
-        )
-        return _Slope(
-            image - bounds - compliance * multipliers,
-            jnp.where(falls | (lower == upper), -caps, 0) - multipliers,
-            jnp.where(rises | (lower == upper), caps, 0) - multipliers,
-        )
-
     def _search(
         self,
         multipliers: Vector,
         z: Vector,
         x: Vector,
-        slope: _Slope,
+        slope: Slope,
         step: Vector,
         noise: Scalar,
     ) -> Scalar:
@@ -179,7 +111,7 @@ class _Dual:
         z = self.x0 - self.adjoint(multipliers)
         atom, face, x = self.respond(multipliers, z)
         image = jnp.concatenate([matmul(x, self.matrix.T), self.separation.norms(x)])
-        slope, slopes = self._slope(multipliers, image), atom.slopes(face)
+        slope, slopes = self.limits.slope(multipliers, image), atom.slopes(face)
         residual = max_abs(slope.projected)
         extent = jnp.maximum(self.size, max_abs(multipliers))
         # With no free entry the function is linear, and a step has no natural length.
@@ -200,7 +132,7 @@ class _Dual:
             is_at_limit, jnp.where(step > 0, slope.most, slope.least), moved
         )
         # On an empty set the multipliers run away, and in rounding errors they stall.
-        goes_on = max_abs(multipliers + moved) <= self.size / eps**0.75
+        goes_on = strict_max(jnp.abs(multipliers + moved)) <= self.size / eps**0.75
         goes_on &= max_abs(moved) > eps * max_abs(multipliers)
         return Iterate(
             state.x,
@@ -210,17 +142,12 @@ class _Dual:
             goes_on,
         )
 
-    def start(self, multipliers: Vector) -> Vector:
-        lower, upper, caps, _ = self.limits
-        least, most = (jnp.where(jnp.isinf(own), 0, caps) for own in (lower, upper))
-        return jnp.clip(multipliers, -least, most)
-
 
 def dual_newton(task: Task, start: Iterate, max_steps: Count | int | None) -> Iterate:
     """It passes no verdict on a set that is empty."""
     separation = Separation(task.problem.stack, task.problem.x0)
     dual = _Dual(task, separation)
-    first = dual.start(separation.restrict(start.multipliers)[0])
+    first = dual.limits.admissible(separation.restrict(start.multipliers)[0])
     limit = start.steps + _MAX_STEPS
     end = run_loop(
         dual.advance,

@@ -13,8 +13,8 @@ from .._runtime.loops import when
 from .._solution import History
 from .base import AbstractMethod, Iterate, Outcome, Task, record_loop, run_loop
 
-_MAX_STEPS = 100_000
-_CERTIFICATE_PERIOD = 16
+MAX_SWEEPS = 100_000
+CERTIFICATE_PERIOD = 16
 
 
 class Sweep(NamedTuple):
@@ -71,7 +71,7 @@ class AbstractSweepMethod(AbstractMethod):
             threshold = tolerance.threshold_after(steps, sweep.x, magnitude)
             change = sweep.multipliers - state.multipliers
             empty = when(
-                steps % _CERTIFICATE_PERIOD == 0,
+                steps % CERTIFICATE_PERIOD == 0,
                 lambda: proves_empty(
                     problem, tolerance.metric, sweep.x, sweep.anchors, change, threshold
                 ),
@@ -82,7 +82,7 @@ class AbstractSweepMethod(AbstractMethod):
             )
             return _after(sweep, state._replace(status=status, steps=steps))
 
-        limit = _MAX_STEPS if max_steps is None else max_steps
+        limit = MAX_SWEEPS if max_steps is None else max_steps
         return run_loop(
             advance, _before_any_sweep(problem, start), limit, task.plan.sweeps
         )

@@ -27,11 +27,14 @@ class Wanted(enum.Enum):
 
 
 class Request(NamedTuple):
+    """A draft leaves open whatever needs the finish or a second round."""
+
     method: AbstractMethod
     tol: Scalar
     is_default_tol: bool
     max_steps: int | None
     wanted: Wanted
+    is_draft: bool = False
 
     @property
     def needs(self) -> Needs:

@@ -14,7 +14,16 @@ from .._plan.precision import precision_of
 from .._problem.blocks import Problem, Stack
 from .._problem.scale import Tolerance
 from .._problem.verdict import default_tolerance, has_answer, status_of
-from .._runtime.arrays import Flag, Scalar, Vector, constant, epsilon, max_abs, select
+from .._runtime.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    constant,
+    epsilon,
+    max_abs,
+    select,
+    strict_max,
+)
 from .base import AbstractPath, Attempt, Found, Request, Wanted
 
 
@@ -53,7 +62,8 @@ class AbstractIteration(AbstractPath):
         force = self.frame.whiten(problem.imbalance(problem.x0, warm))
         y = problem.x0 - self.frame.whiten(self.metric.displacement(force))
         limit = precision_of(y).max_warm_start * problem.size
-        is_usable = jnp.any(warm != 0) & (max_abs(jnp.concatenate([y, warm])) <= limit)
+        size = strict_max(jnp.abs(jnp.concatenate([y, warm])))
+        is_usable = jnp.any(warm != 0) & (size <= limit)
         return select(is_usable, (y, warm), (problem.x0, jnp.zeros_like(warm)))
 
     @property
@@ -75,7 +85,7 @@ class AbstractIteration(AbstractPath):
         tolerance = Tolerance(self.request.tol, scale, size, metric)
         if self.request.is_default_tol:
             tolerance = default_tolerance(problem, tolerance)
-        return Task(problem, tolerance, self.plan, self.gram)
+        return Task(problem, tolerance, self.plan, self.gram, self.request.is_draft)
 
     def _first(self, attempt: Attempt, task: Task) -> tuple[Vector, Vector]:
         if (warm := self.warm) is None:

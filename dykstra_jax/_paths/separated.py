@@ -1,7 +1,6 @@
 """Costs on single entries beside a few rows, as in a portfolio with a factor model."""
 
 import dataclasses
-from functools import partial
 
 import jax.numpy as jnp
 
@@ -14,7 +13,7 @@ from .._linalg.metric import Euclidean, Weights
 from .._linalg.operators import Dense, Identity, UpdatedDiagonal
 from .._lowering.rewriting import Rewritten, Setting
 from .._lowering.scaling import fold_metric
-from .._methods.accelerated import finish
+from .._methods.accelerated import finish_if_open
 from .._methods.base import Iterate, Outcome, Task, outcome_near
 from .._methods.dual_newton import dual_newton
 from .._plan.iteration import Plan, plan_iteration, plan_separated_derivative
@@ -30,10 +29,9 @@ from .._runtime.arrays import (
     epsilon,
     inner,
     matmul,
-    max_abs,
     select,
+    strict_max,
 )
-from .._runtime.loops import when
 from .iterating import AbstractIteration
 
 
@@ -65,8 +63,8 @@ def _checked(task: Task, state: Iterate, start: Iterate) -> Iterate:
     errors = jnp.abs(problem.imbalance(state.x, state.multipliers))
     errors -= 16 * epsilon(forces) * forces
     allowed = promise_at(task.tolerance.relative) / 10 * task.tolerance.unit(state.x)
-    status = jnp.maximum(state.status, status_of(jnp.max(errors) <= allowed))
-    is_near = max_abs(state.x) <= precision.headroom * problem.size
+    status = jnp.maximum(state.status, status_of(strict_max(errors) <= allowed))
+    is_near = strict_max(jnp.abs(state.x)) <= precision.headroom * problem.size
     x, multipliers = select(~state.is_open | is_near, state[:2], start[:2])
     return Iterate(x, multipliers, status, state.steps)
 
@@ -126,7 +124,7 @@ class Separated(AbstractIteration):
         state = Iterate(*whitened.backward(*state[:2]), *state[2:])
         if problem.curvature is not None:
             state = _checked(task, state, start)
-        end = when(state.is_open, partial(finish, task, state, None, max_steps), state)
+        end = finish_if_open(task, state, None, max_steps)
         return (
             outcome_near(problem, end)
             if problem.curvature is None

@@ -18,7 +18,7 @@ from .._runtime.arrays import Vector
 from .._runtime.sharding import with_automatic_sharding
 from .._solution import Solution
 from .leaves import update_towards
-from .whole import Call, Solved, solve_whole
+from .whole import Call, solve_whole
 
 Leaves = list[Array | None]
 
@@ -41,16 +41,12 @@ def _by_leaf(
     ], rest
 
 
-def _values(solved: Solved) -> Leaves:
-    return [leaf and leaf.value for leaf in solved.leaves]
-
-
 @eqx.filter_jit
 def solve_leaves(call: Call) -> tuple[Leaves, Solution]:
     def run(call: Call) -> tuple[Leaves, Solution]:
         space = call.space()
         solved = solve_whole(call, space, Wanted.REPORT)
-        return _values(solved), solved.solution(space.zero)
+        return solved.values, solved.solution(space.zero)
 
     return _by_leaf(run, call, jax.tree.leaves(call.x0))
 
@@ -59,7 +55,7 @@ def solve_leaves(call: Call) -> tuple[Leaves, Solution]:
 def project_leaves(call: Call) -> tuple[Leaves, Code]:
     def run(call: Call) -> tuple[Leaves, Code]:
         solved = solve_whole(call, call.space(), Wanted.VALUE)
-        return _values(solved), solved.status
+        return solved.values, solved.status
 
     return _by_leaf(run, call, jax.tree.leaves(call.x0))
 

@@ -6,7 +6,8 @@ A path's claim stands if, to within the promise,
 
 where q is the linear term, and a soft set's normal is the gradient of its cost. The
 first is held to the size of x alone, so that a far point cannot loosen it. The others
-are held to the scale s.
+are held to the scale s. Under the Kullback–Leibler divergence, log(x / x0) takes the
+place of M (x − x0).
 """
 
 from typing import NamedTuple
@@ -15,13 +16,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._atoms.exponential import is_live, overflows, safe_exp
 from .._atoms.interval import own_rounding
+from .._lowering.rewriting import Rewritten
 from .._lowering.simplify import Simplified
+from .._methods.entropic.task import EntropicEnd
 from .._paths.base import Attempt, Found, Request
 from .._plan.precision import precision_of, promise_at
 from .._problem.blocks import Stack
+from .._problem.entropic import EntropicProblem
+from .._problem.entropic_verdict import drowning
 from .._problem.verdict import Code, has_status, status_of
-from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs
+from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs, strict_max
 from .._runtime.loops import when
 from .._solution import Status
 
@@ -57,17 +63,11 @@ def _firmest(simplified: Simplified, like: Vector) -> Scalar:
     return jnp.max(jnp.asarray(simplified.part.metric.stiffness, like.dtype))
 
 
-def _measure(
-    simplified: Simplified,
-    stack: Stack,
-    attempt: Attempt,
-    x: Vector,
-    multipliers: Vector,
-) -> tuple[Scalar, Scalar]:
-    """The violation, and the error in the other conditions beyond their rounding."""
-    metric, image = simplified.part.metric, stack.apply(x)
-    multipliers = simplified.bystanders.of_tied_rows(multipliers)
-    firmest = _firmest(simplified, x)
+def _misses(
+    stack: Stack, x: Vector, multipliers: Vector, firmest: Scalar
+) -> tuple[Scalar, Vector]:
+    """The violation, and how far the multipliers are from normals."""
+    image = stack.apply(x)
     residual = stack.at_step(firmest).residual(image, multipliers / firmest)
     violation = jnp.zeros((), x.dtype)
     # The residual bounds it, as far as rounding lets it see, and saves a projection.
@@ -76,7 +76,24 @@ def _measure(
         if not block.atom.is_soft:
             outside = bound if block.atom.is_costly else block.atom.outside(own)
             violation = jnp.maximum(violation, block.atom.length(outside))
+    return violation, residual
 
+
+def _dual_cap(promise: Scalar) -> Scalar:
+    return jnp.maximum(promise, 2 * precision_of(promise).dual_cap)
+
+
+def _measure(
+    simplified: Simplified,
+    stack: Stack,
+    attempt: Attempt,
+    x: Vector,
+    multipliers: Vector,
+) -> tuple[Scalar, Scalar]:
+    """The violation, and the error in the other conditions beyond their rounding."""
+    metric, firmest = simplified.part.metric, _firmest(simplified, x)
+    multipliers = simplified.bystanders.of_tied_rows(multipliers)
+    violation, residual = _misses(stack, x, multipliers, firmest)
     imbalance = metric.force(x - attempt.start) + stack.adjoint(multipliers)
     # Sums of differences magnify rounding by as much as their rows cancel.
     cancellation = min(block.operator.cancellation for block in stack.blocks)
@@ -87,7 +104,7 @@ def _measure(
         noise += 64 * epsilon(x) * max_abs(attempt.linear)
     errors = (jnp.abs(imbalance) - noise) / simplified.part.frame.stiffness
     mismatch = stack.length(residual) - noise / firmest
-    return violation, jnp.maximum(jnp.max(errors), mismatch)
+    return violation, jnp.maximum(strict_max(errors), mismatch)
 
 
 def judge(
@@ -123,11 +140,47 @@ def judge(
     is_strained = is_loose & (100 * epsilon(x) * forces > scale.of(x))
     holds = is_apex | ((violation <= promise * size) & ~is_strained)
     if request.method._finds_nearest:
-        dual_cap = jnp.maximum(promise, 2 * precision_of(x).dual_cap)
-        holds &= error <= dual_cap * scale.of(x)
+        holds &= error <= _dual_cap(promise) * scale.of(x)
     return Verdict(
         jnp.where(is_apex, 0, x),
         jnp.maximum(status, status_of(holds)),
         jnp.maximum(size, violation),
         (is_loose | is_far) & ~is_tiny,
+    )
+
+
+def judge_entropic(
+    problem: EntropicProblem, given: Rewritten, request: Request, end: EntropicEnd
+) -> tuple[Vector, Code]:
+    """The claim with its bounds made exact, and its status.
+
+    Args:
+        given: From the rows that `end` has multipliers for, to unit ones.
+    """
+    x, logits, eps = end.x, problem.logits, epsilon(end.x)
+    is_claimed, promise = (
+        has_status(end.status, Status.CONVERGED),
+        promise_at(request.tol),
+    )
+    if (box := problem.kept.box) is not None:
+        x = jnp.where(is_claimed, box.nearest(x), x)
+    x = jnp.where(is_live(logits), x, 0)
+    scale = jnp.maximum(max_abs(x), problem.least_scale)
+    holds = jnp.array(True)
+    if given.stack.blocks:
+        multipliers = given.forward(end.multipliers)
+        violation, residual = _misses(given.stack, x, multipliers, 1 / scale)
+        noise = 64 * eps * max_abs(multipliers)
+        ideal = safe_exp(logits - given.original.adjoint(end.multipliers))
+        blur = (noise + 8 * eps * jnp.abs(logits)) * jnp.maximum(x, ideal)
+        error = jnp.maximum(
+            strict_max(jnp.abs(x - ideal) - blur), max_abs(residual) - noise * scale
+        )
+        holds = (violation <= promise * scale) & (error <= _dual_cap(promise) * scale)
+        # Forces that drown the logits are a conflict's, and round x away.
+        holds &= (
+            drowning(given.original, end.multipliers, logits, x) <= promise / 2 * scale
+        )
+    return x, jnp.maximum(
+        end.status, status_of(holds, invalid=is_claimed & overflows(x))
     )

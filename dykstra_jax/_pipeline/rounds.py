@@ -167,8 +167,12 @@ def _play(
     is_unusual = verdict.is_loose | is_near | (round.growth > 1)
     if pull.reach is not None:
         is_unusual |= max_abs(path.bystanders.overshoot) > pull.reach
+    is_unusual &= has_status(claim.status, Status.CONVERGED)
+    if path.request.is_draft:
+        status = jnp.where(is_unusual, status_of(False), found.status)
+        return found._replace(status=status), round, is_unusual
     following, goes_on, is_void = when(
-        is_unusual & has_status(claim.status, Status.CONVERGED),
+        is_unusual,
         lambda: _following(path, round, claim, verdict),
         (round, jnp.array(False), jnp.array(False)),
     )
@@ -196,7 +200,7 @@ def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
     play = constant(
         eqx.filter_closure_convert(jax.jit(partial(_play, path)), first, none)
     )
-    if not path.repeats:
+    if path.request.is_draft or not path.repeats:
         return play(first, none)[0], pull
 
     def advance(last: _Progress) -> _Progress:

@@ -10,11 +10,12 @@ from jaxtyping import Array, PyTree
 
 from .._inputs import is_positive
 from .._lowering.lower import Lowered, Objective, Placed, lower
-from .._lowering.part_kinds import BoxPart, FlatPart
+from .._lowering.part_kinds import BoxPart, EntropicPart, Part
 from .._methods.base import AbstractMethod
-from .._metrics import AbstractGivenMetric, fit_metric
+from .._metrics import KL, GivenMetric, fit_metric
 from .._paths.base import Request, Wanted
 from .._paths.polar import project_on_polar
+from .._plan.entropic import ENTROPIC_LOWERING
 from .._plan.path import plan_batches
 from .._plan.rewrites import plan_lowering
 from .._problem.verdict import Code, has_answer, has_status, status_of
@@ -26,6 +27,7 @@ from .._space.matching import Labels
 from .._space.space import Space
 from .answer import Answer
 from .box_part import solve_box
+from .entropic_part import solve_entropic
 from .flat_part import solve_flat
 from .leaves import Leaf, leaves_of
 
@@ -43,7 +45,7 @@ class Call(NamedTuple):
     weight_labels: Labels | None = None
     labels: Labels | None = None  # of `x0`
     fixed: tuple[int, ...] = ()
-    metric: Array | AbstractGivenMetric | None = None
+    metric: GivenMetric | None = None
     metric_labels: Labels | None = None
     linear: PyTree[Array] | None = None
     linear_labels: Labels | None = None
@@ -78,7 +80,8 @@ class Call(NamedTuple):
             else fit_metric(self.metric, self.metric_labels, space),
             by_leaf(self.linear, self.linear_labels, "linear"),
         )
-        lowering = plan_lowering(request.needs)
+        is_entropic = isinstance(self.metric, KL)
+        lowering = ENTROPIC_LOWERING if is_entropic else plan_lowering(request.needs)
         lowered = lower(self.x0, self.sets, space, lowering, objective, self.fixed)
         if self.init is not None and self.init.shape != (lowered.rows,):
             raise ValueError(
@@ -88,18 +91,18 @@ class Call(NamedTuple):
         return lowered
 
 
-def _solve_part(
-    part: FlatPart | BoxPart, request: Request, state: Vector | None
-) -> Answer:
+def _solve_part(part: Part, request: Request, state: Vector | None) -> Answer:
     if isinstance(part, BoxPart):
         return solve_box(part, request)
+    if isinstance(part, EntropicPart):
+        return solve_entropic(part, request, state)
     return solve_flat(part, request, state)
 
 
 def _solve_parts(
     lowered: Lowered, request: Request, init: Vector | None
 ) -> list[Answer]:
-    def problem(placed: Placed) -> tuple[FlatPart | BoxPart, Vector | None]:
+    def problem(placed: Placed) -> tuple[Part, Vector | None]:
         if init is None or isinstance(placed.part, BoxPart):
             return placed.part, None
         return placed.part, lowered.state_of(placed, init)
@@ -126,6 +129,10 @@ class Solved(NamedTuple):
     status: Code
     lowered: Lowered
     answers: list[Answer]
+
+    @property
+    def values(self) -> list[Array | None]:
+        return [leaf and leaf.value for leaf in self.leaves]
 
     def state(self, otherwise: Vector) -> Vector:
         """All multipliers, with those that no part has found taken from `otherwise`."""
@@ -168,7 +175,12 @@ class Solved(NamedTuple):
 
 def solve_whole(call: Call, space: Space, wanted: Wanted) -> Solved:
     request = call.request(space, wanted)
-    lowered = call.lower(space, request)
+    return solve_lowered(call, space, request, call.lower(space, request))
+
+
+def solve_lowered(
+    call: Call, space: Space, request: Request, lowered: Lowered
+) -> Solved:
     init = None if call.init is None else constant(call.init).astype(space.dtype)
     floor = status_of(True, invalid=~space.is_valid)
     # The statuses are numbered from best to worst.

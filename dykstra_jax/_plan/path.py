@@ -13,7 +13,7 @@ from .._linalg.metric import (
 from .._linalg.operators import Dense, Identity, Sparse
 from .._linalg.structured_metrics import LowRankMetric, StructuredMetric
 from .._linear_solvers.tiled import curved_groups
-from .._lowering.part_kinds import BoxPart, FlatPart
+from .._lowering.part_kinds import BoxPart, FlatPart, Part
 from .._lowering.slack import count_slacks
 from .._problem.blocks import Stack
 from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
@@ -30,10 +30,10 @@ class ActiveSetPlan(NamedTuple):
     lanes: Lanes
 
 
-def plan_batches(parts: list[FlatPart | BoxPart]) -> list[list[int]]:
+def plan_batches(parts: list[Part]) -> list[list[int]]:
     """The parts, with like ones that may iterate gathered to be solved under `vmap`."""
 
-    def key(part: FlatPart | BoxPart) -> Hashable:
+    def key(part: Part) -> Hashable:
         if isinstance(part, BoxPart) or is_closed_form(part.stack, Needs()):
             return object()
         return signature(part)

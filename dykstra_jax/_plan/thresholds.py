@@ -23,11 +23,16 @@ MAX_ACTIVE = 256  # beyond this many, its matrices leave a CPU's cache
 FEW_LINKS = 256  # the most rows, besides factors, whose multipliers take Newton steps
 BREAK_EVEN = 55  # with as many rows as variables, the paths tie at this many
 
+# Drafts, which save seconds of compiling, and cost up to a millisecond for each call
+DRAFT_SIZE = 64  # the most entries of the point
+DRAFT_COST = 4096  # the most multiply-adds for a pass over a part's rows
+
 # Linear solvers
 MAX_DENSE = 2048  # the largest order of a matrix that is factorised for one example
 MAX_GRAM = 1024  # the same for a Gram matrix, which every step multiplies by
 MAX_BORDER = 1024  # the same for the rows beside a band, such as a metric's factors
 MAX_HELD = 2**26  # the most entries of a matrix that a method holds as a whole
+MAX_HESSIAN_ROWS = 2**22  # the same for rows that each entropic step multiplies out
 MAX_UNASKED_BOUND = 2**18  # the same for Perkins's bound, where nobody asked for it
 TALL = 8  # with this many rows for each column, few of the rows can be active
 WIDE = 512  # beyond this many variables, a few iterations beat a factorisation
@@ -56,6 +61,7 @@ MAX_MASKED = 4096  # the entries of a shared array that a TPU picks from by a ma
 SHORT_SCAN = 4096  # a pass over so few entries costs a GPU less than a test
 PANEL = 128  # rows eliminated between two products, which are slow to compile
 MAX_KERNEL_SUM = 4096  # XLA gives longer sums to a library, which no kernel can hold
+SMALL_PLAN = 256  # up to this many entries, a CPU scales a matrix fastest in one kernel
 FEW_CORES = 4  # so many batched calls of LAPACK may run at once, and block every thread
 LAPACK_TASK = 100_000  # the work in a batch that JAX does not hand to other threads
 CALLS_ABREAST = 16  # XLA leaves fewer independent calls of LAPACK on one thread

@@ -194,8 +194,12 @@ class Stack(eqx.Module):
     def faces_at(
         self, image: Vector, multipliers: Vector, margin: Margin
     ) -> list[Face]:
-        parts = self.each(image, self.split(multipliers))
-        return [block.atom.face_at(*both, margin) for block, *both in parts]
+        """`margin` may have an entry for each row."""
+        margins = [margin] * len(self.blocks)
+        if isinstance(margin, jax.Array) and margin.ndim:
+            margins = self.split(margin)
+        parts = self.each(image, self.split(multipliers), margins)
+        return [block.atom.face_at(*own) for block, *own in parts]
 
     def faces(self, z: Vector, margin: Margin = 0.0) -> list[Face]:
         return [block.atom.face(part, margin) for block, part in self.each(z)]

@@ -44,6 +44,11 @@ def max_abs(x: Float[Array, "..."]) -> Scalar:
     return jnp.max(jnp.abs(x), initial=0)
 
 
+def strict_max(x: Float[Array, "..."]) -> Scalar:
+    """The largest entry, or zero. NaN counts as ∞, since a CPU's `max` may skip it."""
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x), initial=0)
+
+
 def nonzero_or_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A divisor that keeps values and derivatives finite where `x` is zero."""
     return jnp.where(x == 0, 1, x)

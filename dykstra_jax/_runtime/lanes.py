@@ -15,14 +15,14 @@ import jax.core
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array
 
 from .._plan.platforms import ByPlatform
 from .arrays import constant
+from .closures import opened
 from .groups import Arrays, Grouping
 from .loops import while_loop
-from .platforms import on_platform
+from .platforms import known_platform, on_platform
 from .sharding import is_in_shard_map
 
 A = TypeVar("A")
@@ -44,9 +44,9 @@ def over_lanes(function: Callable[[A], T], arguments: A, lanes: Lanes) -> T:
     traced: dict[tuple, _Kernel] = {}
 
     def kernel(leaves: Arrays) -> Any:  # `jit` would trace it anew under `vmap`
-        if (types := tuple(map(jax.typeof, leaves))) not in traced:
-            traced[types] = eqx.filter_closure_convert(flat, leaves)
-        return traced[types](leaves)
+        if (key := (known_platform(), *map(jax.typeof, leaves))) not in traced:
+            traced[key] = eqx.filter_closure_convert(flat, leaves)
+        return traced[key](leaves)
 
     batch = _batched(kernel, lanes, [True] * len(leaves), 1)
     return jax.tree.map(lambda result: result[0], batch([x[None] for x in leaves]))
@@ -90,20 +90,24 @@ def example_by_example(function: _Kernel) -> _Kernel:
     return run
 
 
+def _without_derivative(
+    function: Callable[[], T],
+) -> tuple[_Kernel, Arrays, Callable[[Arrays], T]]:
+    """A function of what it closes over, those arrays, and the way to its result."""
+    call, arrays, rebuilt, _ = opened(function)
+    return call, constant([*map(jnp.asarray, arrays)]), rebuilt
+
+
 def in_one_kernel(function: Callable[[], T]) -> T:
     """Calls it, as one kernel if a CPU has one example. It has no derivative."""
-    traced, like = jax.make_jaxpr(function, return_shape=True)()
+    call, given, rebuilt = _without_derivative(function)
     # Neither XLA nor the barrier's own users can drop an argument from behind it.
-    plain = jax.jit(
-        lambda arrays: jaxpr_as_fun(
-            ClosedJaxpr(traced.jaxpr, jax.lax.optimization_barrier(arrays))
-        )()
-    )
+    plain = jax.jit(lambda arrays: call(jax.lax.optimization_barrier(arrays)))
 
     @custom_vmap
     def run(arrays: Arrays) -> Arrays:
         calls = ByPlatform(cpu=_as_one_kernel(plain), gpu=plain, tpu=plain)
-        return on_platform(calls, lambda call, own: call(own), arrays)
+        return on_platform(calls, lambda run, own: run(own), arrays)
 
     @run.def_vmap
     def _(size: int, in_batched: list[list[bool]], arrays: Arrays):
@@ -111,8 +115,28 @@ def in_one_kernel(function: Callable[[], T]) -> T:
         results = jax.vmap(plain, (axes,), axis_size=size)(arrays)
         return results, [True] * len(results)
 
-    results = run(constant(list(map(jnp.asarray, traced.consts))))
-    return jax.tree.unflatten(jax.tree.structure(like), results)
+    return rebuilt(run(given))
+
+
+def in_one_kernel_each(function: Callable[[], T]) -> T:
+    """`in_one_kernel`, where that kernel also serves a batch, example by example."""
+    call, given, rebuilt = _without_derivative(function)
+    forms = [(array.shape, array.dtype) for array in given]
+
+    @jax.jit
+    def plain(arrays: Arrays) -> tuple[Arrays, Array]:
+        filled = iter(arrays)
+        every = [jnp.zeros(*form) if 0 in form[0] else next(filled) for form in forms]
+        # This second result uses every argument, whatever XLA simplifies away.
+        witness = jnp.stack(
+            [array.ravel()[0] != array.dtype.type(0) for array in arrays]
+        )
+        return call(every), witness
+
+    calls = ByPlatform(cpu=example_by_example(plain), gpu=plain, tpu=plain)
+    arrays = [array for array in given if array.size]
+    results, _ = on_platform(calls, lambda run, own: run(own), arrays)
+    return rebuilt(results)
 
 
 def _batched(kernel: _Kernel, lanes: Lanes, shared: list[bool], size: int) -> _Kernel:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +11,18 @@ from .._plan.platforms import ByPlatform
 
 C = TypeVar("C", bound=Hashable)
 T = TypeVar("T")
+
+# Part of JAX's cache keys, so that no platform is given another's trace.
+_PLATFORM = jax.make_user_context(default_value=None)
+
+
+def choosing_for(platform: str | None) -> AbstractContextManager:
+    """Traces only the choices for "cpu", "gpu" or "tpu", or with `None` all of them."""
+    return _PLATFORM(platform)
+
+
+def known_platform() -> str | None:
+    return _PLATFORM.value
 
 
 def on_platform(choices: ByPlatform[C], function: Callable[..., T], *arrays: Any) -> T:
@@ -34,5 +47,6 @@ def prepared_by_platform(
 
 
 def _in_effect(choices: ByPlatform[C]) -> ByPlatform[C]:
-    """The tests replace this, to run an accelerator's choices on a CPU."""
-    return choices
+    if (platform := known_platform()) is None:
+        return choices
+    return ByPlatform(*3 * [getattr(choices, platform)])

@@ -7,9 +7,8 @@ few at a time, so that finished ones cost nothing and memory stays bounded.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -18,6 +17,8 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool
 
 from .arrays import Flag, indices_by_key
+from .closures import opened
+from .deferred import deferred
 from .groups import Arrays, Grouping
 from .loops import when, with_fixed_types
 
@@ -42,18 +43,16 @@ def queued_loop(
         return [jnp.asarray(leaf) for leaf in jax.tree.leaves(body(unpack(carry)))]
 
     # The batching rule must see the arrays that the two functions close over.
-    functions = tuple(
-        eqx.filter_closure_convert(function, carry)
-        for function in (flat_cond, flat_body)
-    )
-    dynamic, static = eqx.partition(functions, eqx.is_array)
-    closed_over, closure_structure = jax.tree.flatten(dynamic)
+    test, step = (opened(own, carry) for own in (flat_cond, flat_body))
+    closed_over, tested = [*test.arrays, *step.arrays], len(test.arrays)
+    run_test, run_step, has_effects = test.call, step.call, step.has_effects
 
-    def call(which: int, closed_over: Arrays, carry: Arrays) -> Any:
-        dynamic = jax.tree.unflatten(closure_structure, closed_over)
-        return eqx.combine(dynamic, static)[which](carry)
+    def is_open(closed_over: Arrays, carry: Arrays) -> Flag:
+        return run_test(closed_over[:tested], *carry)[0]
 
-    is_open, advance = partial(call, 0), jax.jit(partial(call, 1))
+    @jax.jit
+    def advance(closed_over: Arrays, carry: Arrays) -> Arrays:
+        return run_step(closed_over[tested:], *carry)
 
     @custom_vmap
     def loop(closed_over: Arrays, carry: Arrays) -> Arrays:
@@ -69,8 +68,14 @@ def queued_loop(
             for leaf, is_batched in zip(carry, in_batched[1], strict=True)
         ]
         axes = [0 if is_batched else None for is_batched in in_batched[0]]
-        batch = _Batch(is_open, advance, closed_over, axes, size)
-        return grouping.run(batch.run, size, carry), [True] * len(carry)
+
+        def serve(arrays: Arrays) -> Arrays:
+            batch = _Batch(is_open, advance, arrays[: len(axes)], axes, size)
+            return grouping.run(batch.run, size, arrays[len(axes) :])
+
+        arrays = [*closed_over, *carry]
+        results = serve(arrays) if has_effects else deferred(serve, arrays, carry)
+        return results, [True] * len(carry)
 
     return unpack(loop(closed_over, carry))
 

@@ -1,5 +1,6 @@
 """Sets of matrices, under the Frobenius norm. Points need not be symmetric."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -176,7 +177,7 @@ class DoublyStochastic(AbstractBuiltInSet):
         factors = jnp.full(2 * order, order**-0.5, space.dtype)
         sums = Block(Marginals((order, order), factors), pinned(factors))
         signs = at_least(jnp.zeros(space.size, space.dtype))
-        return [sums, *direct(signs, space)]
+        return [sums, *direct(dataclasses.replace(signs, is_signs=True), space)]
 
 
 class Toeplitz(AbstractBuiltInSet):

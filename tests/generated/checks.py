@@ -46,7 +46,8 @@ def _value_fault(program, problem, x):
     movement = problem.movement * np.finfo(program.dtype).eps
     # The planted sets are about a `unit` wide. An apex has no size but the point's.
     size = max(np.abs(x).max(), problem.unit)
-    if not answer.any() or [term.kind for term in program.terms] == ["Cone"]:
+    is_cone = [term.kind for term in program.terms] == ["Cone"]
+    if (is_cone or not answer.any()) and not program.is_entropic:
         size = max(size, np.abs(problem.data[0][0]).max() / 100)
         size = max(size, problem.scale * program.has_linear)
     if not (miss := violation(program, problem.data[0][2], x) / size) <= promise:

@@ -164,16 +164,86 @@ def _movement(normals, metric, bulk, size):
     return np.max(np.hypot(by_force, size * np.linalg.norm(onto, axis=1))) / 4
 
 
+def _plant_all(draw, terms, x):
+    """The point, which a set may choose, the plantings, and the sets' arguments."""
+    plantings, sets = {}, {}
+    for i in sorted(range(len(terms)), key=lambda i: not terms[i].leads):
+        plantings[i], sets[i] = _plant(draw, terms[i], x, x.shape[1])
+        x = plantings[i].y if terms[i].leads else x
+    return x, list(plantings.values()), [sets[i] for i in range(len(terms))]
+
+
+def _face_of(plantings):
+    """The tight normals, the room of each, and their condition."""
+    normals = np.concatenate([planted.normals for planted in plantings], axis=1).real
+    rooms = np.hstack([planted.rooms for planted in plantings])
+    _move_weak_rows(plantings, normals[0], rooms)
+    (_, values), (_, later) = map(_singular_values, normals[:2])
+    is_steady = len(values) == len(later)
+    return normals[0], rooms, 1 / values.min(initial=1) if is_steady else np.inf
+
+
+def _bulk(plantings):
+    return sum(np.abs(p.force[0]) if p.bulk is None else p.bulk for p in plantings)
+
+
+def _derivatives(tree):
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure.unflatten(own) for own in zip(*map(taylor, leaves), strict=True)]
+
+
+def _with_exponentials(data):
+    """By the chain rule, since exp of a fast logit defeats Cauchy's few nodes."""
+    logits, speed, bend = (own[0] for own in data)
+    factors = 1, speed, bend + speed**2
+    pairs = zip(factors, data, strict=True)
+    return [(factor * np.exp(logits), *own[1:]) for factor, own in pairs]
+
+
+def _entropic_problem(program, draw):
+    """log x0 = log x + the forces. Zeros are masked, and some entries are tiny."""
+    n, takes_logits = program.size, program.metric == "logits"
+    draw.force, draw.far = 1.0, draw.far ** (1 / 3) if takes_logits else 1.0
+    x = draw.unit * draw.positive(n) * ~(draw.chance(0.2, n) & draw.chance(0.3))
+    x *= np.where(draw.chance(0.3, n) & draw.chance(0.15), draw.magnitude(-12, -2), 1)
+    x, plantings, sets = _plant_all(draw, program.terms, x)
+    is_zero = x[0] == 0
+    force = sum(planted.force for planted in plantings)
+    linear = draw.signed(n) if program.has_linear else 0
+    logits = np.log(np.where(is_zero, 1, x)) + force + linear
+    options = (None, linear) if program.has_linear else None
+    data = _derivatives((np.where(is_zero, -np.inf, logits), options, sets))
+    masks = still(np.eye(n)[is_zero])
+    plantings.append(Planted(x, (), 0 * x, masks, np.full(is_zero.sum(), np.inf)))
+    normals, rooms, condition = _face_of(plantings)
+    scale = x[0].real.max()
+    curvature = 1 / np.where(is_zero, scale or draw.unit, x[0].real)
+    bulk = 1 + np.abs(logits[0]) + _bulk(plantings)
+    movement = max(
+        _movement(normals[chosen], np.diag(curvature), bulk, max(scale, draw.unit))
+        for chosen in (rooms > 0, rooms >= 0)
+    )
+    return Problem(
+        data if takes_logits else _with_exponentials(data),
+        taylor(x),
+        draw.unit,
+        scale,
+        movement,
+        # Large logits move fast, and a second derivative rounds their square.
+        condition
+        * max((curvature.max() / curvature.min()) ** 0.5, (bulk.max() / 30) ** 2),
+        any(planted.is_empty for planted in plantings),
+    )
+
+
 def random_problem(program, rng):
     n, terms = program.size, program.terms
     draw = Draw(rng, n, all(KINDS[term.kind].has_unit for term in terms))
+    if program.is_entropic:
+        return _entropic_problem(program, draw)
     matrix, metric = _metric(draw, program)
     x = draw.unit * draw.signed(n) * (not draw.chance(0.03))
-    plantings, sets = {}, {}
-    for i in sorted(range(len(terms)), key=lambda i: not terms[i].leads):
-        plantings[i], sets[i] = _plant(draw, terms[i], x, n)
-        x = plantings[i].y if terms[i].leads else x
-    plantings = list(plantings.values())
+    x, plantings, sets = _plant_all(draw, terms, x)
     force = sum(planted.force for planted in plantings)
     x0 = reach = x + np.linalg.solve(matrix, force[..., None])[..., 0]
     is_full = program.metric in ("metric", "blocks", "low rank")
@@ -184,24 +254,18 @@ def random_problem(program, rng):
             reach = np.maximum(abs(x0), abs(linear) / matrix[0].real.diagonal().max())
         metric = metric, linear
 
-    normals = np.concatenate([planted.normals for planted in plantings], axis=1).real
-    rooms = np.hstack([planted.rooms for planted in plantings])
-    _move_weak_rows(plantings, normals[0], rooms)
-    (_, values), (_, later) = map(_singular_values, normals[:2])
+    normals, rooms, condition = _face_of(plantings)
     matrix = matrix[0].real
-    condition = np.linalg.cond(matrix) / values.min(initial=1)
 
     counts = is_full | np.any([np.broadcast_to(p.ties, n) for p in plantings], axis=0)
     floors = np.any([np.broadcast_to(p.floors, n) for p in plantings], axis=0)
     floors &= not is_full
-    bulk = np.abs(matrix) @ np.abs(x0[0]) + sum(
-        np.abs(p.force[0]) if p.bulk is None else p.bulk for p in plantings
-    )
+    bulk = np.abs(matrix) @ np.abs(x0[0]) + _bulk(plantings)
     if program.has_linear:
         bulk += np.abs(linear[0]) + np.abs(matrix) @ np.abs(x[0])
     size = max(np.abs(x[0]).max(), draw.unit)
     movement = max(
-        _movement(normals[0][chosen], matrix, bulk, size)
+        _movement(normals[chosen], matrix, bulk, size)
         for chosen in (rooms > 0, rooms >= 0)
     )
     sizes = np.maximum(np.abs(x[0]), np.abs(reach[0]) / 100 * ~floors)
@@ -211,18 +275,12 @@ def random_problem(program, rng):
         is_masked = floors & draw.chance(0.6, n) & (masks < -2 * np.abs(x0).max())
         x0 = np.where(is_masked, masks, x0)
 
-    def derivatives(tree):
-        leaves, structure = jax.tree.flatten(tree)
-        return [
-            structure.unflatten(own) for own in zip(*map(taylor, leaves), strict=True)
-        ]
-
     return Problem(
-        derivatives((x0, metric, [sets[i] for i in range(len(terms))])),
+        _derivatives((x0, metric, sets)),
         taylor(x),
         draw.unit,
         sizes[counts].max(initial=0),
         movement,
-        condition if len(values) == len(later) else np.inf,
+        condition * np.linalg.cond(matrix),
         any(planted.is_empty for planted in plantings),
     )

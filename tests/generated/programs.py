@@ -7,14 +7,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from helpers import METHODS, as_if_large, choosing_as, iterating
+from helpers import METHODS, as_if_large, iterating
 
 import dykstra_jax as dj
+from dykstra_jax._runtime.platforms import choosing_for
 
 from .kinds import KINDS
 
 IMAGE_SIZE = 4
 STRUCTURED = 10_000  # seeds from here on also draw linear terms, metrics and dynamics
+ENTROPIC = 20_000  # and from here on, they project in the Kullback–Leibler divergence
 _PATHS = {"iterating": iterating, "large": as_if_large}
 
 
@@ -62,7 +64,8 @@ class Program(NamedTuple):
     terms: tuple[Term, ...]
     size: int
     dtype: str = "float64"
-    metric: str | None = None  # "weights", "metric", "low rank" or "blocks"
+    # "weights", "metric", "low rank", "blocks", "KL" or "logits"
+    metric: str | None = None
     path: str = "planned"
     is_tree: bool = False
     is_warm: bool = False
@@ -70,8 +73,14 @@ class Program(NamedTuple):
     platform: str | None = None  # whose choices the CPU takes, if not its own
     has_linear: bool = False  # whose array is then paired with the metric's
 
+    @property
+    def is_entropic(self):
+        return self.metric in ("KL", "logits")
+
     def _options(self, arrays):
         arrays, linear = arrays if self.has_linear else (arrays, None)
+        if self.is_entropic:
+            return {"metric": dj.KL(self.metric == "logits"), "linear": linear}
         if self.metric == "low rank":
             return {"metric": dj.LowRank(*arrays), "linear": linear}
         if self.metric == "blocks":
@@ -118,7 +127,7 @@ class Program(NamedTuple):
         """From a batch of data, speeds, starts and cotangents, to a `Result`."""
         with (
             _PATHS.get(self.path, contextlib.nullcontext)(),
-            choosing_as(self.platform),
+            choosing_for(self.platform),
         ):
             yield jax.jit(jax.vmap(self._one))
 
@@ -189,6 +198,27 @@ def _structured(program, rng):
     )
 
 
+def _entropic(program, rng):
+    """Linear sets. One that chooses a point of its own must choose a positive one."""
+    linear = [name for name in KINDS if KINDS[name].is_rowwise] + ["Span", "Toeplitz"]
+    linear.remove("LinearDynamics")
+    terms = []
+    if rng.random() < 0.6:
+        name = str(rng.choice(["Simplex", "Simplex", "DoublyStochastic"]))
+        by_rows = name == "Simplex" and rng.random() < 0.5
+        terms.append(Term(name, via="rows" if by_rows else None))
+    for _ in range(rng.integers(not terms, 3)):
+        names = ["Box", "Polyhedron"] if rng.random() < 0.4 else linear
+        terms.append(_term(rng, names, can_lead=False))
+    return program._replace(
+        terms=tuple(terms),
+        size=int(rng.choice([9, 9, 16, 36])),
+        metric=str(rng.choice(["KL", "logits", "logits"])),
+        path=str(rng.choice(["planned", "no finish", "increments"], p=[0.8, 0.1, 0.1])),
+        has_linear=bool(rng.random() < 0.2),
+    )
+
+
 def random_program(seed, platform=None):
     rng = np.random.default_rng([seed, 0])
     terms = _terms(rng)
@@ -207,4 +237,6 @@ def random_program(seed, platform=None):
         *map(bool, rng.random(3) < [0.25, 0.4, 0.5]),
         platform or [None, None, "gpu", "tpu"][rng.integers(4)],
     )
+    if seed >= ENTROPIC:
+        return _entropic(program, rng)
     return _structured(program, rng) if seed >= STRUCTURED else program

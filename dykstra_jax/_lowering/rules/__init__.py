@@ -2,6 +2,7 @@
 
 from .boxes import cut_box, entries_to_box, merge_boxes
 from .convexity import fit_convex
+from .entropic import has_rows, list_rows, scale_exactly
 from .equalities import merge_equalities, orthonormalise_again, orthonormalise_each
 from .monotone import clip_monotone, pool_monotone
 from .stacking import copies_to_unit_norm, join_copies, stack_copies, stack_rows
@@ -13,13 +14,16 @@ __all__ = [
     "cut_box",
     "entries_to_box",
     "fit_convex",
+    "has_rows",
     "join_copies",
+    "list_rows",
     "merge_boxes",
     "merge_disjoint_sums",
     "merge_equalities",
     "orthonormalise_again",
     "orthonormalise_each",
     "pool_monotone",
+    "scale_exactly",
     "stack_copies",
     "stack_rows",
     "sums_to_marginals",

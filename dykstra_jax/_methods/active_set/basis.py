@@ -57,6 +57,11 @@ class Held(NamedTuple):
         return jnp.maximum(self.row, 0).astype(jnp.int32)
 
 
+@jax.jit  # traced once, for its many uses
+def _unpacked(slots: Float[Array, "6 n lanes"]) -> Held:
+    return Held(*slots)
+
+
 def held_row(
     polytope: Polytope, index: Integers, normal: Vectors, on_upper: Flags
 ) -> Held:
@@ -115,7 +120,7 @@ class Basis(NamedTuple):
 
     @property
     def held(self) -> Held:
-        return Held(*self.slots)
+        return _unpacked(self.slots)
 
     @property
     def is_active(self) -> Masks:

@@ -1,0 +1,143 @@
+"""The derivative rule under the Kullback–Leibler divergence.
+
+A `Tilted` takes the place of the kept projection. Its Jacobian is as small as x, so
+rows are scaled to make up for that, and what stays too weak to resolve is damped.
+"""
+
+import jax.numpy as jnp
+
+from .._atoms.base import AbstractRowwise, Face
+from .._atoms.tilted import Tilted
+from .._linalg.krylov import LinearMap
+from .._linalg.operators import Identity
+from .._linear_solvers.entropic import EntropicSolver
+from .._lowering.scaling import normalise
+from .._plan.entropic import EntropicPlan
+from .._plan.precision import precision_of
+from .._problem.blocks import Block, Problem, Stack
+from .._problem.entropic import EntropicProblem, negligible
+from .._problem.split import Split
+from .._runtime.arrays import (
+    Flag,
+    Vector,
+    change_in,
+    constant,
+    epsilon,
+    max_abs,
+    nonzero_or_one,
+    plain_norm,
+    select,
+)
+from .._runtime.loops import repeat, while_loop
+from .implied import without_implied_rows
+from .rule import with_system
+from .system import FaceSystem, Optimum
+
+_REFINEMENTS = 12
+
+
+class _EntropicSystem(FaceSystem):
+    """K = E (D / E + L J Lᵀ) E."""
+
+    @staticmethod
+    def sifted(stack: Stack, z: Vector, faces: list[Face]) -> list[Face]:
+        """Which rows imply which does not depend on the size of x."""
+        kept = stack.blocks[0]
+        if not any(block.atom.can_give_way for block in stack.blocks):
+            return faces
+        assert isinstance(kept.atom, Tilted)
+        blocks = [Block(kept.operator, kept.atom.as_projection())]
+        for block in stack.blocks[1:]:
+            unit, _ = normalise(block, z)
+            # A spring's penalty is already in proportion to its row's curvature.
+            is_spring = block.atom.is_soft and not block.atom.can_give_way
+            blocks.append(Block(unit.operator, block.atom) if is_spring else unit)
+        return without_implied_rows(Stack(tuple(blocks)), z, faces)
+
+    def solve(self, rhs: Vector) -> Vector:
+        precision, eps = precision_of(rhs), epsilon(rhs)
+        kept, solver = self.split.problem.stack.blocks[0].atom, self.plan
+        assert isinstance(kept, Tilted) and isinstance(solver, EntropicSolver)
+        curvature = solver.curvature(kept, self.split.rest)
+        weights = self.linearised().row_weights()
+        is_free = weights > eps**2
+        inverse = jnp.where(is_free, 1 / jnp.where(is_free, weights, 1), 0)
+        compliance, rhs = (1 - weights) * inverse, rhs * inverse
+
+        def inverse_with(damping: float) -> LinearMap:
+            tol, failure = precision.derivative_tol, precision.promise
+            return curvature.inverse(compliance + damping, is_free, tol, failure)
+
+        damped = inverse_with(16 * eps)
+        if self.moves_rows:
+            coarse = inverse_with(precision.shift)
+            rhs = _within_range(rhs, lambda b: precision.shift * coarse(b))
+
+        def refine(u: Vector) -> Vector:
+            return u + damped(rhs - curvature.product(u) - compliance * u)
+
+        if curvature.matrix is None:
+            return inverse * damped(rhs)
+        return inverse * repeat(_REFINEMENTS, refine, jnp.zeros_like(rhs))
+
+
+def _within_range(rhs: Vector, towards_null: LinearMap) -> Vector:
+    """Dependent rows that move apart have no derivative but a least-squares one."""
+
+    def remove(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+        b, size = carry[0], nonzero_or_one(max_abs(rhs))
+        pair = b, b
+        once, twice = repeat(2, lambda own: (own[1], towards_null(own[1])), pair)
+        first, second = plain_norm(once / size), plain_norm(twice / size)
+        is_null = (second > first / 2) & (second > 64 * epsilon(b))
+        return select(is_null, b - twice, b), is_null
+
+    return while_loop(lambda carry: carry[1], remove, (rhs, jnp.array(True)), 4)[0]
+
+
+def _settled(
+    problem: EntropicProblem, multipliers: Vector, image: Vector, squares: Vector
+) -> Vector:
+    """A faint soft row's force is too small to move x, until the row itself moves."""
+    limits, rest = problem.limits, problem.rest
+    firmness = jnp.maximum(squares + limits.compliance, negligible(image))
+    for _ in range(2 * rest.is_soft):  # one step to reach zero, and one to go beyond
+        slope = limits.slope(multipliers, image)
+        step = slope._replace(gradient=slope.gradient / firmness).projected
+        multipliers += rest.with_hard_scaled(jnp.nan_to_num(step), 0)
+    return multipliers
+
+
+def entropic_derivatives(
+    problem: EntropicProblem, plan: EntropicPlan, x: Vector, multipliers: Vector
+) -> Vector:
+    """Returns `x`, with the derivatives of the exact solution of `problem`."""
+    x, multipliers, still = constant((x, multipliers, problem))
+    parts, margin = still.stack.split(multipliers), 8 * precision_of(x).tol
+    of_box, of_sums = (None if i is None else parts[i] for i in (plan.box, plan.sums))
+    table = still.kept.table
+    sums = x[:0] if table is None else table.take(x).sum(axis=1)
+    kept = Tilted.at(problem.kept, x, sums, (of_box, of_sums), margin)
+    if not still.rest.blocks:
+        return kept.on_face(None, change_in(problem.logits))
+    image = still.rest.apply(x)
+    squares, sizes = still.sizes(x, image)
+    multipliers = _settled(still, still.restrict(multipliers), image, squares)
+    scale = jnp.maximum(max_abs(x), negligible(x))
+    squares += jnp.minimum(still.limits.compliance, scale)
+    least = jnp.maximum(epsilon(x) ** 2 * scale, negligible(x))
+    roots = jnp.sqrt(jnp.where(squares > 0, jnp.maximum(squares, least), scale))
+    blocks = [Block(Identity(x.size), kept)]
+    for block, own in problem.rest.each(1 / roots):
+        assert isinstance(block.atom, AbstractRowwise)
+        blocks.append(Block(block.operator.scale_rows(own), block.atom.mapped(own)))
+    # The kept block sees only a change in the logits, which is zero.
+    found = Optimum(
+        x,
+        jnp.concatenate([-x, multipliers * roots]),
+        jnp.concatenate([jnp.zeros_like(x), margin * sizes / roots]),
+        jnp.array(False),
+        None,
+    )
+    moving = Problem(change_in(problem.logits), Stack(tuple(blocks)))
+    return with_system(_EntropicSystem, plan.solver, Split(moving, 0), found)

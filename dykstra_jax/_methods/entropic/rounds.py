@@ -1,0 +1,118 @@
+"""Dykstra's cycles with Bregman projections. On two marginals they are Sinkhorn's."""
+
+import jax
+import jax.numpy as jnp
+
+from ..._atoms.exponential import (
+    is_live,
+    mask_logit,
+    masked,
+    safe_exp,
+    safe_log,
+)
+from ..._linalg.roots import find_roots
+from ..._linalg.structured import table_of
+from ..._plan.precision import promise_at
+from ..._problem.blocks import Block
+from ..._problem.entropic import is_plain, limits_of, stepped
+from ..._problem.entropic_verdict import proves_support_empty
+from ..._problem.row_limits import RowLimits
+from ..._problem.verdict import status_of
+from ..._runtime.arrays import Count, Matrix, Vector, epsilon, max_abs
+from ..._runtime.loops import scan, when
+from ..base import Iterate, run_loop
+from ..sweep import CERTIFICATE_PERIOD, MAX_SWEEPS
+from .task import NEAR_START, EntropicEnd, EntropicTask
+
+
+def _scalings(logs: Matrix, old: Vector, limits: RowLimits) -> Vector:
+    """The changes in the multipliers of plain sums, whose entries have these `logs`."""
+    mass = jax.nn.logsumexp(logs, axis=1)
+    # Only an empty set asks for an endless change, which a finite one proves as well.
+    mass = jnp.where(is_live(mass), mass, safe_log(limits.lower) - 1)
+    most = jnp.where(limits.lower > 0, mass - safe_log(limits.lower), jnp.inf)
+    least = jnp.where(limits.upper > 0, mass - safe_log(limits.upper), 1 - old)
+    least = jnp.where(limits.upper == 0, -jnp.inf, least)
+    return jnp.minimum(jnp.maximum(-old, least), most)
+
+
+def _changes(logs: Matrix, rows: Matrix, old: Vector, limits: RowLimits) -> Vector:
+    """The same for any `rows` that share no entry, hard or soft."""
+    lower, upper, caps, compliance = limits
+    eps = epsilon(old)
+    reach = max_abs(jnp.where(is_live(logs), logs, 0)) + 1 / eps**0.5
+
+    def pull(change: Vector) -> Vector:
+        terms = rows * safe_exp(logs - change[:, None] * rows)
+        new = old + change
+        image = jnp.sum(terms, axis=1) - compliance * new
+        size = jnp.sum(jnp.abs(terms), axis=1) + compliance + jnp.finfo(new.dtype).tiny
+
+        def beyond(bound: Vector) -> Vector:
+            return jnp.clip((image - bound) / size, -1, 1)
+
+        own = jnp.minimum(
+            jnp.maximum(jnp.clip(-new, -1, 1), beyond(upper)), beyond(lower)
+        )
+        own = jnp.clip(own, -caps - new, caps - new)
+        return jnp.where(jnp.abs(change) < 64 * reach, own, 0)
+
+    zeros = jnp.zeros_like(old)
+    return find_roots(pull, pull(zeros), lambda _: zeros + eps)
+
+
+def _visit(block: Block, logs: Vector, old: Vector) -> tuple[Vector, Vector]:
+    """Projects onto a block, or its rows in turn: the new logs, and the changes."""
+    operator, limits = block.operator, limits_of(block)
+    if is_plain(block):
+        groups = table_of(operator).take(logs, mask_logit(logs))
+        if block.atom.is_soft:
+            change = _changes(groups, jnp.ones_like(groups), old, limits)
+        else:
+            change = _scalings(groups, old, limits)
+        return logs - operator.adjoint(change), change
+
+    def visit_row(logs: Vector, row: tuple[Count, Vector, RowLimits]):
+        normal = operator.row(row[0][0], logs)
+        change = _changes(masked(logs, normal == 0)[None], normal[None], *row[1:])[0]
+        return logs - change * normal, change
+
+    rows = jnp.arange(block.rows), old, limits
+    return scan(visit_row, logs, jax.tree.map(lambda own: own[:, None], rows))
+
+
+def entropic_cycles(task: EntropicTask, max_steps: int | None) -> EntropicEnd:
+    problem, one = task.problem, jnp.ones_like(task.tol)
+    stack, least_scale = problem.stack, problem.least_scale
+
+    def advance(state: Iterate) -> Iterate:
+        # Restarting from the multipliers keeps rounding from piling up in x.
+        logs, changes = problem.shifted(state.memory).total, []
+        for block, old in stack.each(state.memory.total):
+            logs, change = _visit(block, logs, old)
+            changes.append(change)
+        change, steps = jnp.concatenate(changes), state.steps + 1
+        multipliers = stepped(state.memory, change)
+        x = problem.respond(multipliers, one).x
+        scale = jnp.maximum(max_abs(x), least_scale)
+        error = problem.residuals(multipliers.total, x).error_at(scale)
+        # A residual that took many steps to fall hides as many times its size.
+        safe = promise_at(task.tol) / (24 + steps.astype(x.dtype) / 4)
+        tol = jnp.minimum(task.strict_tol, safe)
+        empty = when(
+            steps % CERTIFICATE_PERIOD == 0,
+            lambda: proves_support_empty(problem, change, x),
+            jnp.array(False),
+        )
+        status = status_of(error <= tol, empty)
+        return Iterate(x, state.multipliers, status, steps, multipliers)
+
+    first = task.start(NEAR_START)[0]
+    x = problem.respond(first, one).x
+    end = run_loop(
+        advance,
+        Iterate(x, x[:0], task.status, jnp.int32(0), first),
+        MAX_SWEEPS if max_steps is None else max_steps,
+        task.plan.grouping,
+    )
+    return EntropicEnd(end.x, end.memory.total, end.status, end.steps)

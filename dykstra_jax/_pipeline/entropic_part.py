@@ -1,0 +1,97 @@
+"""Solving a part under the Kullback–Leibler divergence."""
+
+import jax.numpy as jnp
+
+from .._atoms.exponential import safe_exp, safe_log
+from .._derivative.entropic import entropic_derivatives
+from .._linalg.metric import Euclidean
+from .._lowering.part_kinds import EntropicPart
+from .._lowering.rewriting import Rewritten, Setting
+from .._lowering.scaling import to_unit_rows
+from .._methods.entropic.task import EntropicEnd, EntropicTask
+from .._paths.base import Request, Wanted
+from .._plan.entropic import MERGING_RULES, listing_rules, plan_entropic
+from .._problem.blocks import Stack
+from .._problem.entropic import EntropicProblem
+from .._problem.verdict import has_status, status_of
+from .._runtime.arrays import Vector, any_of, constant, inner, with_value
+from .._runtime.lanes import in_one_kernel_each
+from .._runtime.sharding import vary_together
+from .._solution import Status
+from .answer import Answer, Report
+from .judge import judge_entropic
+
+
+def _closed_form(task: EntropicTask) -> EntropicEnd:
+    problem, one = task.problem, jnp.ones_like(task.tol)
+    response = problem.respond(None, one)
+    is_open = has_status(task.status, Status.MAX_STEPS)
+    status = jnp.where(is_open, status_of(True), task.status)
+    multipliers = problem.extend(response.x[:0], response)
+    return EntropicEnd(response.x, multipliers, status, jnp.int32(0))
+
+
+def _find(task: EntropicTask, request: Request, merged: Rewritten) -> EntropicEnd:
+    """`task.warm` and the result have the multipliers of `merged.original`."""
+    method, problem, warm = request.method, task.problem, task.warm
+    is_direct = len(merged.original.blocks) <= 1 or not request.needs.keeps_sets_apart
+    if is_direct and not problem.rest.blocks:
+        end = _closed_form(task)
+    elif request.needs.keeps_sets_apart:
+        apart = EntropicProblem(problem.logits, constant(merged.original))
+        return method._run_entropic(task._replace(problem=apart), request.max_steps)
+    else:
+        task = task._replace(
+            warm=None if warm is None else constant(merged.forward(warm))
+        )
+        end = method._run_entropic(task, request.max_steps)
+    return end._replace(multipliers=merged.backward(end.multipliers))
+
+
+def _report(part: EntropicPart, given: Stack, end: EntropicEnd) -> Report:
+    x, logits = end.x, constant(part.logits)
+    objective = inner(x, jnp.where(x > 0, safe_log(x) - logits - 1, 0))
+    objective += given.soft_cost(given.apply(x))
+    least = -jnp.sum(safe_exp(logits))  # that of the unconstrained problem
+    objective = jnp.where(has_status(end.status, Status.CONVERGED), objective, least)
+    largest = jnp.finfo(x.dtype).max / 4
+    distance = jnp.minimum(part.mass, largest) + jnp.clip(objective, -largest, largest)
+    return Report(
+        end.steps, given.violation(x), 2 * distance, jnp.array(jnp.inf, x.dtype)
+    )
+
+
+def solve_entropic(
+    part: EntropicPart, request: Request, state: Vector | None
+) -> Answer:
+    request.method._check_entropic()
+    setting = Setting(part.logits, Euclidean(), part.zero, request.tol)
+    listed = Rewritten.of(part.stack).after(listing_rules(request.needs), setting)
+    merged = Rewritten.of(listed.stack).after(MERGING_RULES, setting)
+    plan = plan_entropic(merged, part.logits.size, request.needs)
+    problem = EntropicProblem.of(part.logits, merged.stack, plan.box, plan.sums)
+    still = constant(problem)
+    given = Rewritten.of(constant(listed.stack)).after(
+        [to_unit_rows], constant(setting)
+    )
+    flags = [still.is_empty, *(rewrite.is_empty for rewrite in listed.rewrites)]
+    status = status_of(False, any_of(flags), ~part.is_valid)
+    warm = None if state is None else constant(listed.forward(state))
+    still, status, warm = vary_together((still, status, warm), part.zero)
+    task = EntropicTask(still, plan, request.tol, warm, status)
+
+    def play() -> EntropicEnd:
+        end = constant(_find(task, request, merged))
+        x, status = judge_entropic(still, given, request, end)
+        return end._replace(x=x, status=status)
+
+    end = in_one_kernel_each(play) if plan.is_one_kernel else play()
+    multipliers = merged.forward(end.multipliers)
+    x = with_value(end.x, entropic_derivatives(problem, plan, end.x, multipliers))
+    answer = Answer(x, end.status, problem.kept.box, None, None)
+    if request.wanted == Wanted.VALUE:
+        return answer
+    if request.wanted == Wanted.REPORT:
+        answer = answer._replace(report=constant(_report(part, given.stack, end)))
+    state = constant(listed.backward(end.multipliers))
+    return answer._replace(state=jnp.nan_to_num(state))

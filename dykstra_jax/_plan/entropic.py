@@ -1,0 +1,84 @@
+"""How a problem under the Kullback–Leibler divergence is rewritten and solved."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.structured import table_of
+from .._linear_solvers.entropic import EntropicSolver
+from .._lowering import rules
+from .._lowering.lower import Lowering
+from .._lowering.rewriting import Rewritten, Rule
+from .._problem.blocks import Block
+from .._problem.entropic import is_plain
+from .._runtime.groups import Grouping
+from . import thresholds
+from .grouping import can_run_one_kernel, plan_grouping
+from .rewrites import Needs
+
+# Like sets are not handled as one, since each one's rows must be seen.
+ENTROPIC_LOWERING = Lowering(takes_polar=False, clips=0, min_copies=None)
+MERGING_RULES = (rules.entries_to_box, rules.merge_boxes, rules.merge_disjoint_sums)
+
+
+def listing_rules(needs: Needs) -> tuple[Rule, ...]:
+    """Those that turn the user's sets into rows, without changing their order."""
+    listing = rules.list_rows, rules.scale_exactly
+    if needs.keeps_sets_apart:
+        return listing
+    return rules.stack_rows(thresholds.FEW_ROWS, thresholds.MIN_COPIES), *listing
+
+
+class EntropicPlan(NamedTuple):
+    """How the multipliers of the blocks that are not kept exact are found.
+
+    Attributes:
+        box: The index of the box that is kept, if any.
+        sums: The same for a block of plain sums.
+        is_one_kernel: Whether a CPU takes one example at a time, in one kernel.
+    """
+
+    box: int | None
+    sums: int | None
+    solver: EntropicSolver
+    is_one_kernel: bool
+    grouping: Grouping
+
+
+def _are_crossed(sums: Block, rest: list[Block]) -> bool:
+    if len(rest) != 1 or not is_plain(rest[0]) or rest[0].is_diagonal:
+        return False
+    rows, columns = table_of(sums.operator), table_of(rest[0].operator)
+    return not rows.is_padded and np.array_equal(rows.indices.T, columns.indices)
+
+
+def plan_entropic(merged: Rewritten, size: int, needs: Needs) -> EntropicPlan:
+    blocks = merged.stack.blocks
+    both = merged.original.blocks + blocks
+    box = next((i for i, block in enumerate(blocks) if block.is_box), None)
+    candidates = [
+        i for i, b in enumerate(blocks) if b.is_linear and is_plain(b) and i != box
+    ]
+    # The block that removes most multipliers.
+    sums = max(candidates, key=lambda i: blocks[i].rows, default=None)
+    rest = [block for i, block in enumerate(blocks) if i not in (box, sums)]
+    rows = sum(block.rows for block in rest)
+    # Sums form a network, on which conjugate gradients are quick.
+    factorises = (
+        needs.takes_active_set
+        and not all(map(is_plain, rest))
+        and rows <= thresholds.WIDE
+        and rows * size <= thresholds.MAX_HESSIAN_ROWS
+    )
+    is_crossed = sums is not None and _are_crossed(blocks[sums], rest)
+    is_one_kernel = (
+        is_crossed
+        and size <= thresholds.SMALL_PLAN
+        and all(is_plain(b) and table_of(b.operator).is_sliced for b in both)
+        and can_run_one_kernel()
+    )
+    workspace = rows * (size + rows) if factorises else None
+    lanes = thresholds.CACHE // (workspace or 8 * size)
+    solver = EntropicSolver(is_crossed, factorises)
+    grouping = plan_grouping(min(lanes, 256), workspace)
+    return EntropicPlan(box, sums, solver, is_one_kernel, grouping)
