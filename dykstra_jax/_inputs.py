@@ -287,12 +287,8 @@ def require_finite(tree: PyTree, name: str) -> Any:
     return require(tree, name, "finite", np.isfinite)
 
 
-def is_positive(value: Any) -> Any:
-    return (value > 0) & (value < np.inf)
-
-
 def require_positive(tree: PyTree, name: str) -> Any:
-    return require(tree, name, "positive and finite", is_positive)
+    return require(tree, name, "positive and finite", lambda v: (v > 0) & (v < np.inf))
 
 
 def require_bounds(

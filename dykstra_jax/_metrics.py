@@ -18,7 +18,6 @@ from ._inputs import (
     as_matrix,
     as_tree,
     concrete,
-    is_positive,
     is_sparse,
     require_finite,
     require_positive,
@@ -49,7 +48,7 @@ def _require_definite(matrices: Array | np.ndarray, name: str) -> None:
 
 
 def fit_weights(weights: Array, space: Space) -> Weights:
-    return Weights(jnp.sqrt(space.checked(weights, is_positive, 1)))
+    return Weights(jnp.sqrt(space.positive(weights)))
 
 
 def _fit_matrix(matrix: Array, space: Space) -> FullMetric:
@@ -113,7 +112,7 @@ class LowRank(AbstractGivenMetric):
                 factors, 0, rows, space.entry_labels, "factors"
             )
         diagonal = space.aligned(self.diagonal, of_diagonal, "diagonal")
-        diagonal = space.checked(space.like_point(diagonal, "diagonal"), is_positive, 1)
+        diagonal = space.positive(space.like_point(diagonal, "diagonal"))
         if not factors.size:
             return fit_weights(diagonal, space)
         factors = space.finite(factors).reshape(space.size, -1)

@@ -177,10 +177,9 @@ def test_every_convex_optax_projection(name, rng):
         getattr(optax.projections, f"projection_{name}"), *arguments
     )
     x0, a = np.array([2.0, 1.1, -1.3, 0.2]), np.array([1.0, 0.5, 0.1, -1])
-    with jax.default_matmul_precision("highest"):  # for optax's own derivative rule
-        value = checked_value(
-            lambda x: dj.project(x, own & dj.Halfspace(a, 0.1)), x0, rng, order=1
-        )
+    value = checked_value(
+        lambda x: dj.project(x, own & dj.Halfspace(a, 0.1)), x0, rng, order=1
+    )
     close(value, cvxpy_projection(x0, lambda x: [*describe(x), a @ x <= 0.1]), 1e-7)
 
 

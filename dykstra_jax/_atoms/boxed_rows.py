@@ -19,7 +19,8 @@ from .._runtime.arrays import (
     constant,
     epsilon,
     matmul,
-    nonzero_or_one,
+    reciprocal,
+    vanishes,
 )
 from .base import AbstractAtom, Margin
 from .interval import Interval, Sides, own_rounding
@@ -57,9 +58,23 @@ class BoxedRows(AbstractAtom):
     def _is_free(self, face: Threshold) -> Array:
         return self.table.take(~(face.sides[0] | face.sides[1]), False)
 
-    def _slopes(self, face: Threshold) -> PerRow:
+    def _noise(self, x: Vector) -> PerRow:
+        """The rounding error of each row's value."""
+        terms = jnp.abs(self.table.take(x)), jnp.abs(self.coefficients)
+        return own_rounding(self._weighted_sums(*terms))
+
+    def _compliance(self, face: Threshold, x: Vector) -> PerRow:
+        """The change in τ for a unit of a row's value, or zero if τ cannot change it.
+
+        That is so if moving the free entries by the size of x is lost in its rounding.
+        """
         a = self.coefficients
-        return self._weighted_sums(self._is_free(face).astype(a.dtype), a * a)
+        slope = self._weighted_sums(self._is_free(face).astype(a.dtype), a * a)
+        is_flat = vanishes(slope)
+        if a.shape[1] > 1:  # equal coefficients cannot hide each other
+            size = jnp.max(jnp.abs(self.table.take(x)), axis=1)
+            is_flat |= jnp.sqrt(constant(slope)) * size < self._noise(x)
+        return jnp.where(is_flat, 0, reciprocal(jnp.where(is_flat, 1, slope)))
 
     def _extremes(self) -> tuple[Tabled, Tabled]:
         """Each entry's least and greatest share in its row's value."""
@@ -106,9 +121,9 @@ class BoxedRows(AbstractAtom):
 
     def tightened(self, face: Threshold, z: Vector, margin: Margin) -> Threshold:
         a, x = jnp.abs(self.coefficients), self.on_face(face, z)
-        # The free entries share the rounding error of their row's value.
-        noise = own_rounding(self._weighted_sums(jnp.abs(self.table.take(x)), a))
-        noise = (noise / nonzero_or_one(self._slopes(face)))[:, None] * a
+        # The free entries share the rounding error of a row that holds them.
+        noise = self.limits.active(face.row_sides) * self._noise(x)
+        noise = (noise * self._compliance(face, x))[:, None] * a
         margins = self.table.put(jnp.where(a > 0, margin + noise, 0))
         value = self._weighted_sums(self.table.take(x), self.coefficients)
         return Threshold(
@@ -119,14 +134,14 @@ class BoxedRows(AbstractAtom):
 
     def on_face(self, face: Threshold, z: Vector) -> Vector:
         # One Newton step, which is exact on a face, carries all derivatives.
-        a, is_free, slope = self.coefficients, self._is_free(face), self._slopes(face)
         x = self.box.on_face(face.sides, self._moved(z, face.level))
+        a, compliance = self.coefficients, self._compliance(face, constant(x))
         value = self._weighted_sums(self.table.take(x), a)
         residual = self.limits.on_face(face.row_sides, value) - value
         # A row with nothing free moves by a product with zero, which keeps the NaN in
         # a failed example's gradient.
-        step = residual * jnp.where(slope == 0, 0, 1 / nonzero_or_one(slope))
-        moves = is_free | (slope == 0)[:, None]
+        step = residual * compliance
+        moves = self._is_free(face) | (compliance == 0)[:, None]
         return x + self.table.put(jnp.where(moves, step[:, None] * a, 0))
 
     @property

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._runtime.arrays import Mask, Scalar, Vector, epsilon, norm, reciprocal
+from .._runtime.arrays import Mask, Scalar, Vector, epsilon, norm, reciprocal, vanishes
 from .base import AbstractAtom, AbstractRowwise, Face, Margin
 from .interval import Interval, joined
 
@@ -107,7 +107,7 @@ class SoftInterval(AbstractCost, AbstractRowwise):
         """The multipliers of orthogonal rows, whose lengths have these `squares`."""
         sides = self.atom.face(image, 0.0)
         excess = self.atom.outside_on_face(sides, image)
-        is_capped = (jnp.abs(excess) > self.penalty * squares) | (squares == 0)
+        is_capped = (jnp.abs(excess) > self.penalty * squares) | vanishes(squares)
         return self._pull((sides, is_capped), excess, squares)
 
     def residual(self, image: Vector, multipliers: Vector) -> Vector:

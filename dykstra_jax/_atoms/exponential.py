@@ -19,6 +19,7 @@ from .._runtime.arrays import (
     any_of,
     epsilon,
     strict_max,
+    tiny,
 )
 from .._runtime.loops import while_loop
 from .interval import Interval
@@ -57,8 +58,9 @@ def overflows(x: Vector) -> Flag:
 
 
 def safe_log(x: Array) -> Array:
-    """Zero gives a masked logit."""
-    return masked(jnp.log(jnp.where(x > 0, x, 1)), ~(x > 0))
+    """Zero gives a masked logit, as does all that its derivative cannot divide by."""
+    is_positive = x > tiny(x)
+    return masked(jnp.log(jnp.where(is_positive, x, 1)), ~is_positive)
 
 
 class TwoPart(NamedTuple):
@@ -133,7 +135,7 @@ class Exponential(eqx.Module):
             table.put(own, x),
             table.put(lowered, exponents),
             sums[:, 0],
-            jnp.where(sums > 0, fit.top - temperature * fit.shift, 0)[:, 0],
+            jnp.where(sums > tiny(sums), fit.top - temperature * fit.shift, 0)[:, 0],
         )
 
     def _nearest_sums(self, sums: Column) -> tuple[Column, Bool[Array, "groups 1"]]:
@@ -142,7 +144,7 @@ class Exponential(eqx.Module):
         totals = self.totals.map(lambda bound: bound[:, None])
         nearest = totals.nearest(sums)
         is_held = totals.equalities or (nearest != sums)
-        return nearest, (nearest > 0) & is_held
+        return nearest, (nearest > tiny(nearest)) & is_held
 
     def _softmax(
         self, groups: TwoPart, temperature: Scalar

@@ -7,7 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._runtime.arrays import Mask, Matrix, Vector, epsilon, nonzero_or_one, with_value
+from .._runtime.arrays import (
+    Mask,
+    Matrix,
+    Vector,
+    epsilon,
+    nonzero_or_one,
+    vanishes,
+    with_value,
+)
 from .base import AbstractRowwise, Margin
 
 Sides = tuple[Bool[Array, " m"], Bool[Array, " m"]]  # at the lower, at the upper bound
@@ -95,7 +103,7 @@ class Interval(AbstractRowwise):
             jnp.where(self.lower == -jnp.inf, jnp.inf, moved.lower),
             moved.upper,
         )
-        return Interval(lower, upper).only_where(factors != 0)
+        return Interval(lower, upper).only_where(~vanishes(factors))
 
     def map(self, function: Callable[[Array], Array]) -> "Interval":
         """Rearranges both bounds alike."""

@@ -12,6 +12,7 @@ from .._runtime.arrays import (
     Vector,
     constant,
     nonzero_or_one,
+    tiny,
 )
 from .._runtime.tangents import with_rule
 from .base import AbstractAtom, Margin
@@ -78,7 +79,7 @@ class Tilted(AbstractAtom):
     @property
     def inverse_masses(self) -> Vector:
         assert self.masses is not None
-        is_held = self.masses > 4 * jnp.finfo(self.x.dtype).tiny
+        is_held = self.masses > 4 * tiny(self.x)
         return jnp.where(is_held, 1 / jnp.where(is_held, self.masses, 1), 0)
 
     def where_held(self, sums: Vector) -> Vector:

@@ -3,7 +3,7 @@
 On a CPU, JAX hands a large batch to its threads and blocks one of them to wait. If as
 many such calls run at once as there are threads, none ends. A small batch is served on
 the spot, so a machine with few cores gets its batch in small groups. A TPU gets
-loops of plain operations.
+loops of plain operations, and so do a GPU's larger singular value decompositions.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,12 @@ from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
 
 from .._plan import thresholds
-from .._plan.platforms import FACTORISES_BY_LOOPS, INVERTS_ROOTS
+from .._plan.platforms import (
+    FACTORISES_BY_LOOPS,
+    INVERTS_ROOTS,
+    ByPlatform,
+    rotates_by_loops,
+)
 from .._runtime.arrays import Matrix, Vector
 from .._runtime.deferred import deferred
 from .._runtime.groups import usable_cores
@@ -85,7 +90,11 @@ def _in_turns(
     return run
 
 
-def _or_loops(library: Callable[..., T], loops: Callable[..., T]) -> Callable[..., T]:
+def _or_loops(
+    library: Callable[..., T],
+    loops: Callable[..., T],
+    takes_loops: ByPlatform[bool] = FACTORISES_BY_LOOPS,
+) -> Callable[..., T]:
     """Two functions that agree. `loops` may serve a batch of their first argument."""
     run = custom_vmap(library)
 
@@ -95,14 +104,14 @@ def _or_loops(library: Callable[..., T], loops: Callable[..., T]) -> Callable[..
         both = jax.vmap(library, axes), jax.vmap(loops, axes)
 
         def by_platform(own: list[jax.Array]) -> list[jax.Array]:
-            results = on_platform(FACTORISES_BY_LOOPS, lambda i: both[i](*own))
+            results = on_platform(takes_loops, lambda i: both[i](*own))
             return jax.tree.leaves(results)
 
         if batched[0]:
             like, form = jax.tree.flatten(jax.eval_shape(both[0], *arrays))
             results = form.unflatten(deferred(by_platform, [*arrays], like))
         else:
-            results = _or_loops(*both)(*arrays)
+            results = _or_loops(*both, takes_loops)(*arrays)
         return results, jax.tree.map(lambda _: True, results)
 
     return run
@@ -178,8 +187,9 @@ def left_singular(matrix: Matrix) -> tuple[Matrix, Vector]:
         left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
         return left, values
 
-    cost = 20 * matrix.size * min(matrix.shape)
-    return _or_loops(_in_turns(decompose, cost), singular_by_rotations)(matrix)
+    library = _in_turns(decompose, 20 * matrix.size * min(matrix.shape))
+    takes_loops = rotates_by_loops(matrix.shape)
+    return _or_loops(library, singular_by_rotations, takes_loops)(matrix)
 
 
 def eigen(symmetric: Matrix) -> tuple[Vector, Matrix]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._runtime.arrays import Vector, epsilon, nonzero_or_one
+from .._runtime.arrays import Vector, epsilon, nonzero_or_one, tiny
 from .._runtime.loops import while_loop
 
 # Enough to cross the whole range of a float64, and then halve a bracket to nothing.
@@ -35,7 +35,10 @@ def _advance(search: _Search, value: Vector, rounding: Vector) -> _Search:
     secant = point + jnp.sign(value) * length
     is_slow = (jnp.abs(value) > jnp.abs(before) / 2) & (length > jnp.abs(step) / 2)
     is_trusted = (
-        (fall > 0) & (secant > low) & (secant < high) & ~(has_bracket & is_slow)
+        (fall > tiny(fall))
+        & (secant > low)
+        & (secant < high)
+        & ~(has_bracket & is_slow)
     )
 
     largest = float(jnp.finfo(point.dtype).max)

@@ -19,7 +19,7 @@ from .._linalg.krylov import LinearMap
 from .._linalg.pattern import Ordered, Pattern
 from .._plan.precision import precision_of
 from .._problem.blocks import Stack
-from .._runtime.arrays import Vector
+from .._runtime.arrays import Vector, nonzero_or_one
 from .band import AbstractBandSolver
 from .base import Inverse
 from .linearised import Linearised
@@ -100,7 +100,7 @@ class Chain(eqx.Module):
         def inverse(rhs: Vector, pulls: Vector | None = None) -> Vector:
             rest, apart = narrow * rhs, 0
             if pulls is not None:
-                apart = jnp.where(root > 0, pulls / jnp.where(root > 0, root, 1), 0)
+                apart = jnp.where(root > 0, pulls / nonzero_or_one(root), 0)
                 rest -= adjoint(apart)
             image = summed(entries * take(rest, columns), rows, height)
             return narrow * (rest - adjoint(solve(image - apart)))

@@ -14,7 +14,16 @@ from .._linalg.operators import AbstractOperator
 from .._linalg.structured import Disjoint
 from .._plan.thresholds import MAX_SOLVE_STEPS, SMALL_PLAN
 from .._problem.blocks import Stack
-from .._runtime.arrays import Mask, Matrix, Scalar, Vector, matmul, max_abs, nan_unless
+from .._runtime.arrays import (
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    matmul,
+    max_abs,
+    nan_unless,
+    tiny,
+)
 
 
 class Curvature(NamedTuple):
@@ -44,7 +53,7 @@ class Curvature(NamedTuple):
             tol: The relative residual at which an iteration ends.
             failure: The one beyond which its result is NaN.
         """
-        shift = jnp.maximum(shift, 2 * jnp.finfo(shift.dtype).tiny)
+        shift = jnp.maximum(shift, 2 * tiny(shift))
         scale = jax.lax.rsqrt(self.diagonal + shift)
         scale = scale if is_free is None else jnp.where(is_free, scale, 0)
         if self.matrix is not None:

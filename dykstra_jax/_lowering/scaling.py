@@ -24,6 +24,7 @@ from .._runtime.arrays import (
     nonzero_or_one,
     norm,
     reciprocal,
+    vanishes,
 )
 from .rewriting import Rewrite, Setting
 
@@ -76,7 +77,7 @@ def normalise(
         factors = 1 / jnp.maximum(constant(lengths), 1 / most)
     else:
         lengths = lengths if is_orthogonal else constant(lengths)
-        factors = jnp.where(lengths == 0, 0, reciprocal(lengths))
+        factors = jnp.where(vanishes(lengths), 0, reciprocal(lengths))
     operator, atom = operator.scale_rows(factors), atom.mapped(factors)
     return Block(operator, atom, is_orthogonal, block.ordering, block.grid), factors
 

@@ -28,6 +28,7 @@ from .._runtime.arrays import (
     norm,
     select,
     strict_max,
+    tiny,
 )
 from .base import Iterate, Task, run_loop
 
@@ -98,7 +99,7 @@ class _Dual:
         flat = jnp.maximum(
             _FLAT, noise * jnp.sum(jnp.abs(direction)) / nonzero_or_one(rise)
         )
-        first = (rise > 0).astype(x.dtype)[None]
+        first = (rise > tiny(rise)).astype(x.dtype)[None]
         found = find_roots(share_left, first, lambda at: jnp.where(at == 0, 0, flat))[0]
         return jnp.minimum(found, longest)
 

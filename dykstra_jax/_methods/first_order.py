@@ -22,6 +22,7 @@ from .._runtime.arrays import (
     nonzero_or_one,
     norm,
     select,
+    vanishes,
 )
 from .._runtime.loops import repeat, when
 from .._runtime.platforms import on_platform
@@ -51,7 +52,7 @@ def _spread(stack: Stack, like: Vector) -> Scalar | float:
     for block in stack.blocks:
         if not (block.is_rowwise or block.is_direct or block.operator.has_unit_rows):
             lengths = block.operator.row_norms(like)
-            shares = jnp.max(lengths) / jnp.where(lengths > 0, lengths, jnp.inf)
+            shares = jnp.max(lengths) / jnp.where(vanishes(lengths), jnp.inf, lengths)
             spread = jnp.maximum(spread, jnp.minimum(jnp.max(shares), _MAX_SPREAD))
     return spread
 

@@ -10,7 +10,16 @@ from jaxtyping import Array, Bool, Float, Int
 from .._atoms.interval import Interval
 from .._plan.path import can_hold_densely
 from .._problem.blocks import Problem, Stack
-from .._runtime.arrays import Count, Matrix, Scalar, Vector, epsilon, matmul, norm
+from .._runtime.arrays import (
+    Count,
+    Matrix,
+    Scalar,
+    Vector,
+    epsilon,
+    matmul,
+    nonzero_or_one,
+    norm,
+)
 from .._runtime.loops import largest_in_batch
 from .._runtime.sharding import vary_together
 from .sweep import AbstractSweepMethod, Sweep, Sweeper
@@ -57,7 +66,7 @@ def _pair_multipliers(gram: Float[Array, "2 2"], excess: Two, old: Two) -> Two:
     """
     lengths, overlap = jnp.diagonal(gram), gram[0, 1]
     restored = excess + lengths * old + overlap * old[::-1]
-    alone = jnp.maximum(restored, 0) / jnp.where(lengths > 0, lengths, 1)
+    alone = jnp.maximum(restored, 0) / nonzero_or_one(lengths)
     suffices = (restored - overlap * alone[::-1] <= 0)[::-1]
     determinant = lengths[0] * lengths[1] - overlap**2
     is_regular = determinant > epsilon(gram) ** 0.5 * lengths[0] * lengths[1]

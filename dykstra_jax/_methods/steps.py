@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from .._atoms.interval import Interval, joined
 from .._problem.blocks import Stack
-from .._runtime.arrays import Flag, Scalar, Vector, inner, nonzero_or_one
+from .._runtime.arrays import Flag, Scalar, Vector, inner, nonzero_or_one, tiny
 
 _MAX_STRETCH = 1e4
 
@@ -42,7 +42,7 @@ class Stepping(NamedTuple):
     def stretched(
         self, old: Scalar, ratio: Scalar, curvature: Scalar, is_spectral: Flag | bool
     ) -> Scalar:
-        length = jnp.where(curvature > 0, ratio, 10 * old)
+        length = jnp.where(curvature > tiny(curvature), ratio, 10 * old)
         longest = self.longest(is_spectral)
         return jnp.clip(length, self.plain_length, longest).astype(old.dtype)
 

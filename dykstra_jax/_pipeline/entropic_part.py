@@ -14,7 +14,7 @@ from .._plan.entropic import MERGING_RULES, listing_rules, plan_entropic
 from .._problem.blocks import Stack
 from .._problem.entropic import EntropicProblem
 from .._problem.verdict import has_status, status_of
-from .._runtime.arrays import Vector, any_of, constant, inner, with_value
+from .._runtime.arrays import Vector, any_of, constant, inner, tiny, with_value
 from .._runtime.lanes import in_one_kernel_each
 from .._runtime.sharding import vary_together
 from .._solution import Status
@@ -50,7 +50,7 @@ def _find(task: EntropicTask, request: Request, merged: Rewritten) -> EntropicEn
 
 def _report(part: EntropicPart, given: Stack, end: EntropicEnd) -> Report:
     x, logits = end.x, constant(part.logits)
-    objective = inner(x, jnp.where(x > 0, safe_log(x) - logits - 1, 0))
+    objective = inner(x, jnp.where(x > tiny(x), safe_log(x) - logits - 1, 0))
     objective += given.soft_cost(given.apply(x))
     least = -jnp.sum(safe_exp(logits))  # that of the unconstrained problem
     objective = jnp.where(has_status(end.status, Status.CONVERGED), objective, least)

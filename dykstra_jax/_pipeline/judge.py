@@ -30,6 +30,7 @@ from .._problem.verdict import Code, has_status, status_of
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs, strict_max
 from .._runtime.loops import when
 from .._solution import Status
+from .answer import Answer
 
 
 class Verdict(NamedTuple):
@@ -147,6 +148,12 @@ def judge(
         jnp.maximum(size, violation),
         (is_loose | is_far) & ~is_tiny,
     )
+
+
+def judge_value(answer: Answer) -> Answer:
+    """The formula that carries the derivatives can overflow, after x has passed."""
+    is_finite = jnp.all(jnp.isfinite(answer.x))
+    return answer._replace(status=jnp.maximum(answer.status, status_of(is_finite)))
 
 
 def judge_entropic(

@@ -32,15 +32,16 @@ def leaves_of(answer: Answer, point: list[Array]) -> list[Leaf]:
         )
         value = share(answer.x, i).astype(leaf.dtype)
         if box is not None and leaf.dtype != answer.x.dtype:
-            value = _nudged(value, _rounded(value, leaf.dtype), box, answer.status)
+            value = _nudged(value, _rounded(value, leaf.dtype, box), box, answer.status)
         leaves.append(Leaf(value, answer.status, box))
     return leaves
 
 
-def _rounded(x: Array, dtype: DTypeLike) -> Array:
-    """The compiler may skip a rounding to half precision, unless it is held apart."""
+def _rounded(x: Array, dtype: DTypeLike, box: Interval) -> Array:
+    """A compiler may skip a rounding that is widened again, unless it is held apart."""
     x = constant(x).astype(dtype)
-    return jax.lax.optimization_barrier(x) if x.dtype.itemsize < 4 else x
+    is_narrower = x.dtype.itemsize < box.lower.dtype.itemsize
+    return jax.lax.optimization_barrier(x) if is_narrower else x
 
 
 def _nudged(x: Array, result: Array, box: Interval, status: Code) -> Array:
@@ -66,5 +67,6 @@ def update_towards(leaf: Leaf, parameter: Array, update: Array, moved: Array) ->
     change = with_value(jnp.where(leaf.value == moved, update, change), change)
     if leaf.box is None:
         return change
-    landed = _rounded(parameter + _rounded(change, dtype), leaf.value.dtype)
+    landed = parameter + _rounded(change, dtype, leaf.box)
+    landed = _rounded(landed, leaf.value.dtype, leaf.box)
     return _nudged(change, landed, leaf.box, leaf.status)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._inputs import is_positive
 from .._lowering.lower import Lowered, Objective, Placed, lower
 from .._lowering.part_kinds import BoxPart, EntropicPart, Part
 from .._methods.base import AbstractMethod
@@ -29,6 +28,7 @@ from .answer import Answer
 from .box_part import solve_box
 from .entropic_part import solve_entropic
 from .flat_part import solve_flat
+from .judge import judge_value
 from .leaves import Leaf, leaves_of
 
 
@@ -62,7 +62,7 @@ class Call(NamedTuple):
         if self.tol is None:
             tol = jnp.asarray(self.method._default_tol(space.zero), space.dtype)
         else:
-            tol = space.checked(space.scalar(self.tol, "tol"), is_positive, 1)
+            tol = space.positive(space.scalar(self.tol, "tol"))
         return Request(
             self.method, constant(tol), self.tol is None, self.max_steps, wanted
         )
@@ -95,8 +95,8 @@ def _solve_part(part: Part, request: Request, state: Vector | None) -> Answer:
     if isinstance(part, BoxPart):
         return solve_box(part, request)
     if isinstance(part, EntropicPart):
-        return solve_entropic(part, request, state)
-    return solve_flat(part, request, state)
+        return judge_value(solve_entropic(part, request, state))
+    return judge_value(solve_flat(part, request, state))
 
 
 def _solve_parts(

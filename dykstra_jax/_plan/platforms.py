@@ -9,7 +9,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 
 from jax.export import is_symbolic_dim
 
-from .thresholds import FEW_INDICES, MAX_MASKED, SHORT_SCAN, SMALL_PRODUCT
+from .thresholds import FEW_INDICES, MAX_MASKED, SHORT_SCAN, SMALL_PRODUCT, SMALL_SVD
 
 T = TypeVar("T")
 Reach = Literal["example", "batch", "whole"]
@@ -56,6 +56,16 @@ def sums_product(*lengths: int) -> ByPlatform[bool]:
     """
     is_small = all(_is_at_most(length, SMALL_PRODUCT) for length in lengths)
     return NOWHERE._replace(tpu=is_small)
+
+
+def rotates_by_loops(shape: tuple[int, ...]) -> ByPlatform[bool]:
+    """Whether a batch of such matrices gets its singular values by plain operations.
+
+    Unless they are small, a GPU's library takes them one by one, and holds all right
+    singular vectors of each: 4 MB for 4 × 1,000 entries.
+    """
+    is_small = all(_is_at_most(length, SMALL_SVD) for length in shape)
+    return FACTORISES_BY_LOOPS._replace(gpu=not is_small)
 
 
 def lanes_gather(shape: tuple[int, ...], lanes: int) -> ByPlatform[bool]:

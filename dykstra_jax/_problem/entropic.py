@@ -30,6 +30,7 @@ from .._runtime.arrays import (
     epsilon,
     max_abs,
     nonzero_or_one,
+    tiny,
 )
 from .blocks import Block, Stack
 from .row_limits import RowLimits, Slope
@@ -47,7 +48,7 @@ def is_plain(block: Block) -> bool:
 
 def negligible(like: Vector) -> float:
     """Sizes have no unit here, so only what all but underflows counts as nothing."""
-    return float(jnp.finfo(like.dtype).tiny) ** 0.9
+    return tiny(like) ** 0.9
 
 
 def limits_of(*blocks: Block) -> RowLimits:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._atoms.costs import SoftInterval
 from .._linalg.krylov import LinearMap
-from .._runtime.arrays import Flag, Mask, Vector, inner, nonzero_or_one
+from .._runtime.arrays import Flag, Mask, Vector, inner, nonzero_or_one, vanishes
 from .._runtime.loops import while_loop
 from .blocks import Block
 
@@ -29,7 +29,7 @@ class Slope(NamedTuple):
     def room(self, start: Vector | float, step: Vector) -> Vector:
         """The share of its `step` that each multiplier can take."""
         limits = jnp.where(step > 0, self.most, self.least) - start
-        return jnp.where(step == 0, jnp.inf, limits / nonzero_or_one(step))
+        return jnp.where(vanishes(step), jnp.inf, limits / nonzero_or_one(step))
 
     def ascent(
         self,

@@ -14,6 +14,7 @@ from .._runtime.arrays import (
     nonzero_or_one,
     norm,
     plain_norm,
+    tiny,
 )
 from .._solution import Status
 from .blocks import Problem, Stack
@@ -28,7 +29,7 @@ def default_tolerance(problem: Problem, tolerance: Tolerance) -> Tolerance:
     # A point that starts almost feasible may be far from the set, if rows nearly
     # cancel. Only a residual that falls shows otherwise.
     start = stack.linear_part().violation(x0) / nonzero_or_one(tolerance.unit(x0))
-    relative = jnp.where(start > 0, 1e-4 * start, tolerance.relative)
+    relative = jnp.where(start > tiny(start), 1e-4 * start, tolerance.relative)
     least = min(block.operator.cancellation for block in stack.blocks)
     cancellation = precision_of(x0).promise * least
     return tolerance._replace(

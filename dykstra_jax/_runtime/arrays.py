@@ -49,9 +49,17 @@ def strict_max(x: Float[Array, "..."]) -> Scalar:
     return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x), initial=0)
 
 
+def vanishes(x: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether it is too small to divide by.
+
+    A GPU keeps the subnormals that a CPU flushes to zero, and their inverses overflow.
+    """
+    return jnp.abs(x) <= tiny(x)
+
+
 def nonzero_or_one(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A divisor that keeps values and derivatives finite where `x` is zero."""
-    return jnp.where(x == 0, 1, x)
+    """A divisor that keeps values and derivatives finite where `x` vanishes."""
+    return jnp.where(vanishes(x), 1, x)
 
 
 def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -80,6 +88,11 @@ def unit_rows(matrix: Matrix) -> Matrix:
 
 def epsilon(x: Float[Array, "..."]) -> float:
     return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Float[Array, "..."]) -> float:
+    """The least normal number."""
+    return float(jnp.finfo(x.dtype).tiny)
 
 
 def noise(shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:

@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
+from .full_precision import in_full_precision
+
 A = TypeVar("A")
 S = TypeVar("S")
 T = TypeVar("T")
@@ -102,7 +104,7 @@ def closure_convert(
     What a user's function closes over is still on the caller's mesh, so it runs there.
     """
     if (mesh := _CALLERS_MESH.get()) is None:
-        return eqx.filter_closure_convert(lambda x: function(owner, x), x)
+        return in_full_precision(lambda x: function(owner, x), x)
 
     def on_current_mesh(tree: T) -> T:
         arrays, static = eqx.partition(tree, eqx.is_array)
@@ -110,5 +112,5 @@ def closure_convert(
 
     with on_callers_mesh():
         owner, x = on_current_mesh((owner, x))
-        converted = eqx.filter_closure_convert(lambda x: function(owner, x), x)
+        converted = in_full_precision(lambda x: function(owner, x), x)
     return OnCallersMesh(on_current_mesh(converted), mesh)

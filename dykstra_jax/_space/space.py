@@ -16,7 +16,7 @@ from .._atoms.interval import Interval
 from .._inputs import NO_BOUND, SparseMatrix
 from .._linalg.indexing import on_device
 from .._linalg.operators import AbstractOperator, Dense, Sparse
-from .._runtime.arrays import Flag, Scalar, Vector, any_of, split
+from .._runtime.arrays import Flag, Scalar, Vector, any_of, split, tiny
 from .._runtime.sharding import closure_convert
 from .matching import Axes, Axis, Labels, Matcher
 from .patterns import PatternedMatrix
@@ -221,6 +221,10 @@ class Space:
     def finite(self, values: Array) -> Array:
         return self.checked(values, jnp.isfinite, 0)
 
+    def positive(self, values: Array) -> Array:
+        """They must be large enough to divide by."""
+        return self.checked(values, lambda v: (v > tiny(v)) & (v < jnp.inf), 1)
+
     def scalar(self, value: Array, name: str) -> Scalar:
         if value.size != 1:
             raise ValueError(
@@ -330,8 +334,7 @@ class Space:
         self, function: Callable[[PyTree, Vector], Vector], owner: PyTree
     ) -> Callable[[Vector], Vector]:
         """A user's `function(owner, ·)`, as a pytree of the arrays that it uses."""
-        with jax.default_matmul_precision("highest"):
-            captured = closure_convert(function, owner, self.origin)
+        captured = closure_convert(function, owner, self.origin)
 
         def without_nan(leaf: Array) -> Array:
             if not eqx.is_inexact_array(leaf):

@@ -27,6 +27,7 @@ from ..._runtime.arrays import (
     constant,
     max_abs,
     nonzero_or_one,
+    vanishes,
     with_value,
 )
 from ..rewriting import Rewrite, Setting
@@ -144,5 +145,5 @@ def scale_exactly(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewri
         rewrite = rescaled(i, scaled, factors)
         if block.is_entrywise:
             misses = block.bounds.outside(jnp.zeros_like(lengths)) != 0
-            rewrite = rewrite._replace(is_empty=jnp.any(misses & (lengths == 0)))
+            rewrite = rewrite._replace(is_empty=jnp.any(misses & vanishes(lengths)))
         yield rewrite

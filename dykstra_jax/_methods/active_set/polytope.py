@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ..._atoms.interval import own_rounding
 from ..._problem.scale import Scale
-from ..._runtime.arrays import epsilon
+from ..._runtime.arrays import epsilon, tiny
 from .algebra import Codes, Matrices, Scalars, Vectors, combined, positions, times
 
 # What is known of a row. A multiplier at its cap has its sign, 1 or −1, for a code.
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
 
 def least_penalty(like: Vectors) -> float:
     """It stands in for zero: a cap must have a sign, and a weight an inverse."""
-    return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
+    return tiny(like) / epsilon(like)
 
 
 class Geometry(NamedTuple):

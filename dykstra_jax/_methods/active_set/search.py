@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..._plan.platforms import BRANCHES, SEARCH_STRIDE
 from ..._plan.precision import precision_of
-from ..._runtime.arrays import epsilon, nonzero_or_one
+from ..._runtime.arrays import epsilon, nonzero_or_one, vanishes
 from ..._runtime.loops import while_loop
 from ..._runtime.platforms import on_platform
 from .algebra import (
@@ -129,7 +129,7 @@ def _move(polytope: Polytope, state: State, entering: Entering, parts: Parts) ->
     rooms = jnp.maximum(_room(state.basis.held, rates), 0) / nonzero_or_one(
         jnp.abs(rates)
     )
-    rooms = jnp.where(rates == 0, jnp.inf, rooms)
+    rooms = jnp.where(vanishes(rates), jnp.inf, rooms)
     to_drop, to_cap = jnp.min(rooms, axis=0), _room(own, direction)
     length = jnp.minimum(to_hold, jnp.minimum(to_drop, to_cap))
 

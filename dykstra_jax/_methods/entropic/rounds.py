@@ -18,7 +18,7 @@ from ..._problem.entropic import is_plain, limits_of, stepped
 from ..._problem.entropic_verdict import proves_support_empty
 from ..._problem.row_limits import RowLimits
 from ..._problem.verdict import status_of
-from ..._runtime.arrays import Count, Matrix, Vector, epsilon, max_abs
+from ..._runtime.arrays import Count, Matrix, Vector, epsilon, max_abs, tiny, vanishes
 from ..._runtime.loops import scan, when
 from ..base import Iterate, run_loop
 from ..sweep import CERTIFICATE_PERIOD, MAX_SWEEPS
@@ -30,9 +30,9 @@ def _scalings(logs: Matrix, old: Vector, limits: RowLimits) -> Vector:
     mass = jax.nn.logsumexp(logs, axis=1)
     # Only an empty set asks for an endless change, which a finite one proves as well.
     mass = jnp.where(is_live(mass), mass, safe_log(limits.lower) - 1)
-    most = jnp.where(limits.lower > 0, mass - safe_log(limits.lower), jnp.inf)
-    least = jnp.where(limits.upper > 0, mass - safe_log(limits.upper), 1 - old)
-    least = jnp.where(limits.upper == 0, -jnp.inf, least)
+    most = jnp.where(limits.lower > tiny(old), mass - safe_log(limits.lower), jnp.inf)
+    least = jnp.where(limits.upper > tiny(old), mass - safe_log(limits.upper), 1 - old)
+    least = jnp.where(vanishes(limits.upper), -jnp.inf, least)
     return jnp.minimum(jnp.maximum(-old, least), most)
 
 
@@ -46,7 +46,7 @@ def _changes(logs: Matrix, rows: Matrix, old: Vector, limits: RowLimits) -> Vect
         terms = rows * safe_exp(logs - change[:, None] * rows)
         new = old + change
         image = jnp.sum(terms, axis=1) - compliance * new
-        size = jnp.sum(jnp.abs(terms), axis=1) + compliance + jnp.finfo(new.dtype).tiny
+        size = jnp.sum(jnp.abs(terms), axis=1) + compliance + tiny(new)
 
         def beyond(bound: Vector) -> Vector:
             return jnp.clip((image - bound) / size, -1, 1)

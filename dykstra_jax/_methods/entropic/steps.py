@@ -23,6 +23,7 @@ from ..._runtime.arrays import (
     inner,
     max_abs,
     nonzero_or_one,
+    tiny,
 )
 from .task import EntropicTask
 
@@ -110,7 +111,7 @@ class Stepper:
 
         if not self.problem.kept.has_kinks:
             return Step(end_at(0.25), *(own / 4 for own in self.step[1:]))
-        first = (is_needed & (rise > 0)).astype(rise.dtype)[None]
+        first = (is_needed & (rise > tiny(rise))).astype(rise.dtype)[None]
         flat = jnp.clip(noise / nonzero_or_one(rise), _FLAT, 0.9)[None]
         share = jnp.clip(find_roots(slope_left, first, lambda _: flat)[0], 0, 1)
         return Step.untried(end_at(share))._replace(move=share * move)
