@@ -153,8 +153,9 @@ def block_root(block: Matrix) -> Matrix:
 
 def block_divided(root: Matrix, rhs: Matrix, transposed: bool) -> Matrix:
     """Solves with a `block_root`, or with its transpose."""
-    both = (partial(f, transposed=transposed) for f in (_substitute, divided_by_panels))
-    return _or_loops(*both)(root, rhs)
+    library = partial(_substitute, transposed=transposed)
+    loops = partial(divided_by_panels, transposed=transposed)
+    return _or_loops(library, loops)(root, rhs)
 
 
 def cholesky(matrix: Matrix) -> Callable[[Vector], Vector]:
