@@ -1,7 +1,7 @@
 """The vendors' compilers, for chips that are not there. Import this before JAX.
 
-`pip install ".[compilers]"` installs both. It sets up a process that computes on the
-CPU alone.
+The `gpu-compiler` extra installs a GPU's, and the `compilers` extra a TPU's too. This
+sets up a process that computes on the CPU alone.
 """
 
 import os

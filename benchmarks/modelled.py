@@ -1,10 +1,10 @@
-"""A model of value plus gradient on an H100 and a TPU v5e, beside a peer.
+"""A model of value plus gradient on an H100, beside a peer.
 
-    python benchmarks/modelled.py [WORKLOAD ...] [--targets h100 v5e] [--seed 0]
+    python benchmarks/modelled.py [WORKLOAD ...] [--seed 0]
 
-Nothing runs on those chips. The real compiler gives the program, the CPU finds how
+Nothing runs on that chip. The real compiler gives the program, the CPU finds how
 often each of its loops and branches runs, and each operation is given a price. It
-needs `pip install ".[compilers]"` and the peers. docs/devices.md gives the prices.
+needs `pip install ".[gpu-compiler]"` and the peers. docs/devices.md gives the prices.
 """
 
 import argparse
@@ -27,8 +27,7 @@ from stepper import Stepper, numbered, site_in
 from timing import our_layer, value_and_gradient
 from workloads import draw
 
-LAUNCH, READ_BACK = 3e-6, 15e-6  # seconds on a GPU
-CYCLE, INDEX = 1 / 1.5e9, 5e-9  # seconds on a TPU
+LAUNCH, READ_BACK = 3e-6, 15e-6  # seconds
 BOOKKEEPING = re.compile(
     r"parameter|constant|bitcast|tuple|get-tuple-element|after-all|opt-barrier|.*-done"
 )
@@ -73,16 +72,6 @@ class Program:
                 own = {name: Operation(*rest) for name, *rest in lines}
                 self.computations["entry" if head[1] else head[2]] = own
 
-    def indices(self, name: str) -> int:
-        """Those that a fused computation gathers or scatters."""
-        own, total = self.computations[name], 0
-        for operation in own.values():
-            total += sum(map(self.indices, operation.names("calls")))
-            if operation.kind in ("gather", "scatter"):
-                places = re.findall(r"%([\w.-]+)", operation.details)[1]
-                total += own[places].arrays()[0][0]
-        return total
-
     def _control(self, operation: Operation, times: int) -> tuple[int, list[tuple]]:
         """The flags that it reads back, and how often it calls what."""
         site, names = operation.site, operation.names
@@ -100,41 +89,34 @@ class Program:
         return times, [(own, self.visits[site, i]) for i, own in enumerate(branches)]
 
     def totals(self, name: str = "entry", times: int = 1) -> collections.Counter:
-        """Kernels and flags, and the seconds by the prices of each kind of chip."""
+        """Kernels, flags and seconds."""
         total = collections.Counter()
         for operation in self.computations[name].values() if times else []:
             if operation.kind in ("call", "while", "conditional"):
                 flags, calls = self._control(operation, times)
-                total.update(flags=flags, gpu=flags * READ_BACK)
+                total.update(flags=flags, seconds=flags * READ_BACK)
                 for call in calls:
                     total.update(self.totals(*call))
             elif not BOOKKEEPING.fullmatch(operation.kind):
                 moved = 3 * sum(count * size for count, size in operation.arrays())
-                cycles = operation.number("estimated_cycles") or 0
-                indices = sum(map(self.indices, operation.names("calls")))
-                total.update(
-                    kernels=times,
-                    gpu=times * max(LAUNCH, moved / compilers.H100["memory_bandwidth"]),
-                    tpu=times * (cycles * CYCLE + indices * INDEX),
-                )
+                seconds = max(LAUNCH, moved / compilers.H100["memory_bandwidth"])
+                total.update(kernels=times, seconds=times * seconds)
         return total
 
 
-def model(target: str, layer, inputs: tuple) -> tuple[float, str]:
+def model(layer, inputs: tuple) -> tuple[float, str]:
     """The modelled seconds, and the table's cells."""
     leaves, structure = jax.tree.flatten(inputs)
-    run, is_tpu = value_and_gradient(layer), target in compilers.TPUS
-    program = numbered(
-        lambda *own: run(*structure.unflatten(own)), leaves, "tpu" if is_tpu else "gpu"
-    )
-    stepper = Stepper("tpu" if is_tpu else "cuda")
+    run = value_and_gradient(layer)
+    program = numbered(lambda *own: run(*structure.unflatten(own)), leaves, "gpu")
+    stepper = Stepper("cuda")
     stepper.call(program, leaves)
-    lowered = compilers.lowered_for(target, jaxpr_as_fun(program), tuple(leaves))
+    lowered = compilers.lowered_for("h100", jaxpr_as_fun(program), tuple(leaves))
     start = time.perf_counter()
-    text = compilers.compiled_for(target, lowered).as_text()
+    text = compilers.compiled_for("h100", lowered).as_text()
     compiling = time.perf_counter() - start
     total = Program(text, stepper.visits).totals()
-    seconds = total["tpu" if is_tpu else "gpu"]
+    seconds = total["seconds"]
     cells = f"{1e3 * seconds:.2f} ms | {total['kernels']:,} | {total['flags']}"
     return seconds, f"{cells} | {compiling:.0f} s"
 
@@ -157,23 +139,20 @@ def contenders(name: str, seed: int) -> tuple[tuple, Callable, list[tuple]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(peers.BEST["float32"]))
-    parser.add_argument("--targets", nargs="+", default=["h100", "v5e"])
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     jax.config.update("jax_default_matmul_precision", "highest")  # for the peers
-    print(
-        "| Workload | Chip | Layer | Modelled | Kernels | Flags | Compile | Our lead |"
-    )
-    print("|---" * 8 + "|")
+    print("| Workload | Layer | Modelled | Kernels | Flags | Compile | Our lead |")
+    print("|---" * 7 + "|")
     for name in arguments.names:
         inputs, layer, others = contenders(name, arguments.seed)
-        for target in arguments.targets:
-            ours, cells = model(target, layer, inputs)
-            print(f"| `{name}` | {target} | ours | {cells} | |", flush=True)
-            for label, other in others:
-                theirs, cells = model(target, other, inputs)
-                row = f"`{name}` | {target} | {label} | {cells}"
-                print(f"| {row} | {theirs / ours:.1f}× |", flush=True)
+        ours, cells = model(layer, inputs)
+        print(f"| `{name}` | ours | {cells} | |", flush=True)
+        for label, other in others:
+            theirs, cells = model(other, inputs)
+            print(
+                f"| `{name}` | {label} | {cells} | {theirs / ours:.1f}× |", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -138,6 +138,10 @@ def cvxpylayers(workload: Workload, eps: float) -> Layer:
     return lambda points, _: layer(points)[0]
 
 
+def label(build: Callable, *settings) -> str:
+    return f"{build.__name__} ({', '.join(map(str, settings))})"
+
+
 _SMALL = "safety", "arm", "optnet", "rollout", "filter"
 _ACTIVE_SET = moreau, "active_set"
 _ELASTIQP, _QPAX = (elastiqp, 1e-8, 1e-8), (qpax, 1e-8, 1e-8, 60)

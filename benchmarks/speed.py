@@ -14,10 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import peers
-from reference import Accuracy, accuracy, reference
+from accuracy import Accuracy, accuracy
+from reference import reference
 from timing import (
     describe_device,
     median_seconds,
+    ms,
     our_layer,
     seconds_to_compile,
     value_and_gradient,
@@ -64,7 +66,7 @@ def measure(name: str, seed: int, dtype: str) -> Row:
     calls = {OURS: functools.partial(ours, *arrays)}
     checks = {OURS: accuracy(workload, calls[OURS](), expected)}
     for build, *settings in peers.BEST[dtype].get(name, []):
-        label = f"{build.__name__} ({', '.join(map(str, settings))})"
+        label = peers.label(build, *settings)
         try:
             run = value_and_gradient(build(workload, *settings))
             if build is not peers.cvxpylayers:
@@ -78,10 +80,6 @@ def measure(name: str, seed: int, dtype: str) -> Row:
         calls["float32"] = functools.partial(ours, *single)
         calls["forward"] = functools.partial(jax.jit(our_layer(workload)), *arrays[:2])
     return Row(name, median_seconds(calls), compile_seconds, checks, daqp_seconds)
-
-
-def ms(seconds: float) -> str:
-    return f"{1e3 * seconds:.{0 if seconds > 0.01 else 2}f} ms" if seconds > 0 else ""
 
 
 def summary(row: Row) -> dict[str, str]:

@@ -53,6 +53,10 @@ def median_seconds(
     return dict(zip(calls, np.median(seconds, axis=0), strict=True))
 
 
+def ms(seconds: float) -> str:
+    return f"{1e3 * seconds:.{0 if seconds > 0.01 else 2}f} ms" if seconds > 0 else ""
+
+
 def describe_device() -> str:
     device = jax.devices()[0]
     return f"JAX {jax.__version__} on {device.platform} ({device.device_kind})"

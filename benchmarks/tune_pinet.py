@@ -9,7 +9,8 @@ import functools
 
 import jax
 import peers
-from reference import Accuracy, accuracy, reference
+from accuracy import Accuracy, accuracy
+from reference import reference
 from timing import timed, value_and_gradient
 from workloads import WORKLOADS, draw
 

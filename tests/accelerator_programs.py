@@ -1,37 +1,18 @@
-"""What `compile_for_accelerators.py` compiles. None is run, so only shapes matter."""
+"""What `compile_for_accelerators.py` compiles, and `check_gpu.py` runs."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from batches import Batch, Uniform, points
 from catalogue import CATALOGUE, MATRIX
-from helpers import METHODS
+from helpers import METHODS, random_metric
 
 import dykstra_jax as dj
 
 rng = np.random.default_rng(0)
-
-
-class Batch(NamedTuple):
-    """`project(own, shared)`, for `size` examples with arrays like `own`.
-
-    `spread` is "jit" or "shard_map" for a batch that is sharded over four chips.
-    """
-
-    project: Callable
-    size: int
-    own: tuple
-    shared: tuple = ()
-    dtype: str = "float32"
-    spread: str | None = None
-
-
-def zeros(*shapes):
-    return tuple(np.zeros(shape) for shape in shapes)
 
 
 # Sets that iterate even alone share a loop, since compiling one takes so long.
@@ -69,7 +50,9 @@ def closed_forms(points, shared):
 
 
 def matrix_sets(own, shared):
-    return dj.project(own[0], built(MATRIX_SETS, shared), weights=own[1])
+    places = zip([0, 1, 1, 2], built(MATRIX_SETS, shared), strict=True)
+    sets = [dj.Preimage(lambda x, i=i: x[i], member) for i, member in places]
+    return dj.project(own[0], sets, weights=own[1])
 
 
 def linear_sets(own, shared):
@@ -87,12 +70,13 @@ def layers(own, shared):
 
 
 def mapped_sets(own, shared):
-    def first_entries(x, shape):
-        return x[: np.prod(shape)].reshape(shape)
+    def entries(start, shape, x):
+        return x[start : start + np.prod(shape)].reshape(shape)
 
+    places = zip([0, 7, 23], MAPPED_SETS, built(MAPPED_SETS, shared), strict=True)
     sets = [
-        dj.Preimage(functools.partial(first_entries, shape=CATALOGUE[name].shape), s)
-        for name, s in zip(MAPPED_SETS, built(MAPPED_SETS, shared), strict=True)
+        dj.Preimage(functools.partial(entries, start, CATALOGUE[name].shape), member)
+        for start, name, member in places
     ]
     return dj.project(own[0], sets)
 
@@ -106,6 +90,10 @@ def subspace(own, shared):
     return dj.project(x0, dj.Affine(A, b))
 
 
+def weighted_subspace(own, shared):
+    return dj.project(own[0], dj.Affine(*shared), weights=own[1])
+
+
 def equalities(own, shared):
     x0, b, A = own + shared
     return dj.project(x0, dj.Affine(A, b) & dj.Box(-1, 1))
@@ -117,10 +105,10 @@ def inequalities(own, shared):
 
 
 def with_rows(project, rows, columns, size, is_shared, **options):
-    own, matrix = zeros(columns, rows), zeros((rows, columns))
+    own, matrix = (*points(columns), Uniform(rows, 0.3, 0.2)), Uniform((rows, columns))
     if is_shared:
-        return Batch(project, size, own, matrix, **options)
-    return Batch(project, size, own + matrix, **options)
+        return Batch(project, size, own, (matrix.draw(rng),), **options)
+    return Batch(project, size, (*own, matrix), **options)
 
 
 def banded(own, _):
@@ -180,42 +168,70 @@ def entropic_router(own, shared):
     )
 
 
-GATE = {
-    "entropic plans": Batch(entropic_plans, 64, zeros((4, 4), (64, 64))),
+PROGRAMS = {
+    "entropic plans": Batch(entropic_plans, 64, points((4, 4), (64, 64))),
     "entropic router": Batch(
-        entropic_router, 8, zeros((256, 8), 20), zeros(8, (6, 20))
+        entropic_router,
+        8,
+        (*points((256, 8)), Uniform(20, 1, 0.5)),
+        (np.full(8, 65.0), rng.normal(size=(6, 20))),
     ),
     "a subspace for each example": with_rows(subspace, 8, 20, 256, False),
-    "cones": Batch(cones, 256, zeros(6), parameters(CONES)),
-    "mapped sets": Batch(mapped_sets, 32, zeros(18), parameters(MAPPED_SETS)),
+    "cones": Batch(cones, 256, points(6), parameters(CONES)),
+    "mapped sets": Batch(mapped_sets, 32, points(29), parameters(MAPPED_SETS)),
     "matrix sets": Batch(
-        matrix_sets, 64, zeros(MATRIX, MATRIX), parameters(MATRIX_SETS)
+        matrix_sets,
+        64,
+        (Uniform((3, *MATRIX)), Uniform((3, *MATRIX), 1, 0.5)),
+        parameters(MATRIX_SETS),
     ),
-    "chain": Batch(banded, 32, zeros(1100, 1094)),
-    "a plan": Batch(plan, 16, zeros(4, (30, 4)), zeros((4, 4), (4, 2), (4, 4), (2, 2))),
-    "a portfolio": Batch(portfolio, 16, zeros(200, 200), zeros(200, (200, 5))),
+    "chain": Batch(banded, 32, (Uniform(1100, 0.5), Uniform(1094, 3, 0.5))),
+    "a plan": Batch(
+        plan,
+        16,
+        points(4, (30, 4)),
+        (
+            0.8 * np.eye(4) + 0.2 * np.eye(4, k=1),
+            rng.normal(size=(4, 2)),
+            random_metric(rng, 4),
+            random_metric(rng, 2),
+        ),
+    ),
+    "a portfolio": Batch(
+        portfolio,
+        16,
+        (Uniform(200, 0, 0.05), Uniform(200, 0.005, 0.004)),
+        (rng.uniform(0.5, 1.5, 200), 0.3 * rng.normal(size=(200, 5))),
+    ),
     "closed forms": Batch(
         closed_forms,
         128,
-        zeros(*(CATALOGUE[name].shape for name in CLOSED_FORMS), 200),
+        points(*(CATALOGUE[name].shape for name in CLOSED_FORMS), 200),
         parameters(CLOSED_FORMS),
     ),
     "linear sets": Batch(
         linear_sets,
         128,
-        zeros(6, (8, 6), (6, 6), ()),
+        (*points(6, (8, 6)), Uniform((6, 6), np.eye(6), 0.1), Uniform((), 0, 0.1)),
         parameters(LINEAR_SETS),
     ),
-    "a layer of a small polyhedron, in float64": Batch(
-        layers, 128, zeros(3, (5, 3)), dtype="float64"
+    "a layer of a small polyhedron": Batch(
+        layers, 128, points(3, (5, 3)), dtypes=("float64", "float32")
     ),
-    "the papers' methods": Batch(papers, 32, zeros(6), zeros((4, 6))),
-    "matrix-free": Batch(matrix_free, 32, zeros(5000, ())),
+    "the papers' methods": Batch(papers, 32, points(6), (rng.normal(size=(4, 6)),)),
+    "matrix-free": Batch(matrix_free, 32, (Uniform(5000, 0.5), Uniform((), 30, 3))),
     "equalities, 84 rows, sharded under jit": with_rows(
         equalities, 84, 124, 1024, True, spread="jit"
     ),
     "inequalities, under shard_map": with_rows(
         inequalities, 12, 4, 4096, False, spread="shard_map"
+    ),
+    "wide equalities under own weights": Batch(
+        weighted_subspace,
+        4096,
+        (*points(1000), Uniform(1000, 1, 0.5)),
+        (rng.normal(size=(4, 1000)), rng.normal(size=4)),
+        most_bytes=8 * 10**8,  # about what a CPU needs
     ),
 }
 
@@ -254,5 +270,5 @@ FAMILIES = {
 def swept(family, rows, size):
     batch = FAMILIES[family](rows, size)
     # A chip has only so much memory for the inputs and their gradients.
-    most = 2**26 // sum(array.size for array in batch.own)
+    most = 2**26 // sum(int(np.prod(own.shape)) for own in batch.own)
     return batch._replace(size=min(size, most))

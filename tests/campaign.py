@@ -7,17 +7,15 @@ Program k has the seed k. The exit code is 1 if any result is wrong, or never co
 
 import argparse
 import collections
-import multiprocessing
-import multiprocessing.connection
-import os
+import functools
 import sys
-import time
 
 import conftest  # noqa: F401, which configures JAX
 import jax
 import numpy as np
 from generated.checks import check, problem_of
 from generated.programs import random_program
+from processes import outcomes
 
 
 def describe(program, seed, fault):
@@ -31,31 +29,8 @@ def describe(program, seed, fault):
         )
 
 
-def work(seed, count, platform, pipe):
-    pipe.send(check(random_program(seed, platform), seed, count))
-
-
-def outcomes(seeds, count, platform, patience):
-    """Each program runs in a process of its own, so that a hang can be ended."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["__main__"])
-    waiting, running = list(seeds), {}
-    while waiting or running:
-        while waiting and len(running) < (os.cpu_count() or 1):
-            seed, (ours, theirs) = waiting.pop(0), context.Pipe(duplex=False)
-            process = context.Process(target=work, args=(seed, count, platform, theirs))
-            process.start()
-            theirs.close()
-            running[ours] = seed, process, time.monotonic() + patience
-        ready = multiprocessing.connection.wait(running, timeout=1)
-        for pipe, (seed, process, deadline) in list(running.items()):
-            if pipe in ready or time.monotonic() > deadline:
-                try:
-                    yield seed, pipe.recv() if pipe in ready else "never ended"
-                except EOFError:
-                    yield seed, "crashed"
-                process.kill()
-                del running[pipe]
+def work(count, platform, seed):
+    return check(random_program(seed, platform), seed, count)
 
 
 def main():
@@ -75,8 +50,8 @@ def main():
     seeds = range(arguments.first, arguments.first + arguments.programs)
     tallies = collections.defaultdict(collections.Counter)
     seeds, platform = arguments.seeds or seeds, arguments.platform
-    results = outcomes(seeds, arguments.problems, platform, arguments.patience)
-    for seed, outcome in results:
+    job = functools.partial(work, arguments.problems, platform)
+    for seed, outcome in outcomes(job, seeds, arguments.patience):
         program = random_program(seed, platform)
         tally = tallies[program.dtype]
         if isinstance(outcome, str):

@@ -1,16 +1,19 @@
 """Every set, with a second description of it for CVXPY. A new set is one new row."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.linalg
 
 import dykstra_jax as dj
+
+with contextlib.suppress(ImportError):  # `check_gpu.py` only builds the sets
+    import cvxpy as cp
 
 rng = np.random.default_rng(1)
 normal = lambda *shape: rng.normal(size=shape)  # noqa: E731

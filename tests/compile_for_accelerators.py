@@ -1,11 +1,12 @@
-"""Compiles value plus gradient with the real compilers of a TPU and a GPU.
+"""Compiles value plus gradient for a GPU, and exports or compiles it for a TPU.
 
-    python tests/compile_for_accelerators.py [--targets v5e h100] [--only 'chain*']
+    python tests/compile_for_accelerators.py [--targets export h100] [--only 'chain*']
     python tests/compile_for_accelerators.py --sweep [--rows 84] [--batches 256]
 
-It needs `pip install ".[test,compilers]"`, and no device. The exit code is 1 if a
-compiler is missing or refuses a program. The sweep takes each count of rows with one
-batch size in turn, or with every one that `--batches` lists.
+It needs no device. The target `h100` needs the `gpu-compiler` extra, and a TPU such as
+`v5e` needs the `compilers` extra. `export` only lowers for a TPU, and needs neither.
+The exit code is 1 if a compiler is missing or refuses a program. The sweep, for the
+v5e, takes each count of rows with one batch size in turn, or with all of `--batches`.
 """
 
 import argparse
@@ -25,7 +26,7 @@ import compilers
 # isort: split
 import accelerator_programs as programs
 import jax
-import numpy as np
+from batches import shardings_on
 from helpers import check_module
 
 from dykstra_jax._linear_solvers.base import AbstractSolver
@@ -37,32 +38,33 @@ gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
-def lowered(batch, target):
-    layer, shardings = jax.vmap(batch.project, (0, None)), None
-    if batch.spread:
-        mesh = jax.sharding.Mesh(compilers.chips(target), ("batch",))
-        specs = jax.P("batch"), jax.P()
-        shardings = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
-        if batch.spread == "shard_map":
-            layer = jax.shard_map(layer, mesh=mesh, in_specs=specs, out_specs=specs[0])
+EXPORT = "export"
 
-    def value_and_gradient(own, shared):
-        values, pull_back = jax.vjp(layer, own, shared)
-        return values, pull_back(values)
 
-    def like(tree, *leading):
-        return jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((*leading, *np.shape(a)), batch.dtype), tree
+def module_for(target, batch):
+    """The lowered program's text, and the program itself if it is to be compiled."""
+    mesh = None
+    if batch.spread and target == EXPORT:
+        mesh = jax.sharding.AbstractMesh(
+            (4,), ("batch",), (jax.sharding.AxisType.Auto,)
         )
-
-    arguments = like(batch.own, batch.size), like(batch.shared)
-    return compilers.lowered_for(target, value_and_gradient, arguments, shardings)
+    elif batch.spread:
+        mesh = jax.sharding.Mesh(compilers.chips(target), ("batch",))
+    function, arguments = batch.value_and_gradient(mesh), batch.shapes()
+    shardings = mesh and shardings_on(mesh)
+    if target == EXPORT:
+        jitted = jax.jit(function, **({"in_shardings": shardings} if mesh else {}))
+        return jax.export.export(jitted, platforms=["tpu"])(
+            *arguments
+        ).mlir_module(), None
+    lowered = compilers.lowered_for(target, function, arguments, shardings)
+    return lowered.as_text(), lowered
 
 
 def attempt(key, targets):
     """A line to print, whether all compiled, and the paths and solvers that it took."""
-    batch = programs.GATE[key] if key in programs.GATE else programs.swept(*key)
-    name = key if key in programs.GATE else f"{key[0]}, {key[1]} rows"
+    batch = programs.PROGRAMS[key] if key in programs.PROGRAMS else programs.swept(*key)
+    name = key if key in programs.PROGRAMS else f"{key[0]}, {key[1]} rows"
     reached, choose, outcomes, passed = set(), flat_part._path, [], True
 
     def recorded(*arguments):
@@ -78,16 +80,19 @@ def attempt(key, targets):
 
     for target in targets:
         with (
-            jax.enable_x64(batch.dtype == "float64"),
+            jax.enable_x64(batch.dtypes[0] == "float64"),
             mock.patch.object(flat_part, "_path", recorded),
         ):
-            program = lowered(batch, target)
-        check_module(program.as_text())
+            module, lowered = module_for(target, batch)
+        check_module(module)
+        if lowered is None:
+            outcomes.append("exported for a TPU")
+            continue
         start = time.perf_counter()
         try:
-            compilers.compiled_for(target, program)
+            batch.check_memory(compilers.compiled_for(target, lowered))
             outcomes.append(f"{target} {time.perf_counter() - start:.0f} s")
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, MemoryError) as error:
             outcomes.append(f"{target} REFUSED: {str(error)[:400]}")
             passed = False
     jax.clear_caches()
@@ -107,21 +112,21 @@ def final_kinds(kind):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", nargs="+", choices=compilers.TARGETS)
+    parser.add_argument("--targets", nargs="+", choices=[EXPORT, *compilers.TARGETS])
     parser.add_argument("--only", default="*", help="a pattern for the names")
     parser.add_argument("--sweep", action="store_true")
     parser.add_argument("--rows", type=int, nargs="+", default=programs.ROWS)
     parser.add_argument("--batches", type=int, nargs="+")
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
-    targets = arguments.targets or ["v5e"] + ["h100"] * (not arguments.sweep)
-    keys = [name for name in programs.GATE if fnmatch.fnmatch(name, arguments.only)]
+    targets = arguments.targets or (["v5e"] if arguments.sweep else [EXPORT, "h100"])
+    keys = [name for name in programs.PROGRAMS if fnmatch.fnmatch(name, arguments.only)]
     if arguments.sweep:
         keys = sweep(arguments.rows, arguments.batches)
         keys = [key for key in keys if fnmatch.fnmatch(key[0], arguments.only)]
     if not keys:
         parser.error(f"no name matches {arguments.only}")
-    for target in targets:
+    for target in set(targets) - {EXPORT}:
         compilers.chips(target)
 
     missed, refusals = final_kinds(AbstractPath) | final_kinds(AbstractSolver), 0
@@ -132,8 +137,8 @@ def main():
             line, passed, reached = done.result()
             print(line, flush=True)
             missed, refusals = missed - reached, refusals + (not passed)
-    print(f"{len(keys) - refusals} of {len(keys)} programs compiled")
-    if missed and keys == list(programs.GATE):
+    print(f"{len(keys) - refusals} of {len(keys)} programs passed")
+    if missed and keys == list(programs.PROGRAMS):
         sys.exit(f"No program reaches {sorted(missed)}.")
     sys.exit(refusals > 0)
 

@@ -49,6 +49,8 @@ SAMPLE = [
     "test_failures.py::test_every_method_proves_emptiness",
     "test_failures.py::test_on_failure",
     "test_failures.py::test_nan_stays_in_its_example",
+    "test_gpu_hazards.py::test_a_gpus_library",
+    "test_gpu_hazards.py::test_custom_rules_multiply",
     "test_inputs.py::test_forms[BCOO]",
     "test_inputs.py::test_lists_of_tracers",
     "test_inputs.py::test_mistakes_name_their_cause",

@@ -6,7 +6,6 @@ import re
 import warnings
 from unittest import mock
 
-import cvxpy as cp
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -48,6 +47,8 @@ def status(solution):
 
 def cvxpy_projection(x0, constraints, weights=1.0, metric=None):
     """An expression among the `constraints` is a cost."""
+    import cvxpy as cp  # `check_gpu.py` runs without it
+
     x = cp.Variable(np.shape(x0))
     distance = cp.sum_squares(cp.multiply(np.sqrt(weights), x - x0))
     if metric is not None:

@@ -16,55 +16,12 @@ from generated.programs import (
     flat,
     random_program,
 )
+from generated.sample import BOX, ROWS, SAMPLE, SOFT_BOX
 from helpers import close, cvxpy_projection, iterating, status
 
 import dykstra_jax as dj
 
-SOFT_BOX, ROWS, BOX = Term("Box", 1), Term("Polyhedron"), Term("Box")
-PROGRAMS = {
-    "closed form": Program(
-        (Term("Simplex"), BOX), 9, "float32", "weights", in_scan=True
-    ),
-    "active set": Program(
-        (ROWS, SOFT_BOX, Term("Halfspace", 2)), 4, metric="metric", is_warm=True
-    ),
-    "iterating": Program(
-        (ROWS, BOX, SOFT_BOX),
-        9,
-        "float32",
-        path="iterating",
-        is_tree=True,
-        in_scan=True,
-    ),
-    "curved": Program(
-        (Term("Ball", via="dense"), Term("Affine", 2), BOX), 9, metric="weights"
-    ),
-    "a portfolio": Program(
-        (Term("L1Ball"), BOX, SOFT_BOX),
-        9,
-        metric="low rank",
-        path="large",
-        has_linear=True,
-    ),
-    "a plan": Program(
-        (Term("LinearDynamics"), SOFT_BOX),
-        16,
-        metric="blocks",
-        path="large",
-        is_warm=True,
-        in_scan=True,
-        has_linear=True,
-    ),
-    "entropic marginals": Program(
-        (Term("DoublyStochastic"), BOX), 16, "float32", "logits", in_scan=True
-    ),
-    "entropic rows": Program(
-        (Term("Simplex", via="rows"), ROWS, Term("Halfspace", 2), SOFT_BOX),
-        9,
-        metric="KL",
-        is_warm=True,
-        has_linear=True,
-    ),
+PROGRAMS = SAMPLE | {
     "a GPU's active set": Program(
         (ROWS, BOX), 4, "float32", is_warm=True, platform="gpu"
     ),

@@ -75,12 +75,19 @@ def has_derivative(program, problem):
     )
 
 
-def _derivative_fault(program, problem, result, cotangent):
+def derivative_tolerance(program, problem, result):
+    """The relative error that is allowed, and the size that it is relative to."""
     _, speed, bend = problem.x
     # They are taken at the x that was found, whose error a thin face magnifies.
     error = np.abs(result.x - problem.x[0]).max() / max(problem.unit, problem.scale)
     tol = DERIVATIVE_TOL[program.dtype] + problem.condition * error
     size = max(np.abs(speed).max(), np.abs(bend).max(), problem.unit, problem.scale)
+    return tol, size
+
+
+def _derivative_fault(program, problem, result, cotangent):
+    _, speed, bend = problem.x
+    tol, size = derivative_tolerance(program, problem, result)
     if not (error := np.abs(result.speed - speed).max() / size) <= tol:
         return "forward derivative", f"off by {error:.1e}"
     first = _dot(result.gradient, problem.data[1])
@@ -130,10 +137,9 @@ def _warm_starts(rng, states, problems):
         return starts.astype(states.dtype)
 
 
-def check(program, seed, count):
-    """The faults in `count` problems, and a tally of what was checked."""
-    problems = [problem_of(program, seed, index) for index in range(count)]
-    rng, dtype = np.random.default_rng([seed, 2]), program.dtype
+def results_of(program, problems, seed):
+    """The results from a cold start and from any warm one, and their cotangents."""
+    rng, dtype, count = np.random.default_rng([seed, 2]), program.dtype, len(problems)
     cotangents = rng.normal(size=(count, program.size)).astype(dtype)
     data, speeds = (
         jax.tree.map(lambda *own: np.array(own, dtype), *(p.data[k] for p in problems))
@@ -149,8 +155,17 @@ def check(program, seed, count):
         if program.is_warm:
             init = _warm_starts(rng, results[0].state, problems)
             results.append(jax.device_get(run(data, speeds, init, cotangents)))
+    return results, cotangents
 
-    faults, tally = [], collections.Counter(problems=count)
+
+def check(program, seed, count):
+    problems = [problem_of(program, seed, index) for index in range(count)]
+    return faults_in(program, problems, *results_of(program, problems, seed))
+
+
+def faults_in(program, problems, results, cotangents):
+    """The faults, and a tally of what was checked."""
+    faults, tally = [], collections.Counter(problems=len(problems))
     for index, problem in enumerate(problems):
         own = jax.tree.map(lambda rows, index=index: rows[index], results)
         is_open = any(result.status == dj.Status.MAX_STEPS for result in own)
