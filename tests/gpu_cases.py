@@ -62,8 +62,8 @@ def keeps_the_bound(values):
     return all(np.abs(np.float64(x)).max() <= BOUND for x in jax.tree.leaves(values))
 
 
-def spectral(member, own, _):
-    return dj.project(own[0], member)
+def spectral(kind, own, _):
+    return dj.project(own[0], kind())
 
 
 # `accelerator_programs.py` has the case that a GPU's SVD would exhaust its memory on.
@@ -83,14 +83,14 @@ CASES = {
     ),
     # cuSOLVER finds eigenvectors in one way up to order 32, and in another beyond.
     **{
-        f"{type(member).__name__} of order {order}": Batch(
-            partial(spectral, member), 16, (Uniform((order, order)),)
+        f"{kind.__name__} of order {order}": Batch(
+            partial(spectral, kind), 16, (Uniform((order, order)),)
         )
-        for member, order in [
-            (dj.Correlation(), 20),
-            (dj.Correlation(), 48),
-            (dj.DistanceMatrices(), 20),
-            (dj.PSD(), 100),
+        for kind, order in [
+            (dj.Correlation, 20),
+            (dj.Correlation, 48),
+            (dj.DistanceMatrices, 20),
+            (dj.PSD, 100),
         ]
     },
 }

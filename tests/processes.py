@@ -13,8 +13,7 @@ def _work(function, job, pipe):
 
 def outcomes(function, jobs, patience, processes=None):
     """Each job with `function(job)` as it ends, or with "crashed" or "never ended"."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["__main__"])
+    context = multiprocessing.get_context("spawn")  # CUDA does not survive a fork
     waiting, running = list(jobs), {}
     while waiting or running:
         while waiting and len(running) < (processes or usable_cores()):

@@ -20,7 +20,9 @@ ROOT = Path(__file__).parent.parent
 
 @pytest.mark.parametrize("command", ["tests/check_gpu.py", "benchmarks/time_gpu.py"])
 def test_they_fail_without_a_gpu(command, tmp_path):
+    """Nor may their imports start JAX, before they have chosen its platforms."""
     hidden = {"CUDA_VISIBLE_DEVICES": "", "ROCR_VISIBLE_DEVICES": ""}
+    hidden["JAX_PLATFORMS"] = "unknown"
     result = subprocess.run(
         [sys.executable, ROOT / command],
         cwd=tmp_path,
