@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from ._constants.thresholds import MAX_ACTIVE, SMALL, THIN_BAND
 from ._linalg.pattern import Pattern
 from ._linalg.structured import is_worth_its_pattern
-from ._plan.thresholds import MAX_ACTIVE, SMALL, THIN_BAND
 
 # Bounds at least this large mean "no bound", as in most solvers' file formats.
 NO_BOUND = 1e20

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._atoms.exponential import largest_logit, masked, safe_log
+from ._constants import thresholds
 from ._inputs import (
     SparseMatrix,
     as_array,
@@ -27,7 +28,6 @@ from ._linalg.metric import AbstractMetric, FullMetric, Weights
 from ._linalg.pattern import Pattern, linked_groups
 from ._linalg.structured_metrics import BlockMetric, LowRankMetric
 from ._linalg.table import Table
-from ._plan import thresholds
 from ._runtime.arrays import Vector, epsilon, matmul, with_value
 from ._space.matching import Labels
 from ._space.patterns import warn_of_lost_pattern

@@ -24,7 +24,7 @@ from ._pipeline.eager import run_call
 from ._pipeline.entry import Leaves
 from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
-from ._sets.base import Constraint, Point, members
+from ._sets.base import AbstractBuiltInSet, Constraint, Point, members
 from ._sets.linear import Box
 from ._solution import History, Solution
 from ._space.matching import Labels
@@ -197,6 +197,9 @@ def project(
     check_on_failure(on_failure)
     options = clean_options(method, weights, tol, max_steps, init, metric, linear)
     return project_call(as_call(x0, constraint, options), on_failure)
+
+
+AbstractBuiltInSet._projector = project
 
 
 def history(

@@ -90,7 +90,10 @@ def as_if_large():
         iterating(),
         FORCED_PATH("large"),
         mock.patch.multiple(
-            "dykstra_jax._plan.thresholds", SMALL=0, SMALL_FACTORED=0, SHORT_CHAIN=0
+            "dykstra_jax._constants.thresholds",
+            SMALL=0,
+            SMALL_FACTORED=0,
+            SHORT_CHAIN=0,
         ),
         mock.patch("dykstra_jax._linalg.structured.SMALL", 0),
     ):

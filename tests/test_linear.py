@@ -12,7 +12,7 @@ import scipy.stats
 from helpers import METHODS, close, cvxpy_projection, random_metric, status
 
 import dykstra_jax as dj
-from dykstra_jax._plan.thresholds import LAPACK_TASK
+from dykstra_jax._constants.thresholds import LAPACK_TASK
 from dykstra_jax._runtime.groups import usable_cores
 
 

@@ -15,8 +15,9 @@ import scipy.sparse as sp
 from helpers import PATHS, close, iterating
 
 import dykstra_jax as dj
+from dykstra_jax._constants import thresholds
 from dykstra_jax._linalg import lapack, structured
-from dykstra_jax._plan import grouping, thresholds
+from dykstra_jax._plan import grouping
 from dykstra_jax._runtime.platforms import choosing_for
 
 SETS = {

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._constants.thresholds import FEW_ENTRIES
 from .._linalg.table import Table
-from .._plan.thresholds import FEW_ENTRIES
 from .._runtime.arrays import Flag, Matrix, Scalar, Vector, constant, epsilon
 from .._runtime.loops import while_loop
 from .base import AbstractAtom, Margin

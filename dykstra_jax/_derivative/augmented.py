@@ -14,10 +14,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._constants.precision import precision_of
 from .._linear_solvers.linearised import Linearised
 from .._linear_solvers.saddle import saddle_penalty, solve_on_face
 from .._plan.linear_solvers import Solving
-from .._plan.precision import precision_of
 from .._problem.blocks import Problem
 from .._runtime.arrays import Vector, constant, max_abs, nan_unless, with_value
 from .._runtime.queue import once_in_groups

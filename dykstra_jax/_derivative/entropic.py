@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from .._atoms.base import AbstractRowwise, Face
 from .._atoms.tilted import Tilted
+from .._constants.precision import precision_of
 from .._linalg.krylov import LinearMap
 from .._linalg.operators import Identity
 from .._linear_solvers.entropic import EntropicSolver
 from .._lowering.scaling import normalise
 from .._plan.entropic import EntropicPlan
-from .._plan.precision import precision_of
 from .._problem.blocks import Block, Problem, Stack
 from .._problem.entropic import EntropicProblem, negligible
 from .._problem.split import Split

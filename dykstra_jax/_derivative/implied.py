@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from .._atoms.base import Face
+from .._constants.precision import precision_of
 from .._linalg.krylov import conjugate_gradients
 from .._linear_solvers.linearised import Linearised
-from .._plan.precision import precision_of
 from .._problem.blocks import Stack
 from .._runtime.arrays import Count, Mask, Scalar, Vector, max_abs, noise
 from .._runtime.loops import while_loop

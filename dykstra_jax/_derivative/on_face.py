@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._atoms.costs import SoftInterval
+from .._constants.platforms import GATHERS
 from .._linalg.metric import AbstractMetric
 from .._methods.active_set.passes import Ending
-from .._plan.platforms import GATHERS
 from .._problem.blocks import Stack
 from .._runtime.arrays import Vector, constant
 from .._runtime.platforms import on_platform

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from .._atoms.base import Face
+from .._constants.precision import precision_of
 from .._linalg.krylov import LinearMap, conjugate_gradients
 from .._linear_solvers.linearised import Linearised
 from .._plan.iteration import Plan
-from .._plan.precision import precision_of
 from .._problem.blocks import Stack
 from .._problem.split import Split
 from .._runtime.arrays import (

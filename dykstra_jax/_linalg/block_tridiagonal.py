@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._plan.thresholds import TINY_BLOCK
+from .._constants.thresholds import TINY_BLOCK
 from .._runtime.arrays import Vector, matmul
 from .._runtime.loops import scan
 from .indexing import Indices, summed

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from .._plan.thresholds import (
+from .._constants.thresholds import (
     LEAST_SHARE,
     MAX_ELIMINATIONS,
     MAX_NEIGHBOURS,

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._plan.precision import precision_of
+from .._constants.precision import precision_of
 from .._runtime.arrays import (
     Matrix,
     Scalar,

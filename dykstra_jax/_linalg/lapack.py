@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
 
-from .._plan import thresholds
-from .._plan.platforms import (
+from .._constants import thresholds
+from .._constants.platforms import (
     FACTORISES_BY_LOOPS,
     INVERTS_ROOTS,
     ByPlatform,

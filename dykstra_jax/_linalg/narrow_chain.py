@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
 
-from .._plan.thresholds import MAX_KERNEL_SUM
+from .._constants.thresholds import MAX_KERNEL_SUM
 from .._runtime.arrays import Count, Matrix, matmul
 from .._runtime.groups import Arrays
 from .._runtime.lanes import example_by_example

@@ -8,7 +8,7 @@ product. Shapes stay fixed, so the program does not grow with the order of the m
 import jax
 import jax.numpy as jnp
 
-from .._plan.thresholds import PANEL
+from .._constants.thresholds import PANEL
 from .._runtime.arrays import Count, Matrix, matmul, nan_unless
 from .._runtime.loops import repeat
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._plan.platforms import Reach, scan_reach
+from .._constants.platforms import Reach, scan_reach
 from .._runtime.arrays import Count, Mask, Vector, constant
 from .._runtime.loops import largest_in_batch, repeat, while_loop
 from .._runtime.platforms import on_platform

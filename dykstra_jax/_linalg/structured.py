@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._plan.thresholds import (
+from .._constants.thresholds import (
     FEW_ROWS,
     MAX_PAIRS,
     SMALL,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._plan.precision import precision_of
+from .._constants.precision import precision_of
 from .._runtime.arrays import (
     Flag,
     Mask,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
-from .._plan.thresholds import FREE_PADDING, MAX_PADDING
+from .._constants.thresholds import FREE_PADDING, MAX_PADDING
 
 IndexTable = Int[np.ndarray, "rows width"]  # −1 pads the short rows
 

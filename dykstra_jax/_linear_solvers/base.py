@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._constants.precision import precision_of
+from .._constants.thresholds import MAX_SOLVE_STEPS
 from .._linalg.krylov import LinearMap, conjugate_gradients
 from .._linalg.operators import AbstractOperator
-from .._plan.precision import precision_of
-from .._plan.thresholds import MAX_SOLVE_STEPS
 from .._problem.blocks import Stack
 from .._runtime.arrays import Scalar, Vector
 from .linearised import Linearised

@@ -12,12 +12,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._constants.precision import precision_of
 from .._linalg.block_tridiagonal import band_blocks, chain_cholesky
 from .._linalg.elimination import Elimination
 from .._linalg.indexing import Indices, on_device, summed, take
 from .._linalg.krylov import LinearMap
 from .._linalg.pattern import Ordered, Pattern
-from .._plan.precision import precision_of
 from .._problem.blocks import Stack
 from .._runtime.arrays import Vector, nonzero_or_one
 from .band import AbstractBandSolver

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from .._atoms.tilted import Tilted
+from .._constants.thresholds import MAX_SOLVE_STEPS, SMALL_PLAN
 from .._linalg.krylov import LinearMap, conjugate_gradients
 from .._linalg.lapack import cholesky
 from .._linalg.operators import AbstractOperator
 from .._linalg.structured import Disjoint
-from .._plan.thresholds import MAX_SOLVE_STEPS, SMALL_PLAN
 from .._problem.blocks import Stack
 from .._runtime.arrays import (
     Mask,

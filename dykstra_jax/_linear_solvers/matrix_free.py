@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
+from .._constants.precision import precision_of
+from .._constants.thresholds import MAX_SOLVE_STEPS
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.operators import AbstractOperator
-from .._plan.precision import precision_of
-from .._plan.thresholds import MAX_SOLVE_STEPS
 from .._problem.blocks import Stack
 from .._runtime.arrays import Scalar, Vector
 from .base import AbstractSolver, Inverse, LinearSolution, weighted_iteration

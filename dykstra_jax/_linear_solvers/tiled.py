@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 
 from .._atoms.base import Face
 from .._atoms.repeated import Repeated
+from .._constants.platforms import ByPlatform
+from .._constants.thresholds import NARROW_BLOCK
 from .._linalg.block_tridiagonal import band_blocks, chain_cholesky
 from .._linalg.indexing import on_device, summed, take
 from .._linalg.krylov import LinearMap
@@ -23,8 +25,6 @@ from .._linalg.operators import AbstractOperator, Diagonal
 from .._linalg.structured import table_of
 from .._linalg.table import Table
 from .._linalg.tiling import Tiles, Tiling
-from .._plan.platforms import ByPlatform
-from .._plan.thresholds import NARROW_BLOCK
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import Matrix, Scalar, Vector, matmul
 from .._runtime.platforms import prepared_by_platform

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 
 from .._atoms.interval import Interval, intersect, own_rounding, share_out
 from .._atoms.thresholded import Simplices
+from .._constants.precision import precision_of
 from .._linalg.metric import AbstractMetric
 from .._linalg.operators import Identity
 from .._linalg.structured import is_selection
-from .._plan.precision import precision_of
 from .._problem.blocks import Block, Stack
 from .._problem.scale import Scale
 from .._runtime.arrays import (

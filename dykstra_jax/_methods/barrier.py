@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import joined, own_rounding
+from .._constants.precision import precision_of
 from .._linear_solvers.base import AbstractSolver, Inverse
-from .._plan.precision import precision_of
 from .._problem.blocks import Problem
 from .._runtime.arrays import (
     Scalar,

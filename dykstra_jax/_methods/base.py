@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._constants.precision import precision_of
 from .._plan.iteration import Plan
-from .._plan.precision import precision_of
 from .._problem.blocks import Problem, Stack
 from .._problem.scale import Tolerance
 from .._problem.split import Gram, Split

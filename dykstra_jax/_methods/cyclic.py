@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._atoms.base import AbstractAtom
-from .._plan.precision import precision_of
+from .._constants.precision import precision_of
 from .._problem.blocks import Block, Problem, Stack
 from .._runtime.arrays import (
     Count,

@@ -8,9 +8,9 @@ along its line. It costs one product of the rows with themselves.
 import jax.numpy as jnp
 
 from .._atoms.separable import Pieces, Separable
+from .._constants.precision import precision_of, promise_at
 from .._linalg.lapack import cholesky
 from .._linalg.roots import find_roots
-from .._plan.precision import precision_of, promise_at
 from .._problem.row_limits import RowLimits, Slope
 from .._problem.separation import Separation
 from .._problem.verdict import status_of

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
+from .._constants.precision import promise_at
 from .._linear_solvers.linearised import Linearised
 from .._linear_solvers.saddle import solve_on_face
-from .._plan.precision import promise_at
 from .._problem.verdict import status_of
 from .._runtime.arrays import max_abs, select
 from .base import Iterate, Task

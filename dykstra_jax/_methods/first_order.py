@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._constants.platforms import NOWHERE
 from .._linalg.krylov import largest_eigenvalue
-from .._plan.platforms import NOWHERE
 from .._problem.blocks import Stack
 from .._problem.split import Split
 from .._problem.verdict import blurred, optimality_residual, proves_empty, status_of

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._constants.precision import precision_of, promise_at
 from .._linear_solvers.linearised import Linearised
 from .._plan.linear_solvers import Patience
-from .._plan.precision import precision_of, promise_at
 from .._problem.blocks import Problem, Stack
 from .._problem.scale import Tolerance
 from .._problem.verdict import proves_empty, status_of

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._constants.precision import precision_of
 from .._linalg.krylov import conjugate_gradients
 from .._linalg.lapack import left_singular
 from .._plan.path import can_hold_densely
-from .._plan.precision import precision_of
 from .._problem.blocks import Block, Problem, Stack
 from .._runtime.arrays import (
     Flag,

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._constants.precision import precision_of
 from .._linalg.metric import AbstractCoupledMetric, Euclidean
 from .._lowering.simplify import Simplified
 from .._methods.base import AbstractMethod
-from .._plan.precision import precision_of
 from .._plan.rewrites import Needs
 from .._problem.scale import Scale
 from .._problem.verdict import Code

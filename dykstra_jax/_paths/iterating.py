@@ -4,13 +4,13 @@ import abc
 
 import jax.numpy as jnp
 
+from .._constants.precision import precision_of
 from .._derivative.rule import differentiable, without_derivative
 from .._derivative.system import Optimum
 from .._linalg.operators import AbstractOperator
 from .._lowering.simplify import Simplified
 from .._methods.base import Iterate, Outcome, Task, usable_start
 from .._plan.iteration import Plan, plan_iteration
-from .._plan.precision import precision_of
 from .._problem.blocks import Problem, Stack
 from .._problem.scale import Tolerance
 from .._problem.verdict import default_tolerance, has_answer, status_of

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import at_most, pinned
+from .._constants.precision import precision_of, promise_at
 from .._derivative.rule import differentiable
 from .._derivative.system import Optimum
 from .._linalg.lapack import lower_root
@@ -17,7 +18,6 @@ from .._methods.accelerated import finish_if_open
 from .._methods.base import Iterate, Outcome, Task, outcome_near
 from .._methods.dual_newton import dual_newton
 from .._plan.iteration import Plan, plan_iteration, plan_separated_derivative
-from .._plan.precision import precision_of, promise_at
 from .._plan.sole_solvers import separated_solver
 from .._problem.blocks import Block, Problem, Stack
 from .._problem.separation import Separation

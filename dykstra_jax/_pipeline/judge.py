@@ -18,11 +18,11 @@ import jax.numpy as jnp
 
 from .._atoms.exponential import is_live, overflows, safe_exp
 from .._atoms.interval import own_rounding
+from .._constants.precision import precision_of, promise_at
 from .._lowering.rewriting import Rewritten
 from .._lowering.simplify import Simplified
 from .._methods.entropic.task import EntropicEnd
 from .._paths.base import Attempt, Found, Request
-from .._plan.precision import precision_of, promise_at
 from .._problem.blocks import Stack
 from .._problem.entropic import EntropicProblem
 from .._problem.entropic_verdict import drowning

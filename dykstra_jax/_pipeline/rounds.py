@@ -13,8 +13,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._constants.precision import precision_of, promise_at
 from .._paths.base import AbstractPath, Attempt, Found
-from .._plan.precision import precision_of, promise_at
 from .._problem.scale import Scale
 from .._problem.verdict import has_status, status_of
 from .._runtime.arrays import (

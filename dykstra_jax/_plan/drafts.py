@@ -1,7 +1,7 @@
 """Which eager calls first run a draft, whose code is not optimised."""
 
+from .._constants import thresholds
 from .._lowering.part_kinds import BoxPart, Part
-from . import thresholds
 
 
 def may_draft(size: int, is_default_method: bool, max_steps: int | None) -> bool:

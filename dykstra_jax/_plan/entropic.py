@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._constants import thresholds
 from .._linalg.structured import table_of
 from .._linear_solvers.entropic import EntropicSolver
 from .._lowering import rules
@@ -12,7 +13,6 @@ from .._lowering.rewriting import Rewritten, Rule
 from .._problem.blocks import Block
 from .._problem.entropic import is_plain
 from .._runtime.groups import Grouping
-from . import thresholds
 from .grouping import can_run_one_kernel, plan_grouping
 from .rewrites import Needs
 

@@ -2,10 +2,10 @@
 
 import jax
 
+from .._constants import thresholds
 from .._runtime.groups import Grouping, usable_cores
 from .._runtime.lanes import Lanes, can_make_one_kernel
 from .._runtime.sharding import is_in_shard_map
-from . import thresholds
 
 
 def _is_spread_over_cpus() -> bool:

@@ -4,6 +4,8 @@ import dataclasses
 
 import equinox as eqx
 
+from .._constants import thresholds
+from .._constants.platforms import NOWHERE, TAKES_QUASI_NEWTON_STEPS, ByPlatform
 from .._linear_solvers.band import AbstractBandSolver
 from .._linear_solvers.base import AbstractSolver
 from .._linear_solvers.bordered import BorderedSolver
@@ -12,7 +14,6 @@ from .._linear_solvers.dense import DenseSolver
 from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._problem.blocks import Block, Stack
 from .._runtime.groups import Grouping
-from . import thresholds
 from .grouping import plan_grouping
 from .linear_solvers import (
     Patience,
@@ -25,7 +26,6 @@ from .linear_solvers import (
     finish_solving,
     patience_with,
 )
-from .platforms import NOWHERE, TAKES_QUASI_NEWTON_STEPS, ByPlatform
 
 
 class Plan(eqx.Module):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
+from .._constants import thresholds
 from .._linalg.elimination import eliminate
 from .._linalg.operators import Dense
 from .._linalg.pattern import Analysis, Pattern, analyse
@@ -19,7 +20,6 @@ from .._linear_solvers.tiled import TiledSolver
 from .._problem.blocks import Stack
 from .._runtime.arrays import Matrix
 from .._runtime.groups import Grouping
-from . import thresholds
 from .grouping import plan_grouping
 
 

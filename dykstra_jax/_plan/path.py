@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
+from .._constants import thresholds
 from .._linalg.blockwise import AbstractBlockwise
 from .._linalg.metric import (
     AbstractCoupledMetric,
@@ -19,7 +20,6 @@ from .._problem.blocks import Stack
 from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
 from .._runtime.arrays import batches_of, signature
 from .._runtime.lanes import Lanes
-from . import thresholds
 from .grouping import plan_lanes
 from .linear_solvers import chain_solver
 from .rewrites import Needs

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+from .._constants import thresholds
 from .._linalg.metric import AbstractMetric
 from .._linalg.structured_metrics import BlockMetric
 from .._lowering import rules
 from .._lowering.lower import Lowering
 from .._lowering.rewriting import Rule
 from .._lowering.scaling import fold_metric
-from . import thresholds
 
 
 class Needs(NamedTuple):

@@ -3,6 +3,8 @@
 import dataclasses
 import itertools
 
+from .._constants import thresholds
+from .._constants.platforms import NOWHERE
 from .._linalg.operators import AbstractOperator, Dense, Diagonal, UpdatedDiagonal
 from .._linalg.pattern import Pattern
 from .._linalg.structured import Disjoint
@@ -16,7 +18,6 @@ from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._linear_solvers.tiled import TiledSolver, curved_groups
 from .._problem.blocks import Stack
 from .._runtime.arrays import Vector
-from . import thresholds
 from .grouping import can_run_one_kernel
 from .linear_solvers import (
     band_patterns,
@@ -27,7 +28,6 @@ from .linear_solvers import (
     pieces_of,
     rows_outside,
 )
-from .platforms import NOWHERE
 
 
 def _tiled_solver(

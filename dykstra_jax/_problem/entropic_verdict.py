@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._atoms.exponential import TwoPart, is_live, masked
-from .._plan.precision import precision_of
+from .._constants.precision import precision_of
 from .._runtime.arrays import (
     Flag,
     Scalar,

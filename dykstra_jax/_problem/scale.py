@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._constants.precision import precision_of
 from .._linalg.metric import AbstractMetric, Euclidean
-from .._plan.precision import precision_of
 from .._runtime.arrays import Count, Mask, Scalar, Vector, epsilon
 
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._constants.precision import precision_of
 from .._linalg.metric import AbstractMetric, Euclidean
-from .._plan.precision import precision_of
 from .._runtime.arrays import (
     Flag,
     Scalar,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, PyTree
 
-from .._plan.platforms import sums_product
+from .._constants.platforms import sums_product
 from .platforms import on_platform
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ import jax.core
 from jax.export import is_symbolic_dim
 from jaxtyping import Array
 
-from .._plan.platforms import ByPlatform
+from .._constants.platforms import ByPlatform
 from .platforms import on_platform
 
 Arrays = list[Array]

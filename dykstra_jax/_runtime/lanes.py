@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from .._plan.platforms import ByPlatform
+from .._constants.platforms import ByPlatform
 from .arrays import constant
 from .closures import opened
 from .groups import Arrays, Grouping

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Shaped
 
-from .._plan.platforms import UNROLLS
+from .._constants.platforms import UNROLLS
 from .arrays import Count, Flag, select
 from .platforms import on_platform
 from .sharding import is_in_shard_map, vary_together

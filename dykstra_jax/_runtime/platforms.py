@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from .._plan.platforms import ByPlatform
+from .._constants.platforms import ByPlatform
 
 C = TypeVar("C", bound=Hashable)
 T = TypeVar("T")

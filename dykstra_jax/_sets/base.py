@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
@@ -90,6 +91,8 @@ Constraint: TypeAlias = AbstractSet | list[Any] | tuple[Any, ...]
 class AbstractBuiltInSet(AbstractSet):
     # For each field that may be infinite, the sign of that infinity.
     _open_sides: ClassVar[dict[str, int]] = {}
+    # The public `project`, which lends itself, since a set knows no method.
+    _projector: ClassVar[Callable[[Point, AbstractSet], Point]]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle lacks the fields that were added after it was written."""
@@ -105,9 +108,7 @@ class AbstractBuiltInSet(AbstractSet):
         return set(range(len(space.shapes)))
 
     def project(self, x: Point) -> Point:
-        from .._solve import project  # which imports this module
-
-        return project(x, self)
+        return AbstractBuiltInSet._projector(x, self)
 
 
 class AbstractEntrywiseSet(AbstractBuiltInSet):

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..._atoms.interval import pinned
+from ..._constants.precision import precision_of
 from ..._linalg.factor import orthonormalise, row_basis
 from ..._linalg.metric import Euclidean
 from ..._linalg.operators import Dense
 from ..._linalg.structured import Disjoint, is_small
-from ..._plan.precision import precision_of
 from ..._problem.blocks import Block, Stack
 from ..._problem.scale import Scale
 from ..._runtime.arrays import constant, matmul, max_abs

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._plan.platforms import HAS_DOUBLE_BITS, lanes_gather
-from ..._plan.thresholds import LONG_PRODUCT
+from ..._constants.platforms import HAS_DOUBLE_BITS, lanes_gather
+from ..._constants.thresholds import LONG_PRODUCT
 from ..._runtime.arrays import matmul
 from ..._runtime.loops import with_fixed_types
 from ..._runtime.platforms import on_platform

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._plan.platforms import STACKS_FACTORS
+from ..._constants.platforms import STACKS_FACTORS
 from ..._runtime.arrays import nonzero_or_one
 from ..._runtime.platforms import on_platform
 from .algebra import (

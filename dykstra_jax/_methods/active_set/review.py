@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._plan.precision import precision_of
+from ..._constants.precision import precision_of
 from ..._problem.verdict import is_certificate
 from ..._runtime.arrays import epsilon
 from .algebra import (

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._plan.platforms import BRANCHES, SEARCH_STRIDE
-from ..._plan.precision import precision_of
+from ..._constants.platforms import BRANCHES, SEARCH_STRIDE
+from ..._constants.precision import precision_of
 from ..._runtime.arrays import epsilon, nonzero_or_one, vanishes
 from ..._runtime.loops import while_loop
 from ..._runtime.platforms import on_platform

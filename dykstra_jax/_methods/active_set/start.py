@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._plan.precision import precision_of
+from ..._constants.precision import precision_of
 from ..._problem.scale import Scale
 from ..._runtime.arrays import epsilon
 from .algebra import Codes, Flags, Scalars, Vectors, combined, times

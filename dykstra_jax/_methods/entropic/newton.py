@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._atoms.exponential import overflows
-from ..._plan.precision import promise_at
+from ..._constants.precision import promise_at
 from ..._problem.entropic_verdict import proves_support_empty
 from ..._problem.verdict import status_of
 from ..._runtime.arrays import (

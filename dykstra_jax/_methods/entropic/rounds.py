@@ -10,9 +10,9 @@ from ..._atoms.exponential import (
     safe_exp,
     safe_log,
 )
+from ..._constants.precision import promise_at
 from ..._linalg.roots import find_roots
 from ..._linalg.structured import table_of
-from ..._plan.precision import promise_at
 from ..._problem.blocks import Block
 from ..._problem.entropic import is_plain, limits_of, stepped
 from ..._problem.entropic_verdict import proves_support_empty

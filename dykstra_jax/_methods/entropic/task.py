@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._atoms.exponential import TwoPart
+from ..._constants.precision import precision_of
 from ..._plan.entropic import EntropicPlan
-from ..._plan.precision import precision_of
 from ..._problem.entropic import EntropicProblem, in_two_parts
 from ..._problem.entropic_verdict import drowning
 from ..._problem.verdict import Code

@@ -1,8 +1,4 @@
-"""Every size at which one way of working gives way to another.
-
-Any stage may read this file, `precision.py` and `platforms.py`, which import no other
-part of the package.
-"""
+"""Every size at which one way of working gives way to another."""
 
 # Rewriting
 FEW_ROWS = 16  # conjugate gradients need a step for each that a preconditioner lacks

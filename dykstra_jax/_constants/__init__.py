@@ -1,0 +1,1 @@
+"""Thresholds, tolerances and choices by platform, which any stage may read."""
