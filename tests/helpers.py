@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import dykstra_jax as dj
+from dykstra_jax._constants import thresholds
 from dykstra_jax._lowering.part_kinds import FlatPart
 from dykstra_jax._lowering.simplify import simplify
 from dykstra_jax._paths.base import Wanted
 from dykstra_jax._pipeline import flat_part
+from dykstra_jax._plan.path import may_take_active_set
 from dykstra_jax._plan.rewrites import plan_lowering
 from dykstra_jax._runtime.platforms import choosing_for
 from dykstra_jax._solve import as_call, clean_options
@@ -69,18 +71,13 @@ def random_metric(rng, n):
     return root @ root.T / n + 0.2 * np.eye(n)
 
 
-# Part of JAX's cache keys, so that each path keeps programs of its own.
-FORCED_PATH = jax.make_user_context(default_value=None)
+# Part of JAX's cache keys, so that a changed threshold is traced anew.
+RETRACING = jax.make_user_context(default_value=None)
 
 
-@contextlib.contextmanager
 def iterating():
     """The default method without its active set, as it runs on large problems."""
-    with (
-        FORCED_PATH("iterating"),
-        mock.patch("dykstra_jax._plan.path._active_set_pays", lambda *_: False),
-    ):
-        yield
+    return may_take_active_set(False)
 
 
 @contextlib.contextmanager
@@ -88,13 +85,8 @@ def as_if_large():
     """Small problems also keep their blocks and bands, as large ones do."""
     with (
         iterating(),
-        FORCED_PATH("large"),
-        mock.patch.multiple(
-            "dykstra_jax._constants.thresholds",
-            SMALL=0,
-            SMALL_FACTORED=0,
-            SHORT_CHAIN=0,
-        ),
+        RETRACING("large"),
+        mock.patch.multiple(thresholds, SMALL=0, SMALL_FACTORED=0, SHORT_CHAIN=0),
         mock.patch("dykstra_jax._linalg.structured.SMALL", 0),
     ):
         yield
@@ -192,7 +184,7 @@ def chosen_path(function, *arguments):
         raise _Chosen
 
     with (
-        FORCED_PATH(object()),
+        RETRACING(object()),
         mock.patch.object(flat_part, "_path", recorded),
         contextlib.suppress(_Chosen),
     ):

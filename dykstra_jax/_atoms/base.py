@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .._linalg.krylov import LinearMap
 from .._runtime.arrays import (
@@ -132,6 +132,13 @@ class AbstractRowwise(AbstractAtom):
     @abc.abstractmethod
     def active(self, face: Face) -> Vector:
         """The diagonal of the identity less the Jacobian."""
+
+    @abc.abstractmethod
+    def sides_of(self, face: Face) -> Int[Array, " m"]:
+        """The face as one code for each row; see `Stack.sides_at`."""
+
+    @abc.abstractmethod
+    def face_of(self, sides: Int[Array, " m"]) -> Face: ...
 
     @abc.abstractmethod
     def mapped(self, scale: Vector | float = 1, shift: Vector | float = 0) -> Self:

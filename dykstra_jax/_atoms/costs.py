@@ -10,7 +10,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .._runtime.arrays import Mask, Scalar, Vector, epsilon, norm, reciprocal, vanishes
 from .base import AbstractAtom, AbstractRowwise, Face, Margin
@@ -119,6 +119,13 @@ class SoftInterval(AbstractCost, AbstractRowwise):
     @property
     def can_give_way(self) -> bool:
         return self.power == 1
+
+    def sides_of(self, face: CostFace) -> Int[Array, " m"]:
+        sides = self.atom.sides_of(face[0])
+        return jnp.where(face[1], 2 * sides, sides)
+
+    def face_of(self, sides: Int[Array, " m"]) -> CostFace:
+        return self.atom.face_of(sides), jnp.abs(sides) == 2
 
     def firmness(self, face: CostFace) -> Vector:
         return self.penalty * self.active(face)

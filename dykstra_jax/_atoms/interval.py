@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._runtime.arrays import (
     Mask,
@@ -62,6 +62,12 @@ class Interval(AbstractRowwise):
         if self.equalities:  # a constant, so that `vmap` shares what is built from it
             return jnp.ones(self.lower.shape, self.lower.dtype)
         return (face[0] | face[1]).astype(self.lower.dtype)
+
+    def sides_of(self, face: Sides) -> Int[Array, " m"]:
+        return jnp.where(face[1], 1, -face[0].astype(jnp.int32))
+
+    def face_of(self, sides: Int[Array, " m"]) -> Sides:
+        return sides < 0, sides > 0
 
     def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector]:
         return jnp.eye(z.size, dtype=z.dtype), self.lower, self.upper

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.arrays import Flag, Mask, Vector
-from .base import AbstractAtom, Margin
+from .._runtime.arrays import Vector
 
 ByKink = Float[Array, "sides n"]
 
@@ -25,19 +24,17 @@ class Pieces(NamedTuple):
     is_beyond: Bool[Array, "sides n"]
 
 
-class Separable(AbstractAtom):
+class Separable(eqx.Module):
     """The sides come in pairs, of a lower and an upper bound.
 
     Attributes:
         penalties: Infinite for a hard side.
         are_springs: For each side, whether its cost has power 2.
-        may_give_way: Whether other rows may imply a soft side.
     """
 
     kinks: ByKink
     penalties: ByKink
     are_springs: tuple[bool, ...] = eqx.field(static=True)
-    may_give_way: Flag | bool = False
 
     @property
     def _signs(self) -> Float[np.ndarray, "sides 1"]:
@@ -62,20 +59,14 @@ class Separable(AbstractAtom):
             onsets += signs[i, 0] * jnp.where(acts & jnp.isfinite(self.kinks), force, 0)
         return onsets
 
-    def pieces(self, z: Vector, onsets: ByKink, margin: Margin | None = None) -> Pieces:
+    def pieces(self, z: Vector, onsets: ByKink) -> Pieces:
         excess = self._signs * (z[None] - onsets)
         widths = jnp.where(self._is_spring, 0, self.penalties)
         holds = (excess >= 0) & (excess <= widths) & (widths > 0)
-        if margin is not None:
-            is_near = (excess >= -margin) & (excess <= widths + margin) & (widths > 0)
-            holds = jnp.where(jnp.any(holds, axis=0)[None], holds, is_near)
         # Where ranges touch, the last side holds, which is the hard one.
         order = np.arange(1, len(onsets) + 1, dtype=np.int32)[:, None]
         holds = order == jnp.max(jnp.where(holds, order, 0), axis=0)[None]
         return Pieces(holds, (excess > widths) & ~holds)
-
-    def face(self, z: Vector, margin: Margin) -> Pieces:
-        return self.pieces(z, self.onsets(), margin)
 
     def _stiffness(self, face: Pieces) -> ByKink:
         return jnp.where(face.is_beyond & self._is_spring, self.penalties, 0)
@@ -100,18 +91,3 @@ class Separable(AbstractAtom):
         sizes = jnp.where(self._is_spring, self.penalties, 0) * excess
         sizes = jnp.where(self._is_spring, sizes, capped)
         return sizes[1::2] - sizes[::2]
-
-    def firmness(self, face: Pieces) -> Vector:
-        yields = face.holds & (self.penalties < jnp.inf) & self.may_give_way
-        return jnp.sum(jnp.where(yields, self.penalties, 0), axis=0)
-
-    def released(self, face: Pieces, rows: Mask) -> Pieces:
-        return face._replace(holds=face.holds & ~rows[None])
-
-    @property
-    def can_give_way(self) -> bool:
-        return self.may_give_way is not False
-
-    @property
-    def is_polyhedral(self) -> bool:
-        return not any(self.are_springs)

@@ -3,8 +3,6 @@
 # Rewriting
 FEW_ROWS = 16  # conjugate gradients need a step for each that a preconditioner lacks
 MIN_COPIES = 3  # of two like sets, one is better kept and projected onto exactly
-SHORT_CONVEX = 12  # beyond this length, float32 cannot trust second differences
-LONG_MONOTONE = 256  # beyond this length, differences are too ill-conditioned
 USUAL_PASSES = 32  # of the search for the thresholds of a box with rows
 SMALL_SPARSE = 2**20  # below this many entries a dense matrix is faster, and small
 THIN_BAND = 16  # unless it is a band that fits so many times into its columns
@@ -17,6 +15,7 @@ SMALL = 70  # the same, with weights, a metric or soft rows
 SMALL_FACTORED = 32  # the same with a low-rank metric, whose own path is quick
 MAX_ACTIVE = 256  # beyond this many, its matrices leave a CPU's cache
 FEW_LINKS = 256  # the most rows, besides factors, whose multipliers take Newton steps
+CHEAP_BAND = 100  # first-order steps that a factorisation may cost, to come first
 BREAK_EVEN = 55  # with as many rows as variables, the paths tie at this many
 
 # Drafts, which save seconds of compiling, and cost up to a millisecond for each call
@@ -41,7 +40,6 @@ MAX_PAIRS = 2**23  # the most products that a sparse Gram matrix is summed from
 DEAR_BAND = 1e9  # multiply-adds, beyond which eliminating first may pay to compile
 GATHER = 30  # the multiply-adds that a gathered entry costs as much as
 IDLE_ARITHMETIC = 1e11  # multiply-adds; seconds on a CPU
-IDLE_PASSES = 30_000
 MAX_SOLVE_STEPS = 3000  # of conjugate gradients, for one Newton step
 MAX_ELIMINATIONS = 24  # rounds of them
 MAX_NEIGHBOURS = 64  # of an unknown that is eliminated

@@ -17,8 +17,10 @@ from .._plan.entropic import EntropicPlan
 from .._problem.blocks import Block, Problem, Stack
 from .._problem.entropic import EntropicProblem, negligible
 from .._problem.split import Split
+from .._problem.stiffness import Stiffness
 from .._runtime.arrays import (
     Flag,
+    Mask,
     Vector,
     change_in,
     constant,
@@ -29,37 +31,55 @@ from .._runtime.arrays import (
     select,
 )
 from .._runtime.loops import repeat, while_loop
+from .by_rows import RowSystem, solve_by_rows
 from .implied import without_implied_rows
-from .rule import with_system
-from .system import FaceSystem, Optimum
+from .rule import (
+    AbstractTangentSolver,
+    Linearisation,
+    Loads,
+    Optimum,
+    Tangents,
+    differentiable,
+)
 
 _REFINEMENTS = 12
 
 
-class _EntropicSystem(FaceSystem):
-    """K = E (D / E + L J Lᵀ) E."""
+def _sifted(stack: Stack, z: Vector, faces: list[Face]) -> tuple[list[Face], Mask]:
+    """Which rows imply which does not depend on the size of x."""
+    kept = stack.blocks[0]
+    assert isinstance(kept.atom, Tilted)
+    blocks = [Block(kept.operator, kept.atom.as_projection())]
+    for block in stack.blocks[1:]:
+        unit, _ = normalise(block, z)
+        # A spring's penalty is already in proportion to its row's curvature.
+        is_spring = block.atom.is_soft and not block.atom.can_give_way
+        blocks.append(Block(unit.operator, block.atom) if is_spring else unit)
+    return without_implied_rows(Stack(tuple(blocks)), z, faces)
 
-    @staticmethod
-    def sifted(stack: Stack, z: Vector, faces: list[Face]) -> list[Face]:
-        """Which rows imply which does not depend on the size of x."""
-        kept = stack.blocks[0]
-        if not any(block.atom.can_give_way for block in stack.blocks):
-            return faces
-        assert isinstance(kept.atom, Tilted)
-        blocks = [Block(kept.operator, kept.atom.as_projection())]
-        for block in stack.blocks[1:]:
-            unit, _ = normalise(block, z)
-            # A spring's penalty is already in proportion to its row's curvature.
-            is_spring = block.atom.is_soft and not block.atom.can_give_way
-            blocks.append(Block(unit.operator, block.atom) if is_spring else unit)
-        return without_implied_rows(Stack(tuple(blocks)), z, faces)
 
-    def solve(self, rhs: Vector) -> Vector:
+class _ByTiltedRows(AbstractTangentSolver):
+    """Its matrix is E (D / E + L J Lᵀ) E."""
+
+    solver: EntropicSolver
+
+    def solve(self, at: Linearisation, loads: Loads) -> Tangents:
+        stack, faces, pulls = at.problem.stack, at.faces, loads.pulls
+        if at.moves_rows and any(block.atom.can_give_way for block in stack.blocks):
+            faces, is_released = _sifted(stack, at.z, faces)
+            pulls = jnp.where(is_released, 0, pulls)
+
+        def inverse(system: RowSystem, rhs: Vector) -> tuple[Vector, Flag]:
+            return self._inverse(at, system.normal, rhs), jnp.array(True)
+
+        split, forces = Split(at.problem, 0), loads.forces + loads.shift
+        return solve_by_rows(split, at.z, faces, forces, pulls, inverse)[0]
+
+    def _inverse(self, at: Linearisation, normal: Stiffness, rhs: Vector) -> Vector:
         precision, eps = precision_of(rhs), epsilon(rhs)
-        kept, solver = self.split.problem.stack.blocks[0].atom, self.plan
-        assert isinstance(kept, Tilted) and isinstance(solver, EntropicSolver)
-        curvature = solver.curvature(kept, self.split.rest)
-        weights = self.linearised().row_weights()
+        kept, weights = at.problem.stack.blocks[0].atom, normal.diagonal
+        assert isinstance(kept, Tilted)
+        curvature, shift = self.solver.curvature(kept, normal.stack), eps**0.65
         is_free = weights > eps**2
         inverse = jnp.where(is_free, 1 / jnp.where(is_free, weights, 1), 0)
         compliance, rhs = (1 - weights) * inverse, rhs * inverse
@@ -69,9 +89,9 @@ class _EntropicSystem(FaceSystem):
             return curvature.inverse(compliance + damping, is_free, tol, failure)
 
         damped = inverse_with(16 * eps)
-        if self.moves_rows:
-            coarse = inverse_with(precision.shift)
-            rhs = _within_range(rhs, lambda b: precision.shift * coarse(b))
+        if at.moves_rows:
+            coarse = inverse_with(shift)
+            rhs = _within_range(rhs, lambda b: shift * coarse(b))
 
         def refine(u: Vector) -> Vector:
             return u + damped(rhs - curvature.product(u) - compliance * u)
@@ -132,12 +152,12 @@ def entropic_derivatives(
         assert isinstance(block.atom, AbstractRowwise)
         blocks.append(Block(block.operator.scale_rows(own), block.atom.mapped(own)))
     # The kept block sees only a change in the logits, which is zero.
-    found = Optimum(
-        x,
-        jnp.concatenate([-x, multipliers * roots]),
-        jnp.concatenate([jnp.zeros_like(x), margin * sizes / roots]),
-        jnp.array(False),
-        None,
-    )
     moving = Problem(change_in(problem.logits), Stack(tuple(blocks)))
-    return with_system(_EntropicSystem, plan.solver, Split(moving, 0), found)
+    multipliers, stack = (
+        jnp.concatenate([-x, multipliers * roots]),
+        constant(moving.stack),
+    )
+    margins = jnp.concatenate([jnp.zeros_like(x), margin * sizes / roots])
+    sides = stack.sides_at(stack.apply(x), multipliers, margins)
+    optimum = Optimum(x, multipliers, sides, 0 * scale)
+    return differentiable(moving, optimum, _ByTiltedRows(plan.solver))

@@ -4,73 +4,88 @@ If a hard bound and a soft one hold an entry together, and the two move apart, t
 follows the hard one. So a soft row is taken to give way wherever firmer rows imply it.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from .._atoms.base import Face
 from .._constants.precision import precision_of
 from .._linalg.krylov import conjugate_gradients
-from .._linear_solvers.linearised import Linearised
 from .._problem.blocks import Stack
-from .._runtime.arrays import Count, Mask, Scalar, Vector, max_abs, noise
+from .._problem.stiffness import Stiffness
+from .._runtime.arrays import Flag, Mask, Scalar, Vector, max_abs, noise, nonzero_or_one
 from .._runtime.loops import while_loop
 from .._runtime.sharding import vary_together
+from .by_rows import RowSystem
 
-_LEVELS = 16  # of penalty that are told apart, evenly in the logarithm
 _PROBE_STEPS = 500
+_TIE = 1e-6  # penalties this close count as equal
 
 
-def without_implied_rows(stack: Stack, z: Vector, faces: list[Face]) -> list[Face]:
-    """Rows join the face from the firmest down, unless it leaves them no freedom."""
-    costs = [b.atom if b.atom.can_give_way else None for b in stack.blocks]
+class _Sifting(NamedTuple):
+    waiting: Mask
+    implied: Mask
+    width: Scalar  # of the range of penalties that is tried next, in the logarithm
+    is_trial: Flag
+
+
+def without_implied_rows(
+    stack: Stack, z: Vector, faces: list[Face]
+) -> tuple[list[Face], Mask]:
+    """The faces without those rows, and the rows.
+
+    Two kinds of pass take turns. A trial moves the firmest rows that are waiting at
+    random, and they join the face if that is consistent. The other pass releases those
+    to which the face leaves no freedom.
+    """
+    costs, none = (
+        [b.atom if b.atom.can_give_way else None for b in stack.blocks],
+        jnp.zeros(z.shape, bool),
+    )
     if not any(costs):
-        return faces
-    precision, triples = precision_of(z), list(stack.each(z, costs, faces))
+        return faces, none
+    precision, triples = precision_of(z), stack.each(z, costs, faces)
     penalties = jnp.concatenate(
         [cost.firmness(face) if cost else 0 * own for _, own, cost, face in triples]
     )
-    tol = precision.derivative_tol
-    probes = noise(
-        (3, stack.blocks[0].operator.shape[1]), z.dtype
-    )  # one may miss a row
+    levels, tol = jnp.log(nonzero_or_one(penalties)), precision.derivative_tol
+    size = stack.blocks[0].operator.shape[1]
+    probes = vary_together(noise((3, size), z.dtype), z)  # one may miss a row
 
     def without(rows: Mask) -> list[Face]:
         parts = stack.each(rows, costs, faces)
         return [cost.released(f, own) if cost else f for _, own, cost, f in parts]
 
-    def sift(carry: tuple[Mask, Mask, Count]) -> tuple[Mask, Mask, Count]:
-        # Level 0 moves the soft rows at random. If that is consistent, all may stay.
-        waiting, implied, level = carry
-        is_trial = level == 0
-        face = Linearised.at(stack, z, without(implied | (waiting & ~is_trial)))
-        shifts = jnp.where(waiting, noise(z.shape, z.dtype), 0)
+    def sift(old: _Sifting) -> _Sifting:
+        depths = jnp.max(jnp.where(old.waiting, levels, -jnp.inf)) - levels
+        tried = old.waiting & old.is_trial & (depths <= old.width)
+        normal = Stiffness.at(stack, z, without(old.implied | (old.waiting & ~tried)))
+        system = RowSystem(normal, lambda move: move)
+        shifts = jnp.where(tried, noise(z.shape, z.dtype), 0)
 
         def respond(probe: Vector) -> tuple[Scalar, Vector]:
             u, error, _ = conjugate_gradients(
-                face.matvec,
-                jnp.where(is_trial, shifts, face.normal(stack.apply(probe))),
+                system.matvec,
+                jnp.where(old.is_trial, shifts, normal(stack.apply(probe))),
                 tol=tol,
                 max_steps=_PROBE_STEPS,
                 flat=precision.flat**2,
             )
-            return error, jnp.abs(stack.apply(probe - face.push(u)))
+            return error, jnp.abs(stack.apply(probe - system.moved(normal(u))))
 
-        error, freedom = (
-            own.max(axis=0) for own in jax.vmap(respond)(vary_together(probes, z))
-        )
-        is_solved = error <= 10 * tol
-        is_held = waiting & ~is_trial & is_solved & (freedom <= 100 * tol)
-        waiting &= ~is_held
-        most = max_abs(jnp.where(waiting, penalties, 0))
-        least = jnp.min(jnp.where(waiting, penalties, most))
-        share = 1 / (_LEVELS + 1 - level).astype(z.dtype)
-        joins = penalties >= 0.999 * most ** (1 - share) * least**share
-        return (
-            waiting & ~jnp.where(is_trial, is_solved, joins),
-            implied | is_held,
-            level + 1,
+        error, freedom = (own.max(axis=0) for own in jax.vmap(respond)(probes))
+        is_solved, span = error <= 10 * tol, max_abs(jnp.where(tried, depths, 0))
+        is_held = old.waiting & ~old.is_trial & is_solved & (freedom <= 100 * tol)
+        joins = is_solved | (span <= _TIE)
+        width = jnp.where(joins, 4 * jnp.maximum(old.width, _TIE), span / 4)
+        return _Sifting(
+            old.waiting & ~is_held & ~(tried & joins),
+            old.implied | is_held,
+            jnp.where(old.is_trial, jnp.where(span <= _TIE, jnp.inf, width), old.width),
+            ~old.is_trial,
         )
 
-    start = penalties > 0, jnp.zeros(z.shape, bool), jnp.int32(0)
-    end = while_loop(lambda c: jnp.any(c[0]), sift, start, _LEVELS + 1, lambda c: c[2])
-    return without(end[1])
+    start = _Sifting(penalties > 0, none, jnp.array(jnp.inf, z.dtype), jnp.array(True))
+    end = while_loop(lambda old: jnp.any(old.waiting), sift, start, 32 * z.size)
+    return without(end.implied), end.implied

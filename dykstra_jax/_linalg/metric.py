@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._constants.precision import precision_of
+from .._constants.precision import max_condition
 from .._runtime.arrays import (
     Flag,
     Mask,
@@ -20,9 +20,12 @@ from .._runtime.arrays import (
     max_abs,
     norm,
 )
+from .._runtime.float64 import AbstractRounded, widened
 from .factor import moving_roots
 from .lapack import lower_root
 from .operators import AbstractOperator, Dense, Diagonal
+
+_LEAST_WEIGHT = 1e-4  # a smaller one would make the rows on its entry all but parallel
 
 
 class AbstractMetric(eqx.Module):
@@ -60,7 +63,7 @@ class AbstractMetric(eqx.Module):
     def scaling(self) -> "Weights":
         """Constant weights that make the diagonal one, unless it all but vanishes."""
         diagonal = constant(jnp.asarray(self.stiffness))
-        least = epsilon(diagonal) ** 0.25 * jnp.max(diagonal)
+        least = _LEAST_WEIGHT * jnp.max(diagonal)
         return Weights(jnp.sqrt(jnp.maximum(diagonal, least)))
 
     def reach_of(self, force: Vector) -> Scalar:
@@ -130,7 +133,7 @@ def root_of(matrix: Matrix) -> Matrix:
     return lower_root(matrix[::-1, ::-1])[::-1, ::-1].T
 
 
-class FullMetric(AbstractCoupledMetric):
+class FullMetric(AbstractCoupledMetric, AbstractRounded):
     """`root` is R, which is lower triangular, and `inverse_root` is R⁻¹."""
 
     matrix: Matrix
@@ -150,6 +153,9 @@ class FullMetric(AbstractCoupledMetric):
         )
         matrix, root = (jnp.where(is_definite, m, identity) for m in (matrix, root))
         return FullMetric(matrix, *moving_roots(matrix, root)), is_definite
+
+    def widened(self) -> "FullMetric":
+        return FullMetric.of(widened(self.matrix))[0]
 
     @property
     def operator(self) -> Dense:
@@ -193,4 +199,4 @@ class FullMetric(AbstractCoupledMetric):
     def is_unreliable(self) -> Flag:
         # The condition number once the diagonal is scaled to one, which is harmless.
         condition = jnp.diagonal(self.matrix) * jnp.sum(self.inverse_root**2, axis=1)
-        return jnp.max(condition) > precision_of(condition).max_condition
+        return jnp.max(condition) > max_condition(condition)

@@ -2,14 +2,11 @@
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
 from .._runtime.arrays import (
@@ -30,8 +27,6 @@ from .factor import materialise
 from .indexing import on_device
 from .krylov import largest_eigenvalue
 from .pattern import Pattern
-
-AnyVector = TypeVar("AnyVector", Array, np.ndarray)
 
 
 class AbstractOperator(eqx.Module):
@@ -339,75 +334,6 @@ class Sparse(AbstractOperator):
 
     def scale_columns(self, factors: Vector) -> AbstractOperator:
         return self._with_values(self.values * self._spread(1, factors))
-
-
-class Banded(AbstractOperator):
-    """Stencils that slide along the middle axis of a point with the shape `layout`.
-
-    Rows are in the order of the entries that their stencils start at.
-    """
-
-    stencils: Matrix
-    layout: tuple[int, int, int] = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.stencils), math.prod(self.layout)
-
-    @property
-    def order(self) -> int:
-        return self.stencils.shape[1] - 1
-
-    @property
-    def pattern(self) -> Pattern:
-        columns = np.stack(self.windows(np.arange(self.shape[1])), axis=1).ravel()
-        return Pattern(np.arange(columns.size) // (self.order + 1), columns, self.shape)
-
-    def pattern_values(self, like: Array) -> Vector:
-        return self.stencils.ravel()
-
-    @property
-    def cancellation(self) -> float:
-        return float(self.layout[1]) ** -self.order
-
-    def windows(self, x: AnyVector) -> list[AnyVector]:
-        """For each place in a stencil, the entry of `x` that each row has there."""
-        x, count = x.reshape(self.layout), self.layout[1] - self.order
-        return [x[:, k : k + count].ravel() for k in range(self.order + 1)]
-
-    def _scatter(self, terms: list[Vector]) -> Vector:
-        shape = self.layout[0], -1, self.layout[2]
-        padded = [
-            jnp.pad(term.reshape(shape), ((0, 0), (k, self.order - k), (0, 0)))
-            for k, term in enumerate(terms)
-        ]
-        return sum(padded[1:], padded[0]).ravel()
-
-    def apply(self, x: Vector) -> Vector:
-        terms = [self.stencils[:, k] * w for k, w in enumerate(self.windows(x))]
-        return sum(terms[1:], terms[0])
-
-    def adjoint(self, y: Vector) -> Vector:
-        return self._scatter([column * y for column in self.stencils.T])
-
-    def touched(self, rows: Mask, like: Array) -> None:
-        return None
-
-    def row_norms(self, like: Array) -> Vector:
-        return norm(self.stencils)
-
-    def weighted_squares(self, weights: Vector) -> Vector:
-        return Banded(self.stencils**2, self.layout).apply(weights)
-
-    def gram_diagonal(self, weights: Vector) -> Vector:
-        return self._scatter([weights * column**2 for column in self.stencils.T])
-
-    def scale_rows(self, factors: Vector) -> AbstractOperator:
-        return Banded(self.stencils * factors[:, None], self.layout)
-
-    def scale_columns(self, factors: Vector) -> AbstractOperator:
-        windows = jnp.stack(self.windows(factors), axis=1)
-        return Banded(self.stencils * windows, self.layout)
 
 
 class LinearPart(AbstractOperator):

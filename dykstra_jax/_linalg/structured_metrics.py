@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._constants.precision import precision_of
+from .._constants.precision import max_condition
 from .._runtime.arrays import (
     Flag,
     Mask,
@@ -18,6 +18,7 @@ from .._runtime.arrays import (
     epsilon,
     matmul,
 )
+from .._runtime.float64 import AbstractRounded, widened
 from .blockwise import OnGroups
 from .factor import moving_inverse, moving_roots
 from .metric import AbstractCoupledMetric, FullMetric, root_of
@@ -25,7 +26,7 @@ from .operators import AbstractOperator, Composed, UpdatedDiagonal
 from .table import Table
 
 
-class BlockMetric(AbstractCoupledMetric):
+class BlockMetric(AbstractCoupledMetric, AbstractRounded):
     """A `FullMetric` on each row of each table, whose arrays have a leading axis."""
 
     tables: tuple[Table, ...] = eqx.field(static=True)
@@ -35,6 +36,9 @@ class BlockMetric(AbstractCoupledMetric):
     def of(tables: list[Table], stacks: list[Array]) -> tuple["BlockMetric", Flag]:
         blocks, flags = zip(*map(jax.vmap(FullMetric.of), stacks), strict=True)
         return BlockMetric(tuple(tables), blocks), jnp.all(jnp.concatenate(flags))
+
+    def widened(self) -> "BlockMetric":
+        return BlockMetric(self.tables, tuple(map(jax.vmap(widened), self.blocks)))
 
     def _each(self, function: Callable[[FullMetric], Array]) -> tuple[Array, ...]:
         return tuple(map(jax.vmap(function), self.blocks))
@@ -90,7 +94,7 @@ class BlockMetric(AbstractCoupledMetric):
         return jnp.any(jnp.concatenate(self._each(lambda own: own.is_unreliable)))
 
 
-class LowRankMetric(AbstractCoupledMetric):
+class LowRankMetric(AbstractCoupledMetric, AbstractRounded):
     """D + F Fᵀ.
 
     With A = F / √D and Tᵀ T = I + Aᵀ A, its root is R = (I + A (T + I)⁻¹ Aᵀ) √D.
@@ -118,6 +122,9 @@ class LowRankMetric(AbstractCoupledMetric):
         root = UpdatedDiagonal(scales, forth, factors)
         inverse_root = UpdatedDiagonal(1 / scales, -back / scales[:, None], whitened)
         return LowRankMetric(diagonal, factors, root, inverse_root)
+
+    def widened(self) -> "LowRankMetric":
+        return LowRankMetric.of(*widened((self.diagonal, self.factors)))
 
     @property
     def operator(self) -> UpdatedDiagonal:
@@ -159,7 +166,7 @@ class LowRankMetric(AbstractCoupledMetric):
     @property
     def is_unreliable(self) -> Flag:
         condition = jnp.max(self.stiffness / self.diagonal)
-        return condition > precision_of(condition).max_condition
+        return condition > max_condition(condition)
 
 
 StructuredMetric = BlockMetric | LowRankMetric

@@ -1,1 +1,1 @@
-"""Solvers for the linear systems that the finish and the derivative share."""
+"""Solvers for C + Lᵀ W L, which Newton's steps and the derivative share."""

@@ -5,12 +5,13 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._constants.precision import DOUBLE
 from .._linalg.operators import AbstractOperator, Sparse
-from .._problem.blocks import Stack
-from .._runtime.arrays import Scalar, Vector, any_of
+from .._problem.stiffness import Stiffness
+from .._runtime.arrays import Vector, any_of
 from .._runtime.loops import when
-from .base import AbstractSolver, Inverse, weighted_iteration
-from .linearised import Linearised
+from .base import AbstractSolver, Inverse
+from .matrix_free import MatrixFreeSolver
 
 
 class AbstractBandSolver(AbstractSolver):
@@ -26,36 +27,21 @@ class AbstractBandSolver(AbstractSolver):
     curvature: AbstractOperator | None
 
     @abc.abstractmethod
-    def _band_inverse(
-        self, stack: Stack, weights: Vector, free: Vector | float
-    ) -> Inverse: ...
+    def _band_inverse(self, stiffness: Stiffness, outside: Vector) -> Inverse:
+        """`outside` is the diagonal that the other blocks add."""
 
-    def _diagonal_outside(self, stack: Stack, weights: Vector) -> Vector:
-        diagonal = jnp.zeros(stack.blocks[0].operator.shape[1], weights.dtype)
+    def factor(self, stiffness: Stiffness, tol: float = DOUBLE.tol) -> Inverse:
+        stack, weights = stiffness.stack, stiffness.diagonal
+        outside = jnp.zeros(stack.blocks[0].operator.shape[1], weights.dtype)
         for block, own, is_member in stack.each(weights, self.members):
             if block.is_rowwise and not is_member:
-                diagonal += block.operator.gram_diagonal(own)
-        return diagonal
-
-    def weighted_inverse(
-        self, stack: Stack, weights: Vector, free: Vector | float = 1.0
-    ) -> Inverse:
-        """Entries that are not `free` stay at zero."""
-        solve = self._band_inverse(stack, weights, free)
+                outside += block.operator.gram_diagonal(own)
+        solve = self._band_inverse(stiffness, outside)
         sparse = [b.operator for b in stack.blocks if isinstance(b.operator, Sparse)]
         if not (flags := [own.is_stale for own in sparse if own.is_stale is not None]):
             return solve
-
-        iterate = weighted_iteration(stack, weights, self.curvature, free=free)
+        iterate = MatrixFreeSolver(None, self.curvature).factor(stiffness, tol)
         # Indices that have been replaced since the pattern was seen make the band void.
         return lambda rhs, pulls=None: when(
             any_of(flags), lambda: iterate(rhs), solve(rhs, pulls)
         )
-
-    def _at(self, face: Linearised, penalty: Scalar) -> "AbstractBandSolver":
-        """With what it can hold of the curved sets' terms."""
-        return self
-
-    def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
-        weights = penalty * face.row_weights()
-        return self._at(face, penalty).weighted_inverse(face.stack, weights)

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._constants.precision import DOUBLE
 from .._linalg.lapack import cholesky
-from .._problem.blocks import Stack
-from .._runtime.arrays import Matrix, Scalar, Vector, epsilon, matmul
+from .._problem.stiffness import Stiffness
+from .._runtime.arrays import Matrix, Vector, epsilon, matmul
 from .band import AbstractBandSolver
 from .base import AbstractSolver, Inverse
-from .linearised import Linearised
 
 
 class BorderedSolver(AbstractSolver):
@@ -26,15 +26,9 @@ class BorderedSolver(AbstractSolver):
     border: tuple[bool, ...] = eqx.field(static=True)
     factors: Matrix | None
 
-    def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
-        inner = self.band.inverse(face, penalty)
-        return self._around(inner, face.stack, penalty * face.row_weights())
-
-    def weighted_inverse(self, stack: Stack, weights: Vector) -> Inverse:
-        return self._around(self.band.weighted_inverse(stack, weights), stack, weights)
-
-    def _around(self, inner: Inverse, stack: Stack, weights: Vector) -> Inverse:
-        parts = itertools.compress(stack.each(weights), self.border)
+    def factor(self, stiffness: Stiffness, tol: float = DOUBLE.tol) -> Inverse:
+        inner, stack = self.band.factor(stiffness, tol), stiffness.stack
+        parts = itertools.compress(stack.each(stiffness.diagonal), self.border)
         rows = [b.operator.dense(own) * jnp.sqrt(own)[:, None] for b, own in parts]
         rows = jnp.concatenate(
             rows if self.factors is None else [*rows, self.factors.T]

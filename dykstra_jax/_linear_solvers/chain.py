@@ -12,17 +12,16 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._constants.precision import precision_of
 from .._linalg.block_tridiagonal import band_blocks, chain_cholesky
 from .._linalg.elimination import Elimination
 from .._linalg.indexing import Indices, on_device, summed, take
 from .._linalg.krylov import LinearMap
 from .._linalg.pattern import Ordered, Pattern
 from .._problem.blocks import Stack
+from .._problem.stiffness import Stiffness
 from .._runtime.arrays import Vector, nonzero_or_one
 from .band import AbstractBandSolver
 from .base import Inverse
-from .linearised import Linearised
 
 
 class Chain(eqx.Module):
@@ -71,10 +70,8 @@ class Chain(eqx.Module):
 
         return inverse
 
-    def inverse(
-        self, values: Vector, weights: Vector, diagonal: Vector, free: Vector | float
-    ) -> Inverse:
-        """For the pattern's `values`. Entries that are not `free` stay at zero."""
+    def inverse(self, values: Vector, weights: Vector, diagonal: Vector) -> Inverse:
+        """For the pattern's `values`."""
         pattern, lone, chosen = (
             self.pattern,
             np.array(self.lone, int),
@@ -88,7 +85,7 @@ class Chain(eqx.Module):
         if lone.size:
             terms = take(values, lone) ** 2 * take(weights, pattern.rows[lone])
             diagonal += summed(terms, pattern.columns[lone], size)
-        narrow, root = free / jnp.sqrt(diagonal), jnp.sqrt(weights)
+        narrow, root = 1 / jnp.sqrt(diagonal), jnp.sqrt(weights)
         entries = take(values, chosen) * take(root, rows) * take(narrow, columns)
         solve = self._gram_inverse(entries)
         if not self.by_rows:
@@ -118,43 +115,18 @@ class ChainSolver(AbstractBandSolver):
             [*itertools.compress(stack.split(stacked), self.members)]
         )
 
-    def _band_inverse(
-        self, stack: Stack, weights: Vector, free: Vector | float
-    ) -> Inverse:
-        diagonal = self._diagonal_outside(stack, weights)
-        diagonal += (
-            self.curvature.apply(jnp.ones_like(diagonal)) if self.curvature else 1
+    def _band_inverse(self, stiffness: Stiffness, outside: Vector) -> Inverse:
+        stack, weights, ones = (
+            stiffness.stack,
+            stiffness.diagonal,
+            jnp.ones_like(outside),
         )
+        diagonal = outside + (self.curvature.apply(ones) if self.curvature else ones)
         if self.chain is None:
-            return lambda rhs, pulls=None: free * rhs / diagonal
+            return lambda rhs, pulls=None: rhs / diagonal
         blocks = itertools.compress(stack.blocks, self.members)
         values = jnp.concatenate([b.operator.pattern_values(weights) for b in blocks])
-        solve = self.chain.inverse(
-            values, self._in_chain(stack, weights), diagonal, free
-        )
+        solve = self.chain.inverse(values, self._in_chain(stack, weights), diagonal)
         return lambda rhs, pulls=None: solve(
             rhs, None if pulls is None else self._in_chain(stack, pulls)
         )
-
-    def shifted_inverse(self, face: Linearised) -> LinearMap | None:
-        """By Woodbury's identity, with E D + δ as a diagonal. Other rows stay out."""
-        stack, dtype = face.stack, face.z.dtype
-        is_known = [
-            m or (b.is_rowwise and b.is_diagonal)
-            for b, m in zip(stack.blocks, self.members, strict=True)
-        ]
-        known = jnp.concatenate(
-            [jnp.full(b.rows, k) for b, k in zip(stack.blocks, is_known, strict=True)]
-        )
-        active = jnp.where(known, face.row_weights(), 0)
-        # ‖K‖ does not grow with a chain's length, so neither need δ.
-        diagonal = precision_of(face.z).shift + active * (1 - active)
-        free = face.on_kept(jnp.ones(face.size, dtype)) if face.kept_is_box else 1.0
-        solve = self.weighted_inverse(stack, active**2 / diagonal, free)
-
-        def inverse(r: Vector) -> Vector:
-            pulls = active * r / diagonal
-            inside = stack.apply(solve(stack.adjoint(pulls), pulls))
-            return jnp.where(known, (r - active * inside) / diagonal, r)
-
-        return inverse

@@ -6,16 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._atoms.base import AbstractRowwise, Face
+from .._constants.precision import DOUBLE
 from .._linalg.factor import materialise
 from .._linalg.krylov import LinearMap
 from .._linalg.lapack import cholesky
-from .._problem.blocks import Block, Stack
-from .._runtime.arrays import Count, Matrix, Scalar, Vector, matmul
+from .._problem.blocks import Block
+from .._problem.stiffness import Stiffness
+from .._runtime.arrays import Count, Matrix, Vector, matmul
 from .._runtime.loops import while_loop
 from .._runtime.sharding import vary_together
 from .base import AbstractSolver, Inverse
-from .linearised import Linearised
 
 
 def _gathered_gram(matrix: Matrix, weights: Vector) -> Matrix:
@@ -26,7 +26,9 @@ def _gathered_gram(matrix: Matrix, weights: Vector) -> Matrix:
 
     def add_bundle(carry: tuple[Count, Matrix]) -> tuple[Count, Matrix]:
         done, total = carry
-        chosen = jnp.searchsorted(ranks, done + bundle)
+        chosen = jnp.sum(
+            ranks[None] < (done + bundle)[:, None], axis=1, dtype=jnp.int32
+        )
         part = matrix.at[chosen].get(mode="clip")
         factors = weights.at[chosen].get(mode="fill", fill_value=0)
         # Folding the transpose into the product would select a slower kernel.
@@ -38,63 +40,35 @@ def _gathered_gram(matrix: Matrix, weights: Vector) -> Matrix:
     return while_loop(lambda _: True, add_bundle, start, ranks[-1], lambda c: c[0])[1]
 
 
-def _term(block: Block, z: Vector, face: Face, gathers: bool) -> Matrix:
-    """One block's share of Lᵀ E L."""
+def _term(
+    block: Block, weights: Vector, coupled: LinearMap | None, gathers: bool
+) -> Matrix:
+    """One block's share of Lᵀ W L."""
     operator = block.operator
-    if isinstance(block.atom, AbstractRowwise):
-        active = block.atom.active(face)
-        return (
-            _gathered_gram(operator.dense(z), active)
-            if gathers
-            else operator.gram(active)
+    if coupled is not None:
+        return materialise(
+            lambda v: operator.adjoint(coupled(operator.apply(v))),
+            operator.shape[1],
+            weights,
         )
-    jacobian = block.atom.jacobian(face, z)
-
-    def term(v: Vector) -> Vector:
-        image = operator.apply(v)
-        return operator.adjoint(image - jacobian(image))
-
-    return materialise(term, operator.shape[1], z)
+    if gathers:
+        return _gathered_gram(operator.dense(weights), weights)
+    return operator.gram(weights)
 
 
 class DenseSolver(AbstractSolver):
-    """Factorises H.
-
-    Attributes:
-        gathers: For each block, whether so few of its rows can be active that it
-            pays to gather them.
-        factorises_rows: Whether K is factorised itself, and not inverted through H.
-    """
+    """`gathers` tells of each block whether so few rows are active as to gather them."""
 
     gathers: tuple[bool, ...] = eqx.field(static=True)
-    factorises_rows: bool = eqx.field(static=True, default=False)
     curvature: Matrix | None = None
 
-    def _base(self, size: int, like: Vector) -> Matrix:
-        return (
-            jnp.eye(size, dtype=like.dtype)
-            if self.curvature is None
-            else self.curvature
+    def factor(self, stiffness: Stiffness, tol: float = DOUBLE.tol) -> Inverse:
+        parts = stiffness.stack.each(
+            stiffness.diagonal, stiffness.coupled, self.gathers
         )
-
-    def weighted_inverse(self, stack: Stack, weights: Vector) -> Inverse:
-        terms = [block.operator.gram(own) for block, own in stack.each(weights)]
-        solve = cholesky(sum(terms, self._base(len(terms[0]), weights)))
-        return lambda rhs, pulls=None: solve(rhs)
-
-    def inverse(self, face: Linearised, penalty: Scalar) -> Inverse:
-        parts = face.stack.each(face.z, face.faces, self.gathers)
         total = functools.reduce(jnp.add, [_term(*part) for part in parts])
-        identity = jnp.eye(face.size, dtype=face.z.dtype)
-        hessian = self._base(face.size, face.z) + penalty * total
-        if face.kept is not None:
-            kept = materialise(face.kept, face.size, face.z)
-            hessian = matmul(matmul(kept, hessian), kept) + (identity - kept)
-        solve = cholesky(hessian)
+        identity = jnp.eye(len(total), dtype=total.dtype)
+        solve = cholesky(
+            total + (identity if self.curvature is None else self.curvature)
+        )
         return lambda rhs, pulls=None: solve(rhs)
-
-    def shifted_inverse(self, face: Linearised) -> LinearMap | None:
-        if not self.factorises_rows:
-            return super().shifted_inverse(face)
-        shift, rows = self.shift(face), face.stack.rows
-        return cholesky(materialise(lambda u: face.matvec(u) + shift * u, rows, face.z))

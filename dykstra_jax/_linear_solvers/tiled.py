@@ -4,7 +4,6 @@ What no step changes is summed once, and a batch shares it: the curvature C, and
 Gram matrix of the equalities, whose weights are all the same.
 """
 
-import dataclasses
 import itertools
 
 import equinox as eqx
@@ -13,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._atoms.base import Face
 from .._atoms.repeated import Repeated
 from .._constants.platforms import ByPlatform
 from .._constants.thresholds import NARROW_BLOCK
@@ -26,12 +24,12 @@ from .._linalg.structured import table_of
 from .._linalg.table import Table
 from .._linalg.tiling import Tiles, Tiling
 from .._problem.blocks import Block, Stack
-from .._runtime.arrays import Matrix, Scalar, Vector, matmul
+from .._problem.stiffness import Stiffness
+from .._runtime.arrays import Matrix, Vector, matmul
 from .._runtime.platforms import prepared_by_platform
 from .._runtime.sharding import vary_together
 from .band import AbstractBandSolver
 from .base import Inverse
-from .linearised import Linearised
 
 Band = Float[Array, "2 length width width"]  # the diagonal blocks, and those above
 Tiled = Float[Array, "length depth two_widths"]
@@ -126,17 +124,17 @@ class TiledSolver(AbstractBandSolver):
         own = weights.at[on_device(tiles.rows)].get(mode="fill", fill_value=0)
         return _gram(prepared, prepared * own.reshape(*prepared.shape[:2], 1))
 
-    def _curved_term(self, block: Block, z: Vector, face: Face) -> Band:
+    def _curved_term(self, block: Block, coupled: LinearMap) -> Band:
         """Copies share no entry, so one probe serves the same entry of each."""
         table = curved_groups(block)
         assert table is not None
-        operator, jacobian = block.operator, block.atom.jacobian(face, z)
+        operator, like = block.operator, self.fixed
 
         def probed(unit: Vector) -> Matrix:
             image = operator.apply(table.put(unit[None]))
-            return table.take(operator.adjoint(image - jacobian(image)))
+            return table.take(operator.adjoint(coupled(image)))
 
-        units = vary_together(jnp.eye(table.width, dtype=z.dtype), z)
+        units = vary_together(jnp.eye(table.width, dtype=like.dtype), like, block)
         values = jax.vmap(probed, out_axes=2)(units).ravel()
         ranks = self.tiling.ranks[table.indices]
         rows, columns = np.broadcast_arrays(ranks[:, :, None], ranks[:, None, :])
@@ -144,27 +142,23 @@ class TiledSolver(AbstractBandSolver):
             values, rows.ravel(), columns.ravel(), *self.fixed.shape[1:3], sides=2
         )
 
-    def _at(self, face: Linearised, penalty: Scalar) -> "TiledSolver":
-        parts = itertools.compress(face.stack.each(face.z, face.faces), self.members)
-        terms = [self._curved_term(*part) for part in parts if not part[0].is_rowwise]
-        fixed = self.fixed + penalty * sum(terms) if terms else self.fixed
-        return dataclasses.replace(self, fixed=fixed)
-
-    def _band_inverse(
-        self, stack: Stack, weights: Vector, free: Vector | float
-    ) -> Inverse:
+    def _band_inverse(self, stiffness: Stiffness, outside: Vector) -> Inverse:
         band, (length, width) = self.fixed, self.fixed.shape[1:3]
-        in_chain = itertools.compress(stack.each(weights), self.members)
-        for (block, own), prepared, tiles in zip(
-            in_chain, self.prepared, self.tiling.tiles, strict=True
+        parts = stiffness.stack.each(stiffness.diagonal, stiffness.coupled)
+        for (block, own, coupled), prepared, tiles in zip(
+            itertools.compress(parts, self.members),
+            self.prepared,
+            self.tiling.tiles,
+            strict=True,
         ):
-            if block.is_equalities:
+            if coupled is not None:
+                band += self._curved_term(block, coupled)
+            elif block.is_equalities:
                 band += own[0] * prepared
-            elif block.is_rowwise:
+            else:
                 band += self._term(prepared, tiles, own)
-        outside = self._along(self._diagonal_outside(stack, weights))
-        identity = jnp.eye(width, dtype=weights.dtype)[None]
-        diagonal = band[0] + outside.reshape(length, width, 1) * identity
+        identity = jnp.eye(width, dtype=band.dtype)[None]
+        diagonal = band[0] + self._along(outside).reshape(length, width, 1) * identity
 
         def factorise(is_narrow: bool) -> LinearMap:
             if is_narrow:

@@ -134,7 +134,7 @@ class Bystanders(NamedTuple):
             )
             is_empty = jnp.any(box.lower - box.upper > 8 * own_rounding(sizes))
         # A masked score may be the lowest float, and its force must not overflow.
-        far = float(jnp.finfo(x0.dtype).max) / 2**12 / jnp.maximum(metric.stiffness, 1)
+        far = precision_of(x0).largest / 2**12 / jnp.maximum(metric.stiffness, 1)
         if tied is not None:
             edge = jnp.where(tied, edge, jnp.clip(edge, -far, far))
         near = jnp.clip(x0, edge - far, edge + far)
@@ -191,6 +191,12 @@ class Bystanders(NamedTuple):
             x0 = self.edge + jnp.sign(self.overshoot) * reach
             x0 = jnp.where(jnp.abs(self.overshoot) > reach, x0, self.x0)
         return self.only_tied(x0, self.edge if others is None else others)
+
+    def saved(self, reach: Scalar | None) -> Vector | None:
+        """The part of the point that bounds take off before a path sees it."""
+        if reach is None and (self.box is None or self.tied is None):
+            return None
+        return jnp.where(self.is_free(), 0, self.x0 - self.pulled(reach))
 
     def is_free(self) -> Mask:
         """The entries that nothing ties, and that no bound holds."""

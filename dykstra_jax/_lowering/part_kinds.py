@@ -6,10 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._atoms.interval import Interval
-from .._linalg.metric import AbstractMetric, Euclidean
+from .._atoms.interval import Interval, at_most
+from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, Euclidean
+from .._linalg.operators import AbstractOperator, Identity
 from .._linalg.structured_metrics import StructuredMetric
-from .._problem.blocks import Stack
+from .._problem.blocks import Block, Stack
 from .._runtime.arrays import Flag, Mask, Scalar, Vector, constant, with_value
 
 
@@ -40,9 +41,28 @@ class FlatPart(eqx.Module):
     keeps_metric: bool = eqx.field(static=True, default=False)
 
     @property
+    def has_curvature(self) -> bool:
+        return self.keeps_metric or isinstance(self.metric, AbstractCoupledMetric)
+
+    @property
     def frame(self) -> AbstractMetric:
-        """The metric that is folded into the blocks."""
-        return self.metric.scaling() if self.keeps_metric else self.metric
+        """The diagonal metric that the core and the derivative fold into the blocks."""
+        return self.metric.scaling() if self.has_curvature else self.metric
+
+    @property
+    def curvature(self) -> AbstractOperator | None:
+        """What the frame leaves of the metric."""
+        if not self.has_curvature:
+            return None
+        factors = self.frame.restore(jnp.ones_like(self.x0))
+        return self.metric.operator.scale_rows(factors).scale_columns(factors)
+
+    def with_some_rows(self) -> "FlatPart":
+        """A metric that couples entries needs a solver, even where no set does."""
+        if self.stack.blocks or not self.has_curvature:
+            return self
+        free = Block(Identity(self.x0.size), at_most(jnp.full_like(self.x0, jnp.inf)))
+        return dataclasses.replace(self, stack=Stack((free,)))
 
     def absorbing(self) -> "FlatPart":
         """The same problem, as the projection of x0 − M⁻¹ `linear`."""
@@ -60,7 +80,9 @@ class FlatPart(eqx.Module):
 
     def keeping(self) -> "FlatPart":
         """M⁻¹ would lose digits to a nearly singular M, and R⁻¹ would spread rows."""
-        is_tilted = self.linear is not None and not self.is_polar
+        is_tilted = (
+            self.linear is not None and not self.is_polar and bool(self.stack.blocks)
+        )
         is_tilted &= not isinstance(self.metric, Euclidean)
         part = self if is_tilted else self.absorbing()
         is_structured = isinstance(self.metric, StructuredMetric)

@@ -9,6 +9,7 @@ from .._atoms.base import AbstractRowwise
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import Interval
 from .._atoms.repeated import Repeated
+from .._constants.precision import precision_of
 from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, Euclidean, Weights
 from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import Disjoint, densify_if_small, spectral_norms
@@ -47,7 +48,7 @@ def _normalise_curved(
 
 def _largest_factor(cost: SoftInterval) -> Vector:
     """Beyond this, a tiny soft row's bounds would overflow, and its penalty vanish."""
-    largest = float(jnp.finfo(cost.penalty.dtype).max) ** 0.23
+    largest = precision_of(cost.penalty).largest ** 0.23
     return largest * jnp.maximum(constant(cost.penalty) ** ((cost.power - 1) / 2), 1)
 
 

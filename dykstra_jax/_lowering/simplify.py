@@ -4,63 +4,130 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._linalg.metric import Euclidean
+from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, Euclidean
 from .._linalg.structured import is_selection
 from .._linalg.structured_metrics import StructuredMetric
 from .._problem.blocks import Stack
 from .._problem.verdict import Code, status_of
 from .._runtime.arrays import (
+    Flag,
     Scalar,
     Vector,
     any_of,
     concatenate,
     constant,
     nonzero_or_one,
+    with_value,
 )
 from .bystanders import Bystanders, tied_entries
 from .lower import Lowering
 from .part_kinds import FlatPart
 from .rewriting import Rewritten, Setting
-from .scaling import whitened, with_unit_rows
+from .scaling import fold_metric, whitened, with_unit_rows
+
+
+class NormalForm(NamedTuple):
+    """A part's blocks at each stage of their simplification.
+
+    Attributes:
+        stacked: With like ones on top of each other.
+        given: With unit rows. They define violations and the `state`.
+        plain: From `given` to a normal form, still in the user's coordinates.
+        scaled: From there to the part's `frame`.
+    """
+
+    stacked: Rewritten
+    given: Stack
+    plain: Rewritten
+    scaled: Rewritten
+    has_empty_row: Flag
+
+
+def normal_form(part: FlatPart, lowering: Lowering) -> NormalForm:
+    setting = Setting(part.x0, part.frame, part.zero, part.zero)
+    stacked = Rewritten.of(part.stack).after(lowering.stacking_rules, setting)
+    given, has_empty_row = with_unit_rows(stacked.stack, part.zero)
+    plain = Rewritten.of(given).after(lowering.plain_rules, setting)
+    scaled = Rewritten.of(plain.stack).after([fold_metric], setting)
+    return NormalForm(stacked, given, plain, scaled, has_empty_row)
 
 
 class Simplified(NamedTuple):
-    """A part at each stage of its simplification.
+    """A part with its `NormalForm`.
 
     Attributes:
-        stacked: The part's blocks, with like ones on top of each other.
-        given: Those blocks with unit rows. They define violations and the `state`.
-        plain: From `given` to a normal form, still in the user's coordinates.
-        final: From `given` to the blocks that the method sees.
-        plain_status: What is known from the stages up to `plain`.
+        final: From the `plain` blocks to those of closed forms and first-order steps.
+        status: What is known before any step.
     """
 
     part: FlatPart
     stacked: Rewritten
     given: Stack
     plain: Rewritten
+    scaled: Rewritten
     final: Rewritten
     bystanders: Bystanders
-    plain_status: Code
+    status: Code
 
     @property
-    def status(self) -> Code:
-        """What is known before any step."""
+    def final_status(self) -> Code:
         is_empty = any_of(rewrite.is_empty for rewrite in self.final.rewrites)
-        return jnp.maximum(self.plain_status, status_of(False, is_empty))
+        return jnp.maximum(self.status, status_of(False, is_empty))
 
     @property
     def is_lone_set(self) -> bool:
         """Whether at most one set is given, and its own projection needs no rewrite."""
         blocks = self.given.blocks
         is_plain = len(blocks) == 1 and is_selection(blocks[0].operator)
-        return not blocks or (is_plain and not self.final.rewrites)
+        return not blocks or (
+            is_plain
+            and not (self.plain.rewrites or self.scaled.rewrites or self.final.rewrites)
+        )
+
+    @property
+    def doubts(self) -> list[Flag]:
+        """Those of the steps to `final` that may be too ill-conditioned."""
+        flags = [own.is_unreliable for own in (self.part.metric, *self.final.rewrites)]
+        return [flag for flag in flags if not isinstance(flag, bool)]
 
     def doubted(self, status: Code) -> Code:
-        """Withholds a claim on `final`, if its rewrites cannot keep the accuracy."""
-        flags = [rewrite.is_unreliable for rewrite in self.final.rewrites]
-        is_unreliable = any_of([self.part.frame.is_unreliable, *flags])
-        return jnp.maximum(status, status_of(~is_unreliable))
+        """Withholds a claim on `final`, if it cannot keep the accuracy."""
+        return jnp.maximum(status, status_of(~any_of(self.doubts)))
+
+    @property
+    def held(self) -> Stack:
+        """The `scaled` blocks, with no bounds on entries that are free."""
+        bystanders = self.bystanders
+        is_held = None if bystanders.tied is None else ~bystanders.is_free()
+        return bystanders.bounding(self.scaled.stack, is_held)
+
+    def moving(self, reach: Scalar | None) -> Vector:
+        """The pulled point, with derivatives that make up for what was `saved`.
+
+        The force M · saved is left out, since bounds bear it along their own rows.
+        Whatever the metric or those rows turn aside goes back into the point.
+        """
+        x0, metric, bystanders = self.part.x0, self.part.metric, self.bystanders
+        start = bystanders.pulled(reach)
+        if (saved := bystanders.saved(reach)) is None:
+            return x0 if bystanders.tied is None else with_value(start, x0)
+        start = with_value(start, jnp.where(saved == 0, x0, 0))
+        saved = with_value(saved, jnp.where(saved == 0, 0, x0))
+        if any(bystanders.lone_rows):
+            drag = bystanders.drag(self.given, metric.stiffness * saved)
+            start -= metric.displacement(drag)
+        if isinstance(metric, AbstractCoupledMetric):
+            start += metric.displacement(metric.coupling(saved))
+        return start
+
+    def restored(
+        self, frame: AbstractMetric, y: Vector, y0: Vector, start: Vector
+    ) -> Vector:
+        """R⁻¹ y, where a free entry owes nothing to the rounding of its weight."""
+        x = frame.restore(y)
+        if self.bystanders.tied is None or isinstance(frame, Euclidean):
+            return x
+        return jnp.where(self.bystanders.is_free(), start + frame.restore(y - y0), x)
 
     def _state_factors(self) -> Vector | float:
         """The `state` is stored for rows that have unit length under the metric.
@@ -83,16 +150,13 @@ class Simplified(NamedTuple):
 
 
 def simplify(part: FlatPart, lowering: Lowering, tol: Scalar) -> Simplified:
-    setting = Setting(part.x0, part.frame, part.zero, tol)
-    stacked = Rewritten.of(part.stack).after(lowering.stacking_rules, setting)
-    given, has_empty_row = with_unit_rows(stacked.stack, part.zero)
-    tied = tied_entries(given, part.x0, part.metric)
+    form = normal_form(part, lowering)
+    tied = tied_entries(form.given, part.x0, part.metric)
     if part.linear is not None and tied is not None:
         part = part.absorbing_at(~tied)
-    bystanders = Bystanders.of(given, part, tied)
-    setting = setting._replace(x0_size=bystanders.least_size)
-    plain = Rewritten.of(given).after(lowering.plain_rules, setting)
-    final = plain.after(lowering.final_rules, setting)
-    is_empty = [has_empty_row, bystanders.is_empty]
-    status = status_of(False, any_of(is_empty), ~part.is_valid)
-    return Simplified(part, stacked, given, plain, final, bystanders, status)
+    bystanders = Bystanders.of(form.given, part, tied)
+    setting = Setting(part.x0, part.metric, bystanders.least_size, tol)
+    final = Rewritten.of(form.plain.stack).after(lowering.final_rules, setting)
+    is_empty = any_of([form.has_empty_row, bystanders.is_empty])
+    status = status_of(False, is_empty, ~part.is_valid)
+    return Simplified(part, *form[:4], final, bystanders, status)

@@ -8,13 +8,13 @@ from .._problem.blocks import Block, Stack
 from .._runtime.arrays import Vector, concatenate
 
 
-def _spring(block: Block) -> SoftInterval | None:
+def spring_of(block: Block) -> SoftInterval | None:
     atom = block.atom
     return atom if isinstance(atom, SoftInterval) and atom.power == 2 else None
 
 
 def count_slacks(stack: Stack) -> int:
-    return sum(block.rows for block in stack.blocks if _spring(block))
+    return sum(block.rows for block in stack.blocks if spring_of(block))
 
 
 def with_slacks(stack: Stack, like: Vector) -> tuple[Stack, Vector]:
@@ -27,7 +27,7 @@ def with_slacks(stack: Stack, like: Vector) -> tuple[Stack, Vector]:
         return stack, like[:0]
     blocks, penalties, done = [], [], 0
     for block in stack.blocks:
-        spring, columns = _spring(block), jnp.zeros((block.rows, count), like.dtype)
+        spring, columns = spring_of(block), jnp.zeros((block.rows, count), like.dtype)
         if spring is not None:
             columns = -jnp.eye(block.rows, count, done, like.dtype)
             penalties.append(spring.penalty)
@@ -35,9 +35,3 @@ def with_slacks(stack: Stack, like: Vector) -> tuple[Stack, Vector]:
         operator = Dense(jnp.concatenate([columns, block.operator.dense(like)], axis=1))
         blocks.append(Block(operator, block.atom if spring is None else spring.atom))
     return Stack(tuple(blocks)), concatenate(penalties, like)
-
-
-def excesses(stack: Stack, x: Vector) -> Vector:
-    """What the slacks should be at `x`."""
-    springs = [block for block in stack.blocks if _spring(block)]
-    return concatenate([b.bounds.outside(b.operator.apply(x)) for b in springs], x)

@@ -1,12 +1,9 @@
 """The default method."""
 
-from functools import partial
-
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._runtime.arrays import Count, Flag, inner
-from .._runtime.loops import when, while_loop
+from .._runtime.arrays import inner
 from .._solution import History
 from .base import (
     AbstractMethod,
@@ -14,18 +11,14 @@ from .base import (
     Outcome,
     Task,
     distance_bound_near,
-    outcome_near,
     record_loop,
     run_loop,
 )
 from .entropic.newton import entropic_newton
 from .entropic.task import EntropicEnd, EntropicTask
 from .first_order import FirstOrder
-from .interior import interior_steps
-from .newton import newton_finish
 
 _PACE_WITHOUT_FINISH = 20
-_WARM_STEPS = 15
 _MAX_STEPS_WITH_FINISH = 2_000
 _MAX_STEPS_WITHOUT = 20_000
 
@@ -54,29 +47,36 @@ class Accelerated(AbstractMethod):
         return False
 
     @property
-    def _takes_active_set(self) -> bool:
+    def _has_core(self) -> bool:
         return self.finish
 
-    def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
-        if max_steps is None:
-            max_steps = _MAX_STEPS_WITH_FINISH if self.finish else _MAX_STEPS_WITHOUT
-        plan, reserved = task.plan, max_steps // 2 if self.finish else 0
-        stride = _stride(plan.stride, max_steps - reserved, divides=not self.finish)
+    def _step_limit(self, max_steps: int | None) -> int:
+        default = _MAX_STEPS_WITH_FINISH if self.finish else _MAX_STEPS_WITHOUT
+        return default if max_steps is None else max_steps
+
+    def _steps(
+        self, task: Task, start: Iterate, max_steps: int | None, with_momentum: bool
+    ) -> Outcome:
+        limit, plan = self._step_limit(max_steps), task.plan
+        limit -= limit // 2 * self.finish  # those are the core's
+        stride = _stride(plan.stride, limit, divides=not self.finish)
         pace = plan.pace if self.finish else _PACE_WITHOUT_FINISH
-        first_order = FirstOrder(task, pace, not self.finish, stride, start.steps)
+        first_order = FirstOrder(task, pace, with_momentum, stride, start.steps)
         state = run_loop(
             first_order.advance,
             first_order.start(start),
-            max_steps - reserved - stride + 1,
+            limit - stride + 1,
             plan.steps,
-            goes_on=lambda state: not self.finish or state.memory.is_spectral,
+            goes_on=lambda state: with_momentum or state.memory.is_spectral,
         )
-        state = first_order.finish(state)
-        is_slow = state.is_open
-        if self.finish:
-            is_warm = jnp.any(start.multipliers != 0)
-            state = finish_if_open(task, state, is_warm, max_steps)
-        return outcome_near(task.problem, state, is_slow)
+        return Outcome(first_order.finish(state))
+
+    def _attempt(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
+        return self._steps(task, start, max_steps, with_momentum=False)
+
+    def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
+        """In place of the core."""
+        return self._steps(task, start, max_steps, with_momentum=True)
 
     def _check_entropic(self) -> None:
         """It takes Newton steps throughout, which factorise only with `finish`."""
@@ -101,38 +101,6 @@ class Accelerated(AbstractMethod):
         return record_loop(
             first_order.advance, first_order.start(start), steps, describe
         )
-
-
-def finish_if_open(
-    task: Task, state: Iterate, is_warm: Flag | None, max_steps: int | None
-) -> Iterate:
-    if task.is_draft:
-        return state
-    # Without `when`, the compiler would hoist its set-up out and always run it.
-    return when(state.is_open, partial(finish, task, state, is_warm, max_steps), state)
-
-
-def finish(
-    task: Task, start: Iterate, is_warm: Flag | None, max_steps: int | None
-) -> Iterate:
-    """Newton steps, after any interior ones. `is_warm` is `None` if no start can be."""
-    max_steps = _MAX_STEPS_WITH_FINISH if max_steps is None else max_steps
-    if (solver := task.plan.interior) is None:
-        return newton_finish(task, start, max_steps)
-    if is_warm is None:
-        start = interior_steps(task, solver, start, start.is_open, max_steps)
-        return newton_finish(task, start, max_steps)
-
-    def attempt(carry: tuple[Iterate, Count]) -> tuple[Iterate, Count]:
-        # Interior steps forget a warm start, so it first gets a few Newton steps.
-        state, stage = carry
-        is_last = stage == 1
-        state = interior_steps(task, solver, state, state.is_open & is_last, max_steps)
-        limit = jnp.where(is_last, max_steps, state.steps + _WARM_STEPS)
-        return newton_finish(task, state, jnp.minimum(limit, max_steps)), stage + 1
-
-    first = start, (~is_warm).astype(jnp.int32)
-    return while_loop(lambda c: c[0].is_open, attempt, first, 2, lambda c: c[1])[0]
 
 
 def _stride(planned: int, max_steps: int, divides: bool) -> int:

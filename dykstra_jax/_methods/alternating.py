@@ -3,7 +3,7 @@
 from jaxtyping import Array
 
 from .._problem.blocks import Problem, Stack
-from .base import Iterate, Outcome, Task, outcome_near
+from .base import Iterate, Outcome, Task
 from .cyclic import cycle
 from .sweep import AbstractSweepMethod, Sweeper
 
@@ -26,4 +26,4 @@ class Alternating(AbstractSweepMethod):
         return lambda old: cycle(problem.stack, old.x, old.multipliers, remembers=False)
 
     def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
-        return outcome_near(task.problem, super()._run(task, start, max_steps).iterate)
+        return Outcome(super()._run(task, start, max_steps).iterate)

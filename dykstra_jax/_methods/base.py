@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,6 +22,8 @@ from .._runtime.sharding import vary_together
 from .._solution import History, Status
 from .entropic.task import EntropicEnd, EntropicTask
 
+MAX_SWEEPS = 100_000
+
 
 class Iterate(NamedTuple):
     x: Vector
@@ -40,9 +42,8 @@ class Task(NamedTuple):
 
     problem: Problem
     tolerance: Tolerance
-    plan: Plan
-    gram: Gram | None
-    is_draft: bool = False
+    plan: Any  # a `Plan`, or a `CorePlan` for the core
+    gram: Gram | None = None
 
     @staticmethod
     def gram_of(problem: Problem, plan: Plan) -> Gram | None:
@@ -53,8 +54,7 @@ class Outcome(NamedTuple):
     """`bounds` gives any on the distance and on the error."""
 
     iterate: Iterate
-    bounds: Callable[[], tuple[Scalar, Scalar | float]] | None
-    is_ill_conditioned: Flag | bool = False  # a hint for the derivative's solver
+    bounds: Callable[[], tuple[Scalar, Scalar | float]] | None = None
 
 
 class AbstractMethod(eqx.Module):
@@ -63,6 +63,13 @@ class AbstractMethod(eqx.Module):
 
     @abc.abstractmethod
     def _record(self, task: Task, start: Iterate, steps: int) -> History: ...
+
+    def _attempt(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
+        """The fast attempt, of a method that does not keep the sets apart."""
+        raise NotImplementedError
+
+    def _step_limit(self, max_steps: int | None) -> int:
+        return MAX_SWEEPS if max_steps is None else max_steps
 
     def _check(self, stack: Stack, like: Array) -> None:
         """Raises, with the reason, if the method cannot handle these blocks."""
@@ -86,7 +93,7 @@ class AbstractMethod(eqx.Module):
         return True
 
     @property
-    def _takes_active_set(self) -> bool:
+    def _has_core(self) -> bool:
         return False
 
     @property
@@ -132,17 +139,6 @@ def distance_bound_near(problem: Problem, x: Vector, multipliers: Vector) -> Sca
     """The distance bound for multipliers that need not be exact normals of K."""
     normal, anchor = problem.stack.normal_at(problem.stack.apply(x) + multipliers)
     return jnp.maximum(problem.distance_bound(normal, anchor), 0)
-
-
-def outcome_near(
-    problem: Problem, end: Iterate, is_ill_conditioned: Flag | bool = False
-) -> Outcome:
-    """For a method that proves no bound on its error."""
-    return Outcome(
-        end,
-        lambda: (distance_bound_near(problem, end.x, end.multipliers), jnp.inf),
-        is_ill_conditioned,
-    )
 
 
 def usable_start(problem: Problem, multipliers: Vector) -> Vector:

@@ -13,7 +13,6 @@ from .._runtime.loops import when
 from .._solution import History
 from .base import AbstractMethod, Iterate, Outcome, Task, record_loop, run_loop
 
-MAX_SWEEPS = 100_000
 CERTIFICATE_PERIOD = 16
 
 
@@ -82,7 +81,7 @@ class AbstractSweepMethod(AbstractMethod):
             )
             return _after(sweep, state._replace(status=status, steps=steps))
 
-        limit = MAX_SWEEPS if max_steps is None else max_steps
+        limit = self._step_limit(max_steps)
         return run_loop(
             advance, _before_any_sweep(problem, start), limit, task.plan.sweeps
         )

@@ -5,20 +5,20 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Int
 
 from .._atoms.costs import SoftInterval
-from .._derivative.on_face import Program, on_face
-from .._linalg.metric import Euclidean, FullMetric
+from .._derivative.by_slots import BySlots
+from .._linalg.metric import AbstractMetric, Euclidean, FullMetric
 from .._lowering.simplify import Simplified
-from .._lowering.slack import excesses, with_slacks
+from .._lowering.slack import spring_of, with_slacks
 from .._methods.active_set.passes import find_face
 from .._methods.active_set.polytope import Geometry, Rows, least_penalty
 from .._methods.active_set.start import Inputs
 from .._plan.path import ActiveSetPlan
 from .._problem.blocks import Block
-from .._problem.scale import Scale
-from .._problem.verdict import has_answer, has_status
-from .._runtime.arrays import Scalar, Vector, constant, select
+from .._problem.verdict import has_status, status_of
+from .._runtime.arrays import Vector, constant
 from .._runtime.lanes import over_lanes
 from .._solution import Status
 from .base import AbstractPath, Attempt, Found, Request
@@ -32,8 +32,7 @@ def _rows(block: Block, has_caps: bool, like: Vector) -> Rows:
     return Rows(block.operator.dense(like), bounds.lower, bounds.upper, caps)
 
 
-def _geometry(program: Program) -> Geometry:
-    metric, springs = program.metric, program.springs
+def _geometry(metric: AbstractMetric, springs: Vector, size: int) -> Geometry:
     springs = jnp.maximum(springs, least_penalty(springs))
     if isinstance(metric, FullMetric):
         matrix = block_diag(jnp.diag(springs), metric.matrix)
@@ -41,7 +40,7 @@ def _geometry(program: Program) -> Geometry:
         return Geometry(matrix=matrix, frame=frame)
     if isinstance(metric, Euclidean) and not springs.size:
         return Geometry()
-    own = jnp.broadcast_to(metric.stiffness, program.x0.size - springs.size)
+    own = jnp.broadcast_to(metric.stiffness, size)
     return Geometry(jnp.concatenate([springs, own.astype(springs.dtype)]))
 
 
@@ -60,64 +59,68 @@ class ActiveSet(AbstractPath):
             self.bystanders.bounding(simplified.plain.stack, is_held), x0
         )
 
-    def _program(self, start: Vector, linear: Vector | None) -> Program:
-        x0, linear = jax.tree.map(
-            lambda own: jnp.pad(own, (self.springs.size, 0)), (start, linear)
-        )
-        return Program(x0, self.metric, self.stack, self.springs, linear)
-
     def find(self, attempt: Attempt) -> Found:
-        plain, status = self.simplified.plain, self.simplified.plain_status
+        plain, status, slacks = (
+            self.simplified.plain,
+            self.simplified.status,
+            self.springs.size,
+        )
         start = self.bystanders.only_tied(attempt.start, self.bystanders.edge)
-        program = self._program(start, attempt.linear)
-        scale, slacks = attempt.scale, self.springs.size
-        is_open = has_status(status, Status.MAX_STEPS)
+        x0, linear = jax.tree.map(
+            lambda own: jnp.pad(own, (slacks, 0)), (start, attempt.linear)
+        )
+        scale, is_open = attempt.scale, has_status(status, Status.MAX_STEPS)
         if slacks:
             counted = self.bystanders.only_tied(jnp.ones(start.shape, bool), False)
             scale = scale._replace(counted=jnp.pad(counted, (slacks, 0)))
+        blocks = [
+            _rows(block, self.stack.is_soft, start) for block in self.stack.blocks
+        ]
         inputs = Inputs(
-            program.x0,
+            x0,
             scale,
-            [_rows(block, self.stack.is_soft, start) for block in program.stack.blocks],
-            _geometry(program),
+            blocks,
+            _geometry(self.metric, self.springs, start.size),
             None if self.warm is None else plain.forward(self.warm),
             self.request.tol,
             is_open,
-            program.linear,
+            linear,
         )
         search = partial(find_face, max_steps=self.plan.max_steps)
         end = over_lanes(search, inputs, self.plan.lanes)
+        multipliers, x = end.multipliers, end.x[slacks:]
+        if end.capped is not None:
+            caps = jnp.concatenate(
+                [rows.caps for rows in blocks if rows.caps is not None]
+            )
+            multipliers += end.capped * jnp.where(caps < jnp.inf, caps, 0)
+        is_sound = status_of(~jnp.asarray(self.metric.is_unreliable))
         return Found(
-            end.x[slacks:],
-            plain.backward(program.with_capped(end, end.by_row)),
-            jnp.where(is_open, end.status, status),
+            x,
+            multipliers,
+            jnp.where(is_open, jnp.maximum(end.status, is_sound), status),
             attempt.steps + end.steps,
-            end._replace(by_row=None, status=None, steps=None),
+            attempt.scale.margin(x),
+            (end.directions, end.rows, end.sides),
         )
 
-    def differentiable(
-        self, found: Found, reach: Scalar | None, stretch: Scalar
-    ) -> Vector:
-        program = self._program(self.moving(reach), self.simplified.part.linear)
-        plain = self.simplified.plain.stack
-        # Whatever a failed example left behind must not reach a shared gradient.
-        end = found.details
-        is_finite = jnp.all(jnp.isfinite(end.x) & jnp.isfinite(end.multipliers))
-        x, directions, multipliers = select(
-            has_answer(found.status) & is_finite,
-            (end.x, end.directions, end.multipliers),
-            (program.x0, 0, 0),
+    def sides(self, found: Found) -> Int[Array, " rows"]:
+        """A spring with no force to speak of keeps its slot when it goes slack."""
+        sides, stack = found.details[2], self.simplified.plain.stack
+        if not self.springs.size:
+            return sides
+        parts = stack.each(sides, stack.split(super().sides(found)))
+        return jnp.concatenate(
+            [by_x if spring_of(b) else own for b, own, by_x in parts]
         )
-        end = end._replace(x=x, directions=directions, multipliers=multipliers)
-        if self.springs.size:
-            # A spring with no force to speak of stays active when it goes slack.
-            slacks, own = jnp.split(constant(x), [self.springs.size])
-            gaps = jnp.abs(slacks) - 2 * jnp.abs(excesses(constant(plain), own))
-            is_slack = gaps > Scale(0 * stretch).margin(own)
-            springs = jnp.where(is_slack, constant(self.springs), self.springs)
-            program = program._replace(springs=springs)
-        if plain.is_soft:
-            factors = plain.with_hard_scaled(jnp.ones(plain.rows, x.dtype), stretch)
-            stretch = factors[jnp.maximum(end.rows, 0)]
-        end = end._replace(multipliers=stretch * multipliers)
-        return on_face(program, end)[self.springs.size :]
+
+    def quick_solver(self, found: Found) -> BySlots:
+        (directions, slots, _), simplified = found.details, self.simplified
+        directions = jnp.where(
+            has_status(found.status, Status.CONVERGED), directions, 0
+        )
+        factors = simplified.scaled.backward(jnp.ones_like(found.multipliers))
+        frame = simplified.part.frame
+        return BySlots(
+            directions, slots, self.stack, self.springs, self.metric, frame, factors
+        )

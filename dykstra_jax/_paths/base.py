@@ -5,17 +5,16 @@ import enum
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .._constants.precision import precision_of
-from .._linalg.metric import AbstractCoupledMetric, Euclidean
+from .._derivative.rule import AbstractQuickSolver
 from .._lowering.simplify import Simplified
 from .._methods.base import AbstractMethod
 from .._plan.rewrites import Needs
 from .._problem.scale import Scale
 from .._problem.verdict import Code
-from .._runtime.arrays import Count, Scalar, Vector, epsilon, with_value
+from .._runtime.arrays import Count, Scalar, Vector
 
 
 class Wanted(enum.Enum):
@@ -27,7 +26,7 @@ class Wanted(enum.Enum):
 
 
 class Request(NamedTuple):
-    """A draft leaves open whatever needs the finish or a second round."""
+    """A draft leaves open whatever its first attempt does."""
 
     method: AbstractMethod
     tol: Scalar
@@ -44,7 +43,7 @@ class Request(NamedTuple):
             method._takes_closed_forms,
             method._finds_nearest,
             self.max_steps,
-            method._takes_active_set,
+            method._has_core,
         )
 
 
@@ -61,7 +60,8 @@ class Found(NamedTuple):
     """A path's claim, in the user's coordinates.
 
     Attributes:
-        multipliers: Those of the blocks as they were given.
+        multipliers: Those of the plain blocks.
+        margin: The slack below which a constraint counts as tight.
         details: Whatever the path needs for the derivative.
         bounds: On the squared distance and on the error, if a method has its own.
     """
@@ -70,7 +70,8 @@ class Found(NamedTuple):
     multipliers: Vector
     status: Code
     steps: Count
-    details: PyTree
+    margin: Scalar
+    details: PyTree = None
     bounds: tuple[Scalar, Scalar] | None = None
 
 
@@ -80,20 +81,25 @@ class AbstractPath(abc.ABC):
     def __init__(self, simplified: Simplified, request: Request, warm: Vector | None):
         self.simplified, self.request, self.warm = simplified, request, warm
         self.bystanders, self.metric = simplified.bystanders, simplified.part.metric
-        self.frame = simplified.part.frame
 
     @abc.abstractmethod
     def find(self, attempt: Attempt) -> Found:
         """It has no derivative."""
 
-    @abc.abstractmethod
-    def differentiable(
-        self, found: Found, reach: Scalar | None, stretch: Scalar
-    ) -> Vector:
-        """`found.x`, with the derivatives of the projection of `moving(reach)`.
+    def sides(self, found: Found) -> Int[Array, " rows"]:
+        """The faces of the rowwise blocks, told in the precision that found them."""
+        simplified, frame = self.simplified, self.simplified.part.frame
+        image = simplified.held.apply(
+            frame.whiten(self.bystanders.only_tied(found.x, self.bystanders.edge))
+        )
+        multipliers = simplified.scaled.forward(found.multipliers)
+        return simplified.held.sides_at(
+            image, multipliers, frame.shrinkage * found.margin
+        )
 
-        The hard multipliers for that point are those of `found`, times `stretch`.
-        """
+    def quick_solver(self, found: Found) -> AbstractQuickSolver | None:
+        """What it knows of the derivative's system, as a fast attempt."""
+        return None
 
     @property
     def repeats(self) -> bool:
@@ -109,43 +115,8 @@ class AbstractPath(abc.ABC):
     def headroom(self) -> float:
         """How far beyond the others such an entry may start, at no cost."""
         zero = self.simplified.part.zero
-        return precision_of(zero).headroom / epsilon(zero) ** 0.25
+        return precision_of(zero).headroom / precision_of(zero).rounding ** 0.25
 
     @functools.cached_property
     def first_reach(self) -> Scalar | None:
         return self.bystanders.first_reach(self.headroom) if self.pulls else None
-
-    def saved(self, reach: Scalar | None) -> Vector | None:
-        """The part of the point that bounds take off before the path sees it."""
-        bystanders = self.bystanders
-        if reach is None and (bystanders.box is None or bystanders.tied is None):
-            return None
-        saved = bystanders.x0 - bystanders.pulled(reach)
-        return jnp.where(bystanders.is_free(), 0, saved)
-
-    def moving(self, reach: Scalar | None) -> Vector:
-        """The pulled point, with derivatives that make up for what was `saved`.
-
-        The force M · saved is left out, since bounds bear it along their own rows.
-        Whatever the metric or those rows turn aside goes back into the point.
-        """
-        x0, metric, bystanders = self.simplified.part.x0, self.metric, self.bystanders
-        start = bystanders.pulled(reach)
-        if (saved := self.saved(reach)) is None:
-            return x0 if bystanders.tied is None else with_value(start, x0)
-        start = with_value(start, jnp.where(saved == 0, x0, 0))
-        saved = with_value(saved, jnp.where(saved == 0, 0, x0))
-        if any(bystanders.lone_rows):
-            drag = bystanders.drag(self.simplified.given, metric.stiffness * saved)
-            start -= metric.displacement(drag)
-        if isinstance(metric, AbstractCoupledMetric):
-            start += metric.displacement(metric.coupling(saved))
-        return start
-
-    def restored(self, y: Vector, y0: Vector, start: Vector) -> Vector:
-        """R⁻¹ y, where a free entry owes nothing to the rounding of its weight."""
-        x = self.frame.restore(y)
-        if self.bystanders.tied is None or isinstance(self.frame, Euclidean):
-            return x
-        is_free = self.bystanders.is_free()
-        return jnp.where(is_free, start + self.frame.restore(y - y0), x)

@@ -1,5 +1,6 @@
 """At most one block is left, and it has a direct projection."""
 
+import dataclasses
 from functools import partial
 
 import jax.numpy as jnp
@@ -7,14 +8,17 @@ import jax.numpy as jnp
 from .._atoms.base import Face
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import own_rounding
+from .._derivative.by_rows import ByRows
 from .._linalg.structured import is_selection
 from .._lowering.simplify import Simplified
+from .._plan.iteration import plan_iteration
 from .._problem.blocks import Block
 from .._problem.verdict import has_status, status_of
 from .._runtime.arrays import Scalar, Vector, constant, max_abs
 from .._runtime.loops import repeat, when
 from .._solution import Status
 from .base import AbstractPath, Attempt, Found, Request
+from .iterating import by_rows
 
 
 def _project(block: Block, face: Face, y0: Vector) -> Vector:
@@ -36,7 +40,9 @@ class ClosedForm(AbstractPath):
         super().__init__(simplified, request, None)
         # With one attempt, one evaluation serves the value and the derivative.
         self._only = (
-            None if self.repeats else self._solve(self.moving(self.first_reach))
+            None
+            if self.repeats
+            else self._solve(self.simplified.moving(self.first_reach))
         )
 
     @property
@@ -71,7 +77,7 @@ class ClosedForm(AbstractPath):
         final, metric = self.simplified.final, self.metric
         start = self.bystanders.only_tied(attempt.start, self.bystanders.edge)
         face, y0, y = self._only or self._solve(start)
-        multipliers = y0[:0]
+        multipliers, margin = y0[:0], attempt.scale.margin(metric.restore(y))
         for block in final.stack.blocks:
             if self._mixes_rows:
                 is_far = max_abs(attempt.start) > 5 * attempt.scale.size(
@@ -82,18 +88,24 @@ class ClosedForm(AbstractPath):
             if isinstance(block.atom, SoftInterval):
                 own = block.atom.pull_of_rows(image, block.operator.row_squares(y0))
             multipliers = final.backward(own, face, y0)
-            margin = metric.shrinkage * attempt.scale.margin(metric.restore(y))
-            face = block.atom.tightened(face, image, margin)
-        status = self.simplified.status
+            margin = attempt.scale.margin(metric.restore(y))
+            face = block.atom.tightened(face, image, metric.shrinkage * margin)
+        status = self.simplified.final_status
         status = jnp.where(
             has_status(status, Status.MAX_STEPS), status_of(True), status
         )
-        status = self.simplified.doubted(status)
-        return Found(metric.restore(y), multipliers, status, attempt.steps, face)
+        if self.simplified.doubts:  # nor can it tell a conflict from a thin wedge
+            is_sound = has_status(self.simplified.doubted(status), Status.CONVERGED)
+            status = jnp.where(is_sound, status, self.simplified.status)
+        return Found(
+            metric.restore(y), multipliers, status, attempt.steps, margin, face
+        )
 
-    def differentiable(
-        self, found: Found, reach: Scalar | None, stretch: Scalar
-    ) -> Vector:
-        start = self.moving(reach)
+    def differentiable(self, found: Found, reach: Scalar | None) -> Vector:
+        start = self.simplified.moving(reach)
         _, y0, y = self._only or self._solve(start, found.details)
-        return self.restored(y, y0, start)
+        return self.simplified.restored(self.metric, y, y0, start)
+
+    def quick_solver(self, found: Found) -> ByRows | None:
+        plan = plan_iteration(self.simplified.final.stack, found.x.size)
+        return by_rows(self.simplified, dataclasses.replace(plan, kept=0), None)

@@ -1,70 +1,53 @@
-"""Any problem, by the steps of a method, in the coordinates y = R x."""
+"""Paths that step towards a tolerance, in the coordinates y = R x."""
 
 import abc
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from .._constants.precision import precision_of
-from .._derivative.rule import differentiable, without_derivative
-from .._derivative.system import Optimum
-from .._linalg.operators import AbstractOperator
+from .._derivative.by_rows import ByRows
+from .._linalg.krylov import LinearMap
+from .._linalg.metric import AbstractMetric
+from .._linalg.operators import AbstractOperator, Identity, LinearPart
+from .._lowering.rewriting import Rewritten
 from .._lowering.simplify import Simplified
 from .._methods.base import Iterate, Outcome, Task, usable_start
 from .._plan.iteration import Plan, plan_iteration
-from .._problem.blocks import Problem, Stack
+from .._problem.blocks import Problem
 from .._problem.scale import Tolerance
-from .._problem.verdict import default_tolerance, has_answer, status_of
-from .._runtime.arrays import (
-    Flag,
-    Scalar,
-    Vector,
-    constant,
-    epsilon,
-    max_abs,
-    select,
-    strict_max,
-)
+from .._problem.split import Gram, Split
+from .._problem.verdict import Code, default_tolerance
+from .._runtime.arrays import Matrix, Vector, max_abs
 from .base import AbstractPath, Attempt, Found, Request, Wanted
 
 
 class AbstractIteration(AbstractPath):
-    """What all paths share that step towards a tolerance."""
+    """`frame` is the part of the metric that the `rewritten` blocks have taken in."""
 
-    def __init__(self, simplified: Simplified, request: Request, warm: Vector | None):
+    plan: Any
+    gram: Gram | None = None
+    curvature: AbstractOperator | None = None
+
+    def __init__(
+        self,
+        simplified: Simplified,
+        request: Request,
+        warm: Vector | None,
+        rewritten: Rewritten,
+        frame: AbstractMetric,
+    ):
         super().__init__(simplified, request, warm)
-        bystanders = self.bystanders
-        self.stack = bystanders.bounding(simplified.final.stack, bystanders.tied)
-        self.plan = self._plan()
-        self.gram = Task.gram_of(Problem(bystanders.x0, self.stack), self.plan)
-
-    @abc.abstractmethod
-    def _plan(self) -> Plan: ...
+        self.rewritten, self.frame = rewritten, frame
+        self.stack = self.bystanders.bounding(rewritten.stack, self.bystanders.tied)
 
     @abc.abstractmethod
     def _run(self, task: Task, start: Iterate) -> Outcome: ...
 
     @abc.abstractmethod
-    def _differentiable(self, problem: Problem, optimum: Optimum) -> Vector: ...
-
-    def _curvature(self) -> AbstractOperator | None:
-        """What the frame leaves of the metric."""
-        if not self.simplified.part.keeps_metric:
-            return None
-        factors = self.frame.restore(jnp.ones_like(self.bystanders.x0))
-        return self.metric.operator.scale_rows(factors).scale_columns(factors)
-
-    def _problem(self, start: Vector, stack: Stack, linear: Vector | None) -> Problem:
-        slope = None if linear is None else self.frame.restore(linear)
-        return Problem(self.frame.whiten(start), stack, self._curvature(), slope)
-
     def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
-        """Where a warm start leads. Newton's steps ask only that it be moderate."""
-        force = self.frame.whiten(problem.imbalance(problem.x0, warm))
-        y = problem.x0 - self.frame.whiten(self.metric.displacement(force))
-        limit = precision_of(y).max_warm_start * problem.size
-        size = strict_max(jnp.abs(jnp.concatenate([y, warm])))
-        is_usable = jnp.any(warm != 0) & (size <= limit)
-        return select(is_usable, (y, warm), (problem.x0, jnp.zeros_like(warm)))
+        """The first point and multipliers."""
 
     @property
     def pulls(self) -> bool:
@@ -75,17 +58,24 @@ class AbstractIteration(AbstractPath):
         return precision_of(self.bystanders.x0).headroom
 
     def _task(self, attempt: Attempt) -> Task:
-        metric, scale = self.frame, attempt.scale._replace(counted=None)
-        problem = self._problem(attempt.start, self.stack, attempt.linear)
+        frame, scale, linear = (
+            self.frame,
+            attempt.scale._replace(counted=None),
+            attempt.linear,
+        )
+        slope = None if linear is None else frame.restore(linear)
+        problem = Problem(
+            frame.whiten(attempt.start), self.stack, self.curvature, slope
+        )
         size = max_abs(attempt.start)
-        if attempt.linear is not None:
-            size = jnp.maximum(size, self.metric.reach_of(attempt.linear))
+        if linear is not None:
+            size = jnp.maximum(size, self.metric.reach_of(linear))
         if not self.request.method._finds_nearest:
             size = scale.x0_size  # such cycles forget a far start, and its rounding too
-        tolerance = Tolerance(self.request.tol, scale, size, metric)
+        tolerance = Tolerance(self.request.tol, scale, size, frame)
         if self.request.is_default_tol:
             tolerance = default_tolerance(problem, tolerance)
-        return Task(problem, tolerance, self.plan, self.gram, self.request.is_draft)
+        return Task(problem, tolerance, self.plan, self.gram)
 
     def _first(self, attempt: Attempt, task: Task) -> tuple[Vector, Vector]:
         if (warm := self.warm) is None:
@@ -94,40 +84,16 @@ class AbstractIteration(AbstractPath):
         if self.bystanders.has_bounds:
             start = self.bystanders.only_tied(attempt.start, self.bystanders.edge)
             warm = self.bystanders.refitted(warm, start, self.metric)
-        return self._start(task.problem, self.simplified.final.forward(warm))
-
-    def _is_face_unsure(self, task: Task, end: Iterate) -> Flag:
-        """Whether a row holds a nearly weightless entry by a force lost in rounding.
-
-        Only that force's sign tells whether the entry belongs far from the row.
-        """
-        eps, promise = epsilon(end.x), precision_of(end.x).promise
-        is_weak = self.metric.stiffness < 10 * eps / promise * self.frame.stiffness
-        noise = 100 * eps * jnp.maximum(max_abs(end.x), max_abs(end.multipliers))
-        is_unsure = jnp.array(False)
-        for block, own in self.stack.each(end.multipliers):
-            if block.is_linear and not block.is_equalities:
-                bounds, image = block.bounds, block.operator.apply(end.x)
-                is_tight = jnp.logical_or(*bounds.face(image, noise))
-                is_idle = (
-                    is_tight & (jnp.abs(own) <= noise) & (bounds.lower < bounds.upper)
-                )
-                touched = block.operator.adjoint(is_idle.astype(own.dtype)) != 0
-                is_unsure |= jnp.any(
-                    self.bystanders.only_tied(touched & is_weak, False)
-                )
-        return is_unsure
+        warm = self.rewritten.forward(self.simplified.plain.forward(warm))
+        return self._start(task.problem, warm)
 
     def find(self, attempt: Attempt) -> Found:
-        simplified, request, task = self.simplified, self.request, self._task(attempt)
+        request, task = self.request, self._task(attempt)
         # Only a limit that the user set is shared among the attempts.
         spent = jnp.int32(0) if request.max_steps is None else attempt.steps
-        start = Iterate(*self._first(attempt, task), simplified.status, spent)
+        start = Iterate(*self._first(attempt, task), self._first_status(), spent)
         outcome = self._run(task, start)
         y, multipliers, status, steps, _ = outcome.iterate
-        if task.problem.curvature is not None:
-            is_sure = ~self._is_face_unsure(task, outcome.iterate)
-            status = jnp.maximum(status, status_of(is_sure))
         if self.stack.is_soft:  # a force below the tolerance still has a derivative
             parts = self.stack.each(multipliers, self.stack.split(self.stack.apply(y)))
             multipliers = jnp.concatenate(
@@ -136,58 +102,82 @@ class AbstractIteration(AbstractPath):
                     for b, own, image in parts
                 ]
             )
-        bounds = None
+        bounds, shrinkage = None, self.frame.shrinkage
         if request.wanted == Wanted.REPORT and outcome.bounds is not None:
             distance, error = (jnp.asarray(own, y.dtype) for own in outcome.bounds())
-            bounds = distance, error / task.tolerance.metric.shrinkage
-        margin = task.tolerance.margin(y, max_abs(multipliers))
+            bounds = distance, error / shrinkage
         return Found(
-            task.tolerance.metric.restore(y),
-            simplified.final.backward(multipliers),
-            simplified.doubted(status),
+            self.frame.restore(y),
+            self.rewritten.backward(multipliers),
+            status,
             attempt.steps + steps - spent,
-            Optimum(
-                y, multipliers, margin, jnp.asarray(outcome.is_ill_conditioned), None
-            ),
-            bounds,
+            task.tolerance.margin(y, max_abs(multipliers)),
+            bounds=bounds,
         )
 
-    def differentiable(
-        self, found: Found, reach: Scalar | None, stretch: Scalar
-    ) -> Vector:
-        start, bystanders = self.moving(reach), self.bystanders
-        end, stack = found.details, self.simplified.final.stack
-        if bystanders.tied is not None:
-            stack = bystanders.bounding(stack, ~bystanders.is_free())
-        problem = self._problem(start, stack, self.simplified.part.linear)
-        y = bystanders.only_tied(end.x, constant(problem.x0))
-        if not (self.request.method._finds_nearest or stack.is_affine):
-            return self.metric.restore(without_derivative(y, problem))
-        # Whatever a failed example left behind must not reach a shared gradient.
-        multipliers = stack.with_hard_scaled(end.multipliers, stretch)
-        y, multipliers, margin = select(
-            has_answer(found.status) & jnp.isfinite(end.x.sum() + multipliers.sum()),
-            (y, multipliers, end.margin),
-            (
-                constant(problem.x0),
-                jnp.zeros_like(multipliers),
-                jnp.zeros_like(stretch),
-            ),
-        )
-        gram = self.gram and self.gram.matrix
-        optimum = Optimum(y, multipliers, margin, end.is_ill_conditioned, gram)
-        return self.restored(self._differentiable(problem, optimum), problem.x0, start)
+    def _first_status(self) -> Code:
+        return self.simplified.status
 
 
 class Iteration(AbstractIteration):
-    def _plan(self) -> Plan:
-        return plan_iteration(self.stack, self.bystanders.x0.size)
+    """The method's own steps, with the whole metric folded in.
+
+    In a fast attempt, they are only those that converge at a good linear rate.
+    """
+
+    def __init__(
+        self,
+        simplified: Simplified,
+        request: Request,
+        warm: Vector | None,
+        is_fast: bool = False,
+    ):
+        super().__init__(
+            simplified, request, warm, simplified.final, simplified.part.metric
+        )
+        self.is_fast, x0 = is_fast, self.bystanders.x0
+        self.plan = plan_iteration(self.stack, x0.size)
+        self.gram = Task.gram_of(Problem(x0, self.stack), self.plan)
 
     def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
         return problem.x0, usable_start(problem, warm)
 
-    def _run(self, task: Task, start: Iterate) -> Outcome:
-        return self.request.method._run(task, start, self.request.max_steps)
+    def _first_status(self) -> Code:
+        return self.simplified.status if self.is_fast else self.simplified.final_status
 
-    def _differentiable(self, problem: Problem, optimum: Optimum) -> Vector:
-        return differentiable(problem, self.plan, optimum)
+    def _run(self, task: Task, start: Iterate) -> Outcome:
+        method, max_steps = self.request.method, self.request.max_steps
+        run = method._attempt if self.is_fast else method._run
+        outcome = run(task, start, max_steps)
+        status = self.simplified.doubted(outcome.iterate.status)
+        return outcome._replace(iterate=outcome.iterate._replace(status=status))
+
+    def quick_solver(self, found: Found) -> ByRows | None:
+        return by_rows(self.simplified, self.plan, self.gram and self.gram.matrix)
+
+
+def by_rows(simplified: Simplified, plan: Plan, gram: Matrix | None) -> ByRows | None:
+    """Under a full metric, other sets than linear ones have another scale in the rule."""
+    part, final, scaled = simplified.part, simplified.final, simplified.scaled
+    is_coupled = part.has_curvature
+    if plan.quick_stride is None or (is_coupled and not final.stack.is_linear):
+        return None
+
+    def linear(function: LinearMap, rows: int, columns: int) -> LinearPart:
+        like = jnp.broadcast_to(part.zero, (columns,))
+        return LinearPart(eqx.filter_closure_convert(function, like), (rows, columns))
+
+    size, rows = part.x0.size, (scaled.stack.rows, final.stack.rows)
+    entries = Identity(size)
+    if is_coupled:
+        entries = linear(
+            lambda y: part.frame.whiten(part.metric.restore(y)), size, size
+        )
+    multipliers = linear(lambda own: scaled.forward(final.backward(own)), *rows)
+    return ByRows(
+        Split(Problem(part.x0, final.stack), plan.kept),
+        plan,
+        gram,
+        entries,
+        multipliers,
+    )

@@ -1,7 +1,7 @@
 """Calls outside every transformation, whose time goes mostly on compiling.
 
-On a CPU, a small one first runs a draft: the program without the finish and without a
-second round, compiled with no optimisation. The same judge checks it. The whole program
+On a CPU, a small one first runs a draft: the program's first attempt alone,
+compiled with no optimisation. The same judge checks it. The whole program
 is compiled only when a draft leaves its problem open.
 """
 
@@ -65,7 +65,7 @@ def run_call(call: Call, wanted: Wanted) -> tuple[Leaves, Any]:
         return _WHOLE[wanted](call)
     size = sum(leaf.size for leaf in jax.tree.leaves(call.x0))
     with choosing_for(known_platform() or "cpu"):
-        if may_draft(size, call.method._takes_active_set, call.max_steps):
+        if may_draft(size, call.method._has_core, call.max_steps):
             draft = _draft(*_partition(call), wanted)
             if draft is not None and not jax.device_get(draft[1]):
                 return draft[0]

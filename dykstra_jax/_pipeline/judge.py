@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from .._atoms.exponential import is_live, overflows, safe_exp
 from .._atoms.interval import own_rounding
-from .._constants.precision import precision_of, promise_at
+from .._constants.precision import promise_at
 from .._lowering.rewriting import Rewritten
 from .._lowering.simplify import Simplified
 from .._methods.entropic.task import EntropicEnd
@@ -28,6 +28,7 @@ from .._problem.entropic import EntropicProblem
 from .._problem.entropic_verdict import drowning
 from .._problem.verdict import Code, has_status, status_of
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs, strict_max
+from .._runtime.float64 import coarsest_epsilon
 from .._runtime.loops import when
 from .._solution import Status
 from .answer import Answer
@@ -80,10 +81,6 @@ def _misses(
     return violation, residual
 
 
-def _dual_cap(promise: Scalar) -> Scalar:
-    return jnp.maximum(promise, 2 * precision_of(promise).dual_cap)
-
-
 def _measure(
     simplified: Simplified,
     stack: Stack,
@@ -99,7 +96,8 @@ def _measure(
     # Sums of differences magnify rounding by as much as their rows cancel.
     cancellation = min(block.operator.cancellation for block in stack.blocks)
     moves = max_abs(attempt.start) + max_abs(x) / cancellation
-    noise = 64 * epsilon(x) * (max_abs(multipliers) + firmest * moves)
+    eps = coarsest_epsilon(stack, x)
+    noise = 64 * eps * (max_abs(multipliers) + firmest * moves)
     if attempt.linear is not None:
         imbalance += attempt.linear
         noise += 64 * epsilon(x) * max_abs(attempt.linear)
@@ -123,7 +121,8 @@ def judge(
         return Verdict(x, status, scale.size(x), jnp.array(False))
 
     stack = bystanders.bounding(simplified.given, bystanders.tied)
-    violation, error = _measure(simplified, stack, attempt, x, found.multipliers)
+    multipliers = simplified.plain.backward(found.multipliers)
+    violation, error = _measure(simplified, stack, attempt, x, multipliers)
     promise = promise_at(request.tol)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
     is_loose = ~(violation <= promise / 10 * size)
@@ -137,11 +136,11 @@ def judge(
     )
     is_apex = is_claimed & is_loose & is_tiny
     # Forces that drown the scale and still leave a violation are a conflict's.
-    forces = max_abs(found.multipliers) / _firmest(simplified, x)
+    forces = max_abs(multipliers) / _firmest(simplified, x)
     is_strained = is_loose & (100 * epsilon(x) * forces > scale.of(x))
     holds = is_apex | ((violation <= promise * size) & ~is_strained)
     if request.method._finds_nearest:
-        holds &= error <= _dual_cap(promise) * scale.of(x)
+        holds &= error <= promise * scale.of(x)
     return Verdict(
         jnp.where(is_apex, 0, x),
         jnp.maximum(status, status_of(holds)),
@@ -183,7 +182,7 @@ def judge_entropic(
         error = jnp.maximum(
             strict_max(jnp.abs(x - ideal) - blur), max_abs(residual) - noise * scale
         )
-        holds = (violation <= promise * scale) & (error <= _dual_cap(promise) * scale)
+        holds = (violation <= promise * scale) & (error <= promise * scale)
         # Forces that drown the logits are a conflict's, and round x away.
         holds &= (
             drowning(given.original, end.multipliers, logits, x) <= promise / 2 * scale

@@ -26,7 +26,7 @@ def _record(part: FlatPart, request: Request, steps: int) -> History:
     request.method._check(simplified.given, part.x0)
     problem, size = Problem(part.x0, simplified.final.stack), max_abs(part.x0)
     multipliers = jnp.broadcast_to(part.zero, (problem.stack.rows,))
-    start = Iterate(part.x0, multipliers, simplified.status, jnp.int32(0))
+    start = Iterate(part.x0, multipliers, simplified.final_status, jnp.int32(0))
     if problem.stack.blocks:
         plan = plan_iteration(problem.stack, part.x0.size)
         tolerance = Tolerance(request.tol, Scale(size), size)

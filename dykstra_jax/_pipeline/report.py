@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 
 from .._lowering.simplify import Simplified
-from .._paths.base import Found, Request
+from .._methods.base import distance_bound_near
+from .._paths.base import Request
+from .._problem.blocks import Problem
 from .._problem.scale import Scale
 from .._problem.verdict import has_status
 from .._runtime.arrays import Scalar, Vector, constant, inner, norm
 from .._solution import Status
 from .answer import Report
-from .rounds import Pull
+from .claim import Claim
 
 
 def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
@@ -17,9 +19,8 @@ def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
     return jnp.maximum(norm(polar) - error, 0) ** 2
 
 
-def report(
-    simplified: Simplified, request: Request, pull: Pull, found: Found
-) -> Report:
+def report(simplified: Simplified, request: Request, found: Claim) -> Report:
+    pull = found.pull
     part, given = constant((simplified.part, simplified.given))
     x, whiten, shrinkage = found.x, part.metric.whiten, part.metric.shrinkage
     converged = has_status(found.status, Status.CONVERGED)
@@ -29,7 +30,13 @@ def report(
     if part.linear is not None:
         distance += 2 * inner(part.linear, x)
         least = inner(part.linear, 2 * part.x0 - part.metric.displacement(part.linear))
-    distance = jnp.where(converged, distance, least)
+    elif found.bounds is None and not part.has_curvature and given.blocks:
+        problem = constant(Problem(whiten(part.x0), simplified.scaled.stack))
+        multipliers = constant(simplified.scaled.forward(found.multipliers))
+        least = jnp.nan_to_num(
+            distance_bound_near(problem, whiten(x), multipliers), posinf=0
+        )
+    distance = jnp.where(converged & request.method._finds_nearest, distance, least)
     if found.bounds is not None:
         # Pulling an entry in shortens its way to the bound, which every x must go.
         start = simplified.bystanders.pulled(pull.reach)

@@ -20,6 +20,7 @@ from .._problem.verdict import has_status, status_of
 from .._runtime.arrays import (
     Count,
     Flag,
+    Mask,
     Scalar,
     Vector,
     constant,
@@ -79,7 +80,8 @@ def _nearer(
     stack, given = path.simplified.given, _given(path, last.pull, last.growth, x)
     force = soft = 0
     if stack.is_soft:
-        force = stack.adjoint(stack.with_hard_scaled(found.multipliers, 0))
+        plain = path.simplified.plain.stack
+        force = plain.adjoint(plain.with_hard_scaled(found.multipliers, 0))
         if given.linear is None:  # or else that takes it, with no solve
             soft = path.metric.displacement(force)
     far = given.distance(path, x + soft)
@@ -97,6 +99,16 @@ def _nearer(
     return nearer._replace(is_blurred=is_blurred)
 
 
+def _refutations(
+    path: AbstractPath, reach: Scalar | None, x: Vector
+) -> tuple[Mask, Mask]:
+    """The entries that have left their bound, and those of them that were pulled in."""
+    bystanders = path.bystanders
+    least = promise_at(path.request.tol) / 10 * Scale(bystanders.least_size).of(x)
+    is_lifted = bystanders.lifts(x) > least
+    return is_lifted, is_lifted & (jnp.abs(bystanders.overshoot) > reach)
+
+
 def _wider(
     path: AbstractPath, last: _Round, x: Vector, is_still: Flag
 ) -> tuple[_Round, Flag]:
@@ -105,8 +117,8 @@ def _wider(
     assert reach is not None
     least, headroom = bystanders.least_size, precision_of(x).headroom
     lifts, distances = bystanders.lifts(x), jnp.abs(bystanders.overshoot)
-    is_lifted = lifts > promise_at(path.request.tol) / 10 * Scale(least).of(x)
-    nearest = jnp.min(jnp.where(is_lifted & (distances > reach), distances, jnp.inf))
+    is_lifted, refutes = _refutations(path, reach, x)
+    nearest = jnp.min(jnp.where(refutes, distances, jnp.inf))
     is_refuted = nearest < jnp.inf
     growth = jnp.maximum(jnp.where(is_still, last.growth**2, 1), 2 * headroom)
     wider = jnp.minimum(growth * jnp.maximum(reach, jnp.max(lifts)), headroom * nearest)
@@ -149,28 +161,49 @@ def _following(
     return select(goes_on, nearer, wider), goes_on | is_void, is_void
 
 
-def _play(
-    path: AbstractPath, round: _Round, steps: Count
-) -> tuple[Found, _Round, Flag]:
-    """What is found and judged, the following round, and whether that is needed."""
+def _judged(path: AbstractPath, round: _Round, steps: Count) -> tuple[Found, Verdict]:
     start, pull, is_near = round.start, round.pull, round.pull.share < 1
     x0_size = jnp.where(is_near, round.distance(path), pull.x0_size)
     origin = start if path.simplified.part.is_polar else None
     scale = Scale(x0_size, path.bystanders.tied, origin)
     attempt = Attempt(start, scale, steps, round.linear)
     claim = path.find(attempt)
-    verdict = judge(path.simplified, path.request, attempt, claim)
-    found = claim._replace(x=verdict.x, status=verdict.status)
-    if not path.repeats:
-        return found, round, jnp.array(False)
+    return claim, judge(path.simplified, path.request, attempt, claim)
 
-    is_unusual = verdict.is_loose | is_near | (round.growth > 1)
+
+def _first_round(path: AbstractPath) -> _Round:
+    one = constant(path.simplified.part.zero) + 1
+    pull = Pull(path.first_reach, one, path.bystanders.least_size)
+    return vary_together(_given(path, pull, one, None), one)
+
+
+def play_once(path: AbstractPath) -> tuple[Found, Pull]:
+    """What one attempt finds. It stays open if it calls for another round."""
+    first = _first_round(path)
+
+    def play(first: _Round) -> Found:
+        claim, verdict = _judged(path, first, vary_together(jnp.int32(0), first))
+        stands = ~verdict.is_loose | (not path.repeats)
+        if path.pulls:
+            stands &= ~jnp.any(_refutations(path, first.pull.reach, verdict.x)[1])
+        return claim._replace(
+            x=verdict.x, status=jnp.maximum(verdict.status, status_of(stands))
+        )
+
+    # No derivative may enter through the arrays that it holds.
+    return constant(eqx.filter_closure_convert(play, first))(first), first.pull
+
+
+def _play(
+    path: AbstractPath, round: _Round, steps: Count
+) -> tuple[Found, _Round, Flag]:
+    """What is found and judged, the following round, and whether that is needed."""
+    pull, (claim, verdict) = round.pull, _judged(path, round, steps)
+    found = claim._replace(x=verdict.x, status=verdict.status)
+    is_unusual = verdict.is_loose | (pull.share < 1) | (round.growth > 1)
     if pull.reach is not None:
         is_unusual |= max_abs(path.bystanders.overshoot) > pull.reach
     is_unusual &= has_status(claim.status, Status.CONVERGED)
-    if path.request.is_draft:
-        status = jnp.where(is_unusual, status_of(False), found.status)
-        return found._replace(status=status), round, is_unusual
     following, goes_on, is_void = when(
         is_unusual,
         lambda: _following(path, round, claim, verdict),
@@ -190,18 +223,16 @@ class _Progress(NamedTuple):
     number: Count
 
 
-def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
+def run_rounds(path: AbstractPath, steps: Count) -> tuple[Found, Pull]:
     """What was found in the end, with the judge's x and status, and from where."""
-    bystanders, one = path.bystanders, constant(path.simplified.part.zero) + 1
-    pull = Pull(path.first_reach, one, bystanders.least_size)
-    first = _given(path, pull, one, None)
-    first, none = vary_together((first, jnp.int32(0)), one)
+    if path.request.is_draft or not path.repeats:
+        return play_once(path)
+    first = _first_round(path)
+    steps, none = vary_together((steps, jnp.int32(0)), first)
     # It is traced once, and no derivative may enter through the arrays that it holds.
     play = constant(
         eqx.filter_closure_convert(jax.jit(partial(_play, path)), first, none)
     )
-    if path.request.is_draft or not path.repeats:
-        return play(first, none)[0], pull
 
     def advance(last: _Progress) -> _Progress:
         found, following, is_open = play(last.following, last.found.steps)
@@ -212,10 +243,10 @@ def run_rounds(path: AbstractPath) -> tuple[Found, Pull]:
         return _Progress(*best, following, is_open, last.number + 1)
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: play(first, none)[0]))
-    nothing = nothing._replace(status=status_of(False))
+    nothing = nothing._replace(status=status_of(False), steps=steps)
     return queued_loop(
         lambda last: last.is_open & (last.number < _MAX_ROUNDS),
         advance,
-        _Progress(nothing, pull, first, jnp.array(True), none),
+        _Progress(nothing, first.pull, first, jnp.array(True), none),
         Grouping(),
     )[:2]

@@ -65,7 +65,7 @@ def plan_entropic(merged: Rewritten, size: int, needs: Needs) -> EntropicPlan:
     rows = sum(block.rows for block in rest)
     # Sums form a network, on which conjugate gradients are quick.
     factorises = (
-        needs.takes_active_set
+        needs.has_core
         and not all(map(is_plain, rest))
         and rows <= thresholds.WIDE
         and rows * size <= thresholds.MAX_HESSIAN_ROWS

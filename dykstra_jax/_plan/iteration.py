@@ -1,31 +1,14 @@
 """How a problem is iterated on and differentiated."""
 
-import dataclasses
-
 import equinox as eqx
 
 from .._constants import thresholds
 from .._constants.platforms import NOWHERE, TAKES_QUASI_NEWTON_STEPS, ByPlatform
-from .._linear_solvers.band import AbstractBandSolver
-from .._linear_solvers.base import AbstractSolver
-from .._linear_solvers.bordered import BorderedSolver
-from .._linear_solvers.chain import ChainSolver
 from .._linear_solvers.dense import DenseSolver
-from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._problem.blocks import Block, Stack
 from .._runtime.groups import Grouping
 from .grouping import plan_grouping
-from .linear_solvers import (
-    Patience,
-    Solving,
-    chain_solver,
-    cost_in_steps,
-    derivative_solver,
-    derivative_solving,
-    finish_solver,
-    finish_solving,
-    patience_with,
-)
+from .linear_solvers import chain_solver, cost_in_steps, finish_solver
 
 
 class Plan(eqx.Module):
@@ -43,7 +26,6 @@ class Plan(eqx.Module):
         bounds_error: Whether Perkins's bound is cheap enough to report unasked.
         steps: The grouping of first-order and conjugate-gradient steps.
         sweeps: The grouping of the papers' methods.
-        interior: The solver for interior-point steps before the finish, if any.
     """
 
     kept: int | None = eqx.field(static=True)
@@ -56,64 +38,27 @@ class Plan(eqx.Module):
     bounds_error: bool = eqx.field(static=True)
     steps: Grouping = eqx.field(static=True)
     sweeps: Grouping = eqx.field(static=True)
-    interior: AbstractSolver | None
-    patience: Patience = eqx.field(static=True)
-    finish: Solving
-    derivative: Solving
 
 
-def plan_iteration(
-    stack: Stack, size: int, solver: AbstractSolver | None = None
-) -> Plan:
-    """A path that takes no first-order step brings its `solver`."""
-    kept = None if solver else _kept_block(stack)
-    rest = stack.without(kept)
-    finish = solver or finish_solver(stack, size, chain_solver(stack))
-    derivative = solver or derivative_solver(stack, kept, size)
-    is_chain = isinstance(derivative, ChainSolver)
-    factorises_at_once = (is_chain and cost_in_steps(derivative, rest, size) < 100) or (
-        isinstance(derivative, DenseSolver)
-        and not derivative.factorises_rows
-        and rest.rows >= thresholds.TALL * size
-    )
+def plan_iteration(stack: Stack, size: int) -> Plan:
+    kept = _kept_block(stack)
+    rest, solver = stack.without(kept), finish_solver(stack, size, chain_solver(stack))
+    is_tall = isinstance(solver, DenseSolver) and rest.rows >= thresholds.TALL * size
     is_kept_costly = kept is not None and stack.blocks[kept].atom.is_costly
     return Plan(
         kept=kept,
-        uses_gram=not solver and _gram_pays(stack, kept, size),
+        uses_gram=_gram_pays(stack, kept, size),
         # Tests are rare if one costs more than a step.
         stride=1 if is_kept_costly else 3 if rest.is_costly else 8,
         is_light=stack.is_rowwise,
         quasi_newton=TAKES_QUASI_NEWTON_STEPS if rest.is_linear else NOWHERE,
-        # The dearer the finish, the slower the progress that is worth keeping.
-        pace=min(max(cost_in_steps(finish, stack, size) / 2, 2), 40),
-        quick_stride=None if factorises_at_once else 2 if stack.is_costly else 6,
+        # The dearer the core, the slower the progress that is worth keeping.
+        pace=min(max(cost_in_steps(solver, stack, size) / 2, 2), 40),
+        quick_stride=None if is_tall else 2 if stack.is_costly else 6,
         bounds_error=stack.rows * size <= thresholds.MAX_UNASKED_BOUND,
         steps=plan_grouping(_step_lanes(stack, rest)),
         sweeps=plan_grouping(64),
-        interior=finish
-        if stack.is_rowwise and _is_direct(finish, bool(solver))
-        else None,
-        patience=patience_with(finish),
-        finish=finish_solving(finish, stack, size),
-        derivative=finish_solving(solver, stack, size)
-        if solver
-        else derivative_solving(derivative, rest.rows, size),
     )
-
-
-def _is_direct(solver: AbstractSolver, is_first: bool) -> bool:
-    """Whether it suits interior steps. After first-order ones, only a band gains."""
-    if isinstance(solver, MatrixFreeSolver):
-        return isinstance(solver.preconditioner, BorderedSolver)
-    return is_first or isinstance(solver, AbstractBandSolver)
-
-
-def plan_separated_derivative(plan: Plan, stack: Stack) -> Plan:
-    """The first block is kept, and the system of the few others is factorised."""
-    rest = stack.without(0)
-    solver = DenseSolver((False,) * len(rest.blocks), factorises_rows=True)
-    solving = Solving(solver, plan.finish.grouping)
-    return dataclasses.replace(plan, kept=0, quick_stride=None, derivative=solving)
 
 
 def _can_keep(block: Block) -> bool:

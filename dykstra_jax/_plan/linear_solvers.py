@@ -1,10 +1,7 @@
-"""Which linear solvers serve the finish and the derivative."""
+"""The layouts of the linear solvers, and what each costs."""
 
 import itertools
 import math
-from typing import NamedTuple
-
-import equinox as eqx
 
 from .._constants import thresholds
 from .._linalg.elimination import eliminate
@@ -19,20 +16,6 @@ from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._linear_solvers.tiled import TiledSolver
 from .._problem.blocks import Stack
 from .._runtime.arrays import Matrix
-from .._runtime.groups import Grouping
-from .grouping import plan_grouping
-
-
-class Patience(NamedTuple):
-    """The work that the finish may do without halving its error."""
-
-    steps: float
-    passes: float  # of conjugate gradients
-
-
-class Solving(eqx.Module):
-    solver: AbstractSolver
-    grouping: Grouping = eqx.field(static=True)
 
 
 def pieces_of(length: int, width: int) -> int:
@@ -121,14 +104,13 @@ def _can_form_densely(stack: Stack, size: int) -> bool:
 def dense_solver(
     stack: Stack,
     size: int,
-    factorises_rows: bool = False,
     curvature: Matrix | None = None,
 ) -> DenseSolver:
     gathers = [
         isinstance(b.operator, Dense) and b.rows >= thresholds.TALL * size
         for b in stack.blocks
     ]
-    return DenseSolver(tuple(gathers), factorises_rows, curvature)
+    return DenseSolver(tuple(gathers), curvature)
 
 
 def finish_solver(stack: Stack, size: int, chain: AbstractBandSolver) -> AbstractSolver:
@@ -146,28 +128,6 @@ def finish_solver(stack: Stack, size: int, chain: AbstractBandSolver) -> Abstrac
     return MatrixFreeSolver(chain)
 
 
-def derivative_solver(stack: Stack, kept: int | None, size: int) -> AbstractSolver:
-    rest = stack.without(kept)
-    chain = chain_solver(rest)
-    is_kept_box = kept is None or stack.blocks[kept].is_box
-    if chain.is_exact and is_kept_box and size > thresholds.SHORT_CHAIN:
-        return chain
-    if _can_form_densely(rest, size):
-        if stack.is_polyhedral and size < rest.rows and size <= thresholds.MAX_DENSE:
-            return dense_solver(rest, size)
-        if rest.rows <= thresholds.MAX_DENSE and (
-            size <= thresholds.MAX_DENSE or not stack.is_costly
-        ):
-            return dense_solver(rest, size, factorises_rows=True)
-    if (
-        chain.chain
-        and rest.is_rowwise
-        and rows_outside(rest, chain.members) <= thresholds.FEW_ROWS
-    ):
-        return chain
-    return MatrixFreeSolver()
-
-
 def cost_in_steps(solver: AbstractSolver, stack: Stack, size: int) -> float:
     """Roughly how many of Dykstra's steps one Newton step costs."""
     step = 2 * stack.cost + 30 * stack.rows + 1000
@@ -177,12 +137,6 @@ def cost_in_steps(solver: AbstractSolver, stack: Stack, size: int) -> float:
         return 60
     rows = 2 * size if stack.rows >= thresholds.TALL * size else stack.rows
     return (size**2 * (size + rows) + 25_000 + 30 * stack.rows) / step
-
-
-def patience_with(solver: AbstractSolver) -> Patience:
-    chain = solver.chain if isinstance(solver, ChainSolver) else None
-    steps = thresholds.IDLE_ARITHMETIC / _arithmetic(chain) if chain else math.inf
-    return Patience(min(max(steps, 15), 500), thresholds.IDLE_PASSES)
 
 
 def _chain_workspace(solver: AbstractSolver) -> int:
@@ -197,13 +151,6 @@ def _chain_workspace(solver: AbstractSolver) -> int:
     return 6 * chain.length * chain.width**2 + 3 * chain.ordered.pairs[0].size + fill
 
 
-def _solving(solver: AbstractSolver, workspace: int) -> Solving:
-    """`workspace` is the floats that one example holds during a solve."""
-    return Solving(
-        solver, plan_grouping(min(16, thresholds.CACHE // workspace), workspace)
-    )
-
-
 def _border_rows(solver: AbstractSolver, stack: Stack) -> int:
     own = solver.preconditioner if isinstance(solver, MatrixFreeSolver) else None
     if not isinstance(own, BorderedSolver):
@@ -212,18 +159,16 @@ def _border_rows(solver: AbstractSolver, stack: Stack) -> int:
     return rows if own.factors is None else rows + own.factors.shape[1]
 
 
-def finish_solving(solver: AbstractSolver, stack: Stack, size: int) -> Solving:
-    rows, border = stack.rows, _border_rows(solver, stack)
+def patience_with(solver: AbstractSolver) -> float:
+    chain = solver.chain if isinstance(solver, ChainSolver) else None
+    steps = thresholds.IDLE_ARITHMETIC / _arithmetic(chain) if chain else math.inf
+    return min(max(steps, 15), 500)
+
+
+def workspace_of(solver: AbstractSolver, stack: Stack, size: int) -> int:
+    """The floats that one example holds during a solve."""
     if isinstance(solver, DenseSolver):
-        return _solving(
-            solver, size * (3 * size + min(rows, thresholds.TALL * size)) + 24 * rows
-        )
-    return _solving(
-        solver, (24 + 3 * border) * size + 24 * rows + _chain_workspace(solver)
-    )
-
-
-def derivative_solving(solver: AbstractSolver, rows: int, size: int) -> Solving:
-    matrices = 3 * min(rows, size) * min(rows + size, thresholds.TALL * size)
-    own = matrices if isinstance(solver, DenseSolver) else _chain_workspace(solver)
-    return _solving(solver, 24 * (rows + size) + own)
+        own = size * (3 * size + min(stack.rows, thresholds.TALL * size))
+    else:
+        own = (24 + 3 * _border_rows(solver, stack)) * size + _chain_workspace(solver)
+    return own + 24 * stack.rows

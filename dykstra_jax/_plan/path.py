@@ -1,33 +1,94 @@
 """Which path a part takes."""
 
+import enum
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import jax
+
 from .._constants import thresholds
+from .._linalg.banded import Banded
 from .._linalg.blockwise import AbstractBlockwise
 from .._linalg.metric import (
-    AbstractCoupledMetric,
     AbstractMetric,
     Euclidean,
-    FullMetric,
 )
 from .._linalg.operators import Dense, Identity, Sparse
-from .._linalg.structured_metrics import LowRankMetric, StructuredMetric
+from .._linalg.structured_metrics import StructuredMetric
 from .._linear_solvers.tiled import curved_groups
-from .._lowering.part_kinds import BoxPart, FlatPart, Part
+from .._lowering.part_kinds import BoxPart, Part
+from .._lowering.simplify import Simplified
 from .._lowering.slack import count_slacks
 from .._problem.blocks import Stack
-from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
 from .._runtime.arrays import batches_of, signature
 from .._runtime.lanes import Lanes
 from .grouping import plan_lanes
-from .linear_solvers import chain_solver
+from .linear_solvers import chain_solver, cost_in_steps
 from .rewrites import Needs
+from .solver import is_separable
 
 
 class ActiveSetPlan(NamedTuple):
     max_steps: int
     lanes: Lanes
+
+
+class Attempting(enum.Enum):
+    CLOSED_FORM = enum.auto()
+    ACTIVE_SET = enum.auto()
+    FIRST_ORDER = enum.auto()
+
+
+class Route(NamedTuple):
+    """The fast attempt, if there is one.
+
+    Attributes:
+        is_direct: Whether it is a closed form that is well conditioned, and so needs
+            neither float64 nor the derivative rule.
+    """
+
+    attempt: Attempting | None
+    active_set: ActiveSetPlan | None = None
+    is_direct: bool = False
+
+
+# Without it, a small problem goes the way of a large one. It is in JAX's cache keys.
+may_take_active_set = jax.make_user_context(default_value=True)
+
+
+def plan_route(simplified: Simplified, needs: Needs) -> Route:
+    part, plain, final = simplified.part, simplified.plain.stack, simplified.final.stack
+    if is_closed_form(final, needs) and not part.keeps_metric:
+        return Route(Attempting.CLOSED_FORM, is_direct=not simplified.doubts)
+    if needs.keeps_sets_apart:
+        return Route(None)
+    if plan := plan_active_set(plain, part.x0.size, part.metric, needs):
+        return Route(Attempting.ACTIVE_SET, plan)
+    if needs.has_core and (part.keeps_metric or _is_structured(simplified)):
+        return Route(None)
+    return Route(Attempting.FIRST_ORDER)
+
+
+def _is_structured(simplified: Simplified) -> bool:
+    """Whether first-order steps could only delay a factorisation."""
+    part, stack = simplified.part, simplified.scaled.stack
+    if part.has_curvature:
+        return False
+    if is_separable(stack, None, size := part.x0.size):
+        return True
+    if not all(
+        (b.is_rowwise and (b.is_diagonal or b.operator.pattern)) or curved_groups(b)
+        for b in stack.blocks
+    ):
+        return False
+    operators = [block.operator for block in stack.blocks]
+    if any(isinstance(own, AbstractBlockwise) for own in operators):
+        return True
+    if not any(isinstance(own, Sparse | Banded) for own in operators):
+        return False
+    chain = chain_solver(stack)
+    is_cheap = cost_in_steps(chain, stack, size) <= thresholds.CHEAP_BAND
+    return chain.is_exact and (is_cheap or stack.is_equalities)
 
 
 def plan_batches(parts: list[Part]) -> list[list[int]]:
@@ -55,53 +116,17 @@ def plan_active_set(
 ) -> ActiveSetPlan | None:
     """How the active set takes this stack, unless iterating is the better choice."""
     is_structured = isinstance(metric, StructuredMetric)
-    if is_structured or not (needs.takes_active_set and stack.is_rowwise):
+    if is_structured or not (needs.has_core and stack.is_rowwise):
         return None
     size += count_slacks(stack)
     soft_rows = stack.rows - stack.hard_part().rows
     usual_steps = 4 * (min(size, stack.rows) + soft_rows) + 8
     if needs.max_steps is not None and needs.max_steps < usual_steps:
         return None
-    if not _active_set_pays(stack, size, metric):
+    if not (may_take_active_set.value and _active_set_pays(stack, size, metric)):
         return None
     max_steps = needs.max_steps or max(10 * usual_steps, 2000)
     return ActiveSetPlan(max_steps, plan_lanes(stack.rows, size))
-
-
-def is_separable(part: FlatPart, stack: Stack, needs: Needs) -> bool:
-    """Whether few rows link entries whose costs have kinks, or that factors couple."""
-    rows = linking_part(stack)
-    if not (needs.takes_active_set and rows.is_rowwise):
-        return False
-    if isinstance(part.metric, LowRankMetric):
-        return rows.rows <= min(part.x0.size, thresholds.FEW_LINKS)
-    if isinstance(part.metric, AbstractCoupledMetric):
-        return False
-    is_linked = bool(rows.blocks) or any(map(is_norm_ball, stack.blocks))
-    has_costs = part.keeps_metric or any(
-        is_entry_cost(b) and b.atom.is_soft for b in stack.blocks
-    )
-    return (
-        is_linked
-        and has_costs
-        and rows.rows <= min(part.x0.size / 4, thresholds.FEW_LINKS)
-    )
-
-
-def is_factorised(part: FlatPart, stack: Stack, needs: Needs) -> bool:
-    """Whether first-order steps could only delay a factorisation."""
-    if part.keeps_metric or not needs.takes_active_set:
-        return part.keeps_metric
-    if not all(
-        (b.is_rowwise and (b.is_diagonal or b.operator.pattern)) or curved_groups(b)
-        for b in stack.blocks
-    ):
-        return False
-    operators = [block.operator for block in stack.blocks]
-    if any(isinstance(own, AbstractBlockwise) for own in operators):
-        return True
-    is_sparse = any(isinstance(own, Sparse) for own in operators)
-    return is_sparse and stack.is_equalities and chain_solver(stack).is_exact
 
 
 def fits_one_kernel(given: Stack, plan: ActiveSetPlan) -> bool:
@@ -117,9 +142,6 @@ def fits_one_kernel(given: Stack, plan: ActiveSetPlan) -> bool:
 
 def _active_set_pays(stack: Stack, size: int, metric: AbstractMetric) -> bool:
     """Each of its steps costs size², whereas iteration slows with every added row."""
-    if isinstance(metric, FullMetric) and metric.matrix.dtype.itemsize < 8:
-        # Iteration would lose as many digits as the metric's factor is ill-conditioned.
-        return size <= thresholds.MAX_ACTIVE and can_hold_densely(stack.rows, size)
     # Weights or penalties that differ by orders of magnitude slow only iteration.
     is_stiff = stack.is_soft or not isinstance(metric, Euclidean)
     if size <= (thresholds.SMALL if is_stiff else thresholds.TINY):

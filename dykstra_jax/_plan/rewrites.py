@@ -18,7 +18,7 @@ class Needs(NamedTuple):
     takes_closed_forms: bool = True
     finds_nearest: bool = True
     max_steps: int | None = None
-    takes_active_set: bool = False
+    has_core: bool = False
 
 
 def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
@@ -39,10 +39,13 @@ def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
         closed_forms.append(rules.clip_monotone)
         if needs.max_steps is None or needs.max_steps >= thresholds.USUAL_PASSES:
             closed_forms.append(rules.cut_box)
-    projections = (  # these are Euclidean
+    final_rules = (
+        rules.merge_equalities,
+        fold_metric,
+        rules.orthonormalise_again,
         *closed_forms,
-        rules.pool_monotone(thresholds.LONG_MONOTONE),
-        rules.fit_convex(thresholds.SHORT_CONVEX),
+        rules.pool_monotone,
+        rules.fit_convex,
     )
     return Lowering(
         takes_polar=True,
@@ -60,10 +63,5 @@ def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
             rules.merge_disjoint_sums,
             rules.sums_to_marginals,
         ),
-        final_rules=(
-            rules.merge_equalities,
-            fold_metric,
-            rules.orthonormalise_again,
-            *(() if kept else projections),
-        ),
+        final_rules=() if kept else final_rules,
     )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Int
 
 from .._atoms.base import AbstractAtom, AbstractRowwise, Face, Margin
 from .._atoms.costs import SoftInterval
@@ -157,7 +158,7 @@ class Stack(eqx.Module):
         terms = [block.operator.adjoint(part) for block, part in self.each(stacked)]
         return sum(terms[1:], terms[0])
 
-    def _joined(self, parts: list[Vector], like: Vector) -> Vector:
+    def joined(self, parts: list[Vector], like: Vector) -> Vector:
         """A GPU's compiler fails if it fuses a set's sums with a join to one row."""
         if any(block.rows == 1 for block in self.blocks):
             parts = [
@@ -167,18 +168,18 @@ class Stack(eqx.Module):
         return concatenate(parts, like)
 
     def nearest(self, z: Vector) -> Vector:
-        return self._joined([b.atom.nearest(part) for b, part in self.each(z)], z)
+        return self.joined([b.atom.nearest(part) for b, part in self.each(z)], z)
 
     def outside(self, z: Vector) -> Vector:
-        return self._joined([b.atom.outside(part) for b, part in self.each(z)], z)
+        return self.joined([b.atom.outside(part) for b, part in self.each(z)], z)
 
     def outside_on_faces(self, faces: list[Face], z: Vector) -> Vector:
         parts = self.each(z, faces)
-        return self._joined([b.atom.outside_on_face(f, own) for b, own, f in parts], z)
+        return self.joined([b.atom.outside_on_face(f, own) for b, own, f in parts], z)
 
     def residual(self, image: Vector, multipliers: Vector) -> Vector:
         parts = self.each(image, self.split(multipliers))
-        return self._joined([b.atom.residual(*both) for b, *both in parts], image)
+        return self.joined([b.atom.residual(*both) for b, *both in parts], image)
 
     def at_step(self, length: Scalar | float) -> "Stack":
         if not self.is_soft:
@@ -192,25 +193,40 @@ class Stack(eqx.Module):
         return sum((b.atom.soft_cost(part) for b, part in self.each(z)), 0.0)
 
     def faces_at(
-        self, image: Vector, multipliers: Vector, margin: Margin
+        self,
+        image: Vector,
+        multipliers: Vector,
+        margin: Margin,
+        sides: Int[Array, " rows"],
     ) -> list[Face]:
-        """`margin` may have an entry for each row."""
-        margins = [margin] * len(self.blocks)
-        if isinstance(margin, jax.Array) and margin.ndim:
-            margins = self.split(margin)
-        parts = self.each(image, self.split(multipliers), margins)
-        return [block.atom.face_at(*own) for block, *own in parts]
+        """Those of a solution. The `sides` tell them for the rowwise blocks."""
+        parts = self.each(image, self.split(multipliers), self.split(sides))
+        return [
+            b.atom.face_of(own)
+            if isinstance(b.atom, AbstractRowwise)
+            else b.atom.face_at(*both, margin)
+            for b, *both, own in parts
+        ]
+
+    def sides_at(
+        self, image: Vector, multipliers: Vector, margin: Vector | Scalar
+    ) -> Int[Array, " rows"]:
+        """For each row of a rowwise block: ±1 if a bound holds it, and ±2 at its cap."""
+        margins = self.split(margin) if margin.ndim else [margin] * len(self.blocks)
+        parts = [
+            b.atom.sides_of(b.atom.face_at(*own))
+            if isinstance(b.atom, AbstractRowwise)
+            else jnp.zeros(b.rows, jnp.int32)
+            for b, *own in self.each(image, self.split(multipliers), margins)
+        ]
+        return concatenate(parts, image.astype(jnp.int32))
 
     def faces(self, z: Vector, margin: Margin = 0.0) -> list[Face]:
         return [block.atom.face(part, margin) for block, part in self.each(z)]
 
-    def on_faces(self, faces: list[Face], z: Vector) -> Vector:
-        parts = [b.atom.on_face(face, part) for b, part, face in self.each(z, faces)]
-        return self._joined(parts, z)
-
     def jacobian(self, faces: list[Face], z: Vector) -> LinearMap:
         maps = [b.atom.jacobian(face, part) for b, part, face in self.each(z, faces)]
-        return lambda v: self._joined([f(part) for _, part, f in self.each(v, maps)], v)
+        return lambda v: self.joined([f(part) for _, part, f in self.each(v, maps)], v)
 
     def length(self, stacked: Vector) -> Scalar:
         """The size of a displacement in the block where it is largest."""

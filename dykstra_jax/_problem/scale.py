@@ -45,7 +45,8 @@ class Scale(NamedTuple):
         """The slack below which a constraint cannot be told from a tight one."""
         precision = precision_of(x)
         margin = jnp.maximum(2 * self.rounding(x), precision.tight * residual)
-        return jnp.minimum(margin, precision.rounding_cap * self.of(x))
+        least = 8 * precision.rounding
+        return jnp.clip(margin, least * self.of(x), precision.rounding_cap * self.of(x))
 
 
 class Tolerance(NamedTuple):
@@ -88,8 +89,7 @@ class Tolerance(NamedTuple):
         )
 
     def margin(self, y: Vector, magnitude: Scalar) -> Scalar:
+        """That of `Scale`, in the user's coordinates."""
         strict = self._replace(relative=jnp.minimum(self.relative, precision_of(y).tol))
         residual = strict.threshold(y, magnitude) / self.metric.shrinkage
-        return self.metric.shrinkage * self.scale.margin(
-            self.metric.restore(y), residual
-        )
+        return self.scale.margin(self.metric.restore(y), residual)

@@ -128,7 +128,9 @@ class _Batch(NamedTuple):
     def run(self, fewer: int | None, grouping: Grouping, carry: Arrays) -> Arrays:
         serve, group = self._serve_all, self.size
         packing = _Packing([[i] for i in range(len(carry))])
-        if fewer is not None:
+        if isinstance(fewer, int) and fewer == 1:
+            serve, group = self._serve_one, 1
+        elif fewer is not None:
             packing = _Packing.of(carry)
             serve, group = partial(self._serve_some, fewer, packing), fewer
 
@@ -154,6 +156,23 @@ class _Batch(NamedTuple):
         return [
             jnp.where(jnp.expand_dims(waiting, range(1, old.ndim)), update, old)
             for old, update in zip(carry, new, strict=True)
+        ]
+
+    def _serve_one(self, waiting: Bool[Array, " batch"], carry: Arrays) -> Arrays:
+        """With no `vmap`, its loops need no masks, and its branches stay branches."""
+        everyone = jnp.arange(self.size, dtype=jnp.int32)
+        index = jnp.min(jnp.where(waiting, everyone, everyone[-1]))
+
+        def take(leaf: Array) -> Array:
+            return jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False)
+
+        pairs = zip(self.closed_over, self.axes, strict=True)
+        own = [leaf if axis is None else take(leaf) for leaf, axis in pairs]
+        return [
+            jax.lax.dynamic_update_index_in_dim(leaf, update, index, 0)
+            for leaf, update in zip(
+                carry, self.advance(own, [*map(take, carry)]), strict=True
+            )
         ]
 
     def _serve_some(

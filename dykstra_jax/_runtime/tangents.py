@@ -49,9 +49,21 @@ def unmoved_solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
     )
 
 
-def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:
+def linear_solve(
+    matvec: Callable[[T], T],
+    rhs: T,
+    solve: Callable[[T], T],
+    transposed: Callable[[T], T],
+) -> T:
     """`solve(rhs)`, with the derivatives of the solution of `matvec(·) = rhs`."""
     # Without `jit`, `custom_linear_solve` fails under `shard_map` on shared arrays.
+    forth, back = jax.jit(lambda b: solve(b)), jax.jit(lambda b: transposed(b))
+    return jax.lax.custom_linear_solve(
+        jax.jit(lambda u: matvec(u)), rhs, lambda _, b: forth(b), lambda _, b: back(b)
+    )
+
+
+def symmetric_solve(matvec: Callable[[T], T], rhs: T, solve: Callable[[T], T]) -> T:
     inverse = jax.jit(lambda rhs: solve(rhs))
     return jax.lax.custom_linear_solve(
         jax.jit(lambda u: matvec(u)), rhs, lambda _, rhs: inverse(rhs), symmetric=True

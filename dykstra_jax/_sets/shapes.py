@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._atoms.interval import at_least
 from .._inputs import as_array, as_axes, as_count, concrete, require, require_finite
-from .._linalg.operators import Banded
+from .._linalg.banded import Banded, Differences
 from .._problem.blocks import Block
-from .._runtime.arrays import Matrix, Vector, unit_rows
+from .._runtime.arrays import Vector
 from .._space.matching import Labels
 from .._space.slices import AxisChoice, Slices
 from .._space.space import BATCH_HINT, Space
@@ -39,16 +39,9 @@ def _layouts(axis: AxisChoice, space: Space, owner: str) -> list[Layout]:
     return [(math.prod(shape[:i]), shape[i], math.prod(shape[i + 1 :])) for i in axes]
 
 
-def _non_negative(
-    stencils: Matrix, layout: Layout, ordering: int, grid: Vector | None = None
-) -> Block:
-    """The same `stencils` on every line."""
-    shape = layout[0], len(stencils), layout[2], stencils.shape[1]
-    stencils = jnp.broadcast_to(stencils[None, :, None], shape).reshape(-1, shape[-1])
-    zeros = jnp.zeros(len(stencils), stencils.dtype)
-    return Block(
-        Banded(stencils, layout), at_least(zeros), ordering=ordering, grid=grid
-    )
+def _non_negative(operator: Banded, ordering: int, grid: Vector | None = None) -> Block:
+    zeros = jnp.zeros(len(operator.stencils), operator.stencils.dtype)
+    return Block(operator, at_least(zeros), ordering=ordering, grid=grid)
 
 
 class Monotone(AbstractBuiltInSet):
@@ -81,7 +74,9 @@ class Monotone(AbstractBuiltInSet):
         sign = 1 if self.increasing else -1
         stencil = jnp.array([-sign, sign], space.dtype)
         return [
-            _non_negative(jnp.tile(stencil, (layout[1] - 1, 1)), layout, sign)
+            _non_negative(
+                Banded.on_lines(jnp.tile(stencil, (layout[1] - 1, 1)), layout), sign
+            )
             for layout in _layouts(self.axis, space, "Monotone")
         ]
 
@@ -145,32 +140,12 @@ class NConvex(AbstractLabelledSet):
         space.checks.append(increases)
         return jnp.where(increases, grid, even)
 
-    def _stencils(self, grid: Vector, keeps_units: bool) -> Matrix:
-        rows = grid.size - self.order
-        windows = jnp.stack([grid[k : k + rows] for k in range(self.order + 1)], axis=1)
-        # A divided difference weighs entry j by 1 / ∏(t_j − t_k), over k ≠ j.
-        widths = windows[:, -1] - windows[:, 0]
-        gaps = (windows[:, :, None] - windows[:, None, :]) / widths[:, None, None]
-        gaps = gaps + jnp.eye(self.order + 1, dtype=gaps.dtype)[None]
-        stencils = 1 / jnp.prod(gaps, axis=2)
-        return (
-            stencils / widths[:, None] ** self.order
-            if keeps_units
-            else unit_rows(stencils)
-        )
-
     def _lower(self, space: Space) -> list[Block]:
         blocks = []
         for layout in _layouts(self.axis, space, "NConvex"):
             grid = self._grid(space, layout[1])
             if grid.size > self.order:
-                stencils = self._stencils(grid, space.keeps_units)
-                blocks.append(
-                    _non_negative(
-                        stencils,
-                        layout,
-                        int(self.order == 1),
-                        grid if self.order == 2 else None,
-                    )
-                )
+                rows = Differences.of(grid, self.order, layout, space.keeps_units)
+                convex_on = grid if self.order == 2 else None
+                blocks.append(_non_negative(rows, int(self.order == 1), convex_on))
         return blocks

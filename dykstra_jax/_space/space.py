@@ -17,6 +17,7 @@ from .._inputs import NO_BOUND, SparseMatrix
 from .._linalg.indexing import on_device
 from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split, tiny
+from .._runtime.float64 import UserFunction
 from .._runtime.sharding import closure_convert
 from .matching import Axes, Axis, Labels, Matcher
 from .patterns import PatternedMatrix
@@ -342,4 +343,4 @@ class Space:
             self.checks.append(~jnp.any(jnp.isnan(leaf)))
             return jnp.where(jnp.isnan(leaf), 0, leaf)
 
-        return jax.tree.map(without_nan, captured)
+        return UserFunction(jax.tree.map(without_nan, captured), self.origin.dtype)

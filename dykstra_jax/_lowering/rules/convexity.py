@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 
 from ..._atoms.convex import ConvexSequences
+from ..._linalg.banded import Banded
 from ..._linalg.metric import Weights
-from ..._linalg.operators import Banded, Identity
+from ..._linalg.operators import Identity
 from ..._linalg.table import Table
 from ..._problem.blocks import Block
 from ..._runtime.arrays import Vector
-from ..rewriting import Rewrite, Rule, Setting
+from ..rewriting import Rewrite, Setting
 
 
 def _fitted(index: int, block: Block, grid: Vector, setting: Setting) -> Rewrite:
@@ -37,15 +38,6 @@ def _fitted(index: int, block: Block, grid: Vector, setting: Setting) -> Rewrite
     )
 
 
-def fit_convex(short: int) -> Rule:
-    """Beside other sets, differences stay rows if they are `short`, or in float64."""
-
-    def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
-        is_single = setting.like.dtype == jnp.float32
-        for i, block in enumerate(blocks):
-            if (grid := block.grid) is not None and (
-                len(blocks) == 1 or (is_single and grid.size > short)
-            ):
-                yield _fitted(i, block, grid, setting)
-
-    return rule
+def fit_convex(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+    if len(blocks) == 1 and (grid := blocks[0].grid) is not None:
+        yield _fitted(0, blocks[0], grid, setting)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..._atoms.interval import pinned
-from ..._constants.precision import precision_of
+from ..._constants.precision import max_condition, precision_of
 from ..._linalg.factor import orthonormalise, row_basis
 from ..._linalg.metric import Euclidean
 from ..._linalg.operators import Dense
@@ -41,7 +41,7 @@ def _orthonormal(
         lambda parts: [matmul(matmul(jnp.concatenate(parts), matrix), rows.T)],
         lambda parts: stack.split(matmul(parts[0], mix)),
         is_empty=not is_again and gap > allowed,
-        is_unreliable=not is_again and condition > precision.max_condition,
+        is_unreliable=condition > max_condition(like),
     )
 
 

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 
 from ..._atoms.isotonic import ClippedIsotonic, Isotonic
+from ..._linalg.banded import Banded
 from ..._linalg.metric import Weights
-from ..._linalg.operators import Banded, Identity
+from ..._linalg.operators import Identity
 from ..._linalg.table import Table
 from ..._problem.blocks import Block
 from ..._runtime.arrays import Vector
-from ..rewriting import Rewrite, Rule, Setting
+from ..rewriting import Rewrite, Setting
 from .boxes import box_and_other
 
 
@@ -39,17 +40,9 @@ def _pooled(index: int, block: Block, setting: Setting) -> Rewrite:
     )
 
 
-def pool_monotone(long: int) -> Rule:
-    """Beside other sets, a chain that is not `long`, or shares a band, stays rows."""
-
-    def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
-        bands = [b.operator for b in blocks if isinstance(b.operator, Banded)]
-        if len(blocks) == 1 or (len(bands) == 1 and bands[0].layout[1] > long):
-            yield from (
-                _pooled(i, b, setting) for i, b in enumerate(blocks) if b.ordering
-            )
-
-    return rule
+def pool_monotone(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+    if len(blocks) == 1 and blocks[0].ordering:
+        yield _pooled(0, blocks[0], setting)
 
 
 def clip_monotone(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:

@@ -10,7 +10,8 @@ from ..._atoms.costs import SoftInterval, joined_rows
 from ..._atoms.interval import Interval
 from ..._atoms.repeated import Repeated
 from ..._atoms.thresholded import Simplices
-from ..._linalg.operators import AbstractOperator, Banded, Dense
+from ..._linalg.banded import Banded
+from ..._linalg.operators import AbstractOperator, Dense
 from ..._linalg.structured import Disjoint, RepeatedOperator, densify_if_small, is_small
 from ..._linalg.table import Table
 from ..._problem.blocks import Block

@@ -35,8 +35,7 @@ class Ending(NamedTuple):
     Attributes:
         directions: W.
         rows: For each slot, its row, or −1.
-        multipliers, on_upper: Those of the slots.
-        by_row: The same multipliers, in the order of the rows.
+        sides: The face; see `Stack.sides_at`.
         capped: For each row, the share of its cap that it exerts without a slot. A row
             that is tight as well may have one too, whose multiplier comes on top.
     """
@@ -45,8 +44,7 @@ class Ending(NamedTuple):
     directions: Matrices
     rows: Codes
     multipliers: Vectors
-    on_upper: Masks
-    by_row: Vectors
+    sides: Codes
     capped: Vectors | None
     status: Integers
     steps: Integers
@@ -174,14 +172,20 @@ def find_face(inputs: Inputs, max_steps: int) -> Ending:
             jnp.where(jnp.abs(capped) == 1, capped, 0).astype(image.dtype) + released
         )
     held = state.basis.held
-    multipliers = jnp.where(state.basis.is_active, held.multiplier, 0)
+    basis, rows = state.basis, len(state.codes)
+    sides = basis.by_row(jnp.where(_is_on_upper(state), 1, -1).astype(jnp.int32), rows)
+    if capped is not None:
+        sides = jnp.where(
+            (sides == 0) & (jnp.abs(capped) >= 1),
+            2 * jnp.sign(capped).astype(jnp.int32),
+            sides,
+        )
     return Ending(
         state.x,
-        state.basis.directions,
+        basis.directions,
         held.row.astype(jnp.int32),
-        multipliers,
-        _is_on_upper(state),
-        state.basis.by_row(multipliers, len(state.codes)),
+        basis.by_row(jnp.where(basis.is_active, held.multiplier, 0), rows),
+        sides,
         capped,
         end.status,
         state.steps,

@@ -90,7 +90,7 @@ def review(polytope: Polytope, state: State) -> Review:
         largest(gap) <= polytope.scale.rounding(state.x)
     )
     is_settled = is_on_face & (length(along) <= allowed)
-    is_settled &= condition <= precision.max_condition / 10
+    is_settled &= condition <= precision.max_condition
     return Review(state, is_settled, jnp.where(basis.is_active, beyond, 0))
 
 

@@ -20,8 +20,8 @@ from ..._problem.row_limits import RowLimits
 from ..._problem.verdict import status_of
 from ..._runtime.arrays import Count, Matrix, Vector, epsilon, max_abs, tiny, vanishes
 from ..._runtime.loops import scan, when
-from ..base import Iterate, run_loop
-from ..sweep import CERTIFICATE_PERIOD, MAX_SWEEPS
+from ..base import MAX_SWEEPS, Iterate, run_loop
+from ..sweep import CERTIFICATE_PERIOD
 from .task import NEAR_START, EntropicEnd, EntropicTask
 
 

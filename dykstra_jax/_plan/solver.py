@@ -1,4 +1,4 @@
-"""Which linear solver serves a path that takes no first-order step."""
+"""Which linear solver serves the core and the derivative."""
 
 import dataclasses
 import itertools
@@ -17,6 +17,7 @@ from .._linear_solvers.dense import DenseSolver
 from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._linear_solvers.tiled import TiledSolver, curved_groups
 from .._problem.blocks import Stack
+from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
 from .._runtime.arrays import Vector
 from .grouping import can_run_one_kernel
 from .linear_solvers import (
@@ -98,26 +99,39 @@ def _bordered(
     return MatrixFreeSolver(BorderedSolver(band, border, factors), curvature)
 
 
-def separated_solver(
-    stack: Stack, curvature: AbstractOperator | None
-) -> AbstractSolver:
-    members = (False,) * len(stack.blocks)
-    band = ChainSolver(members, False, _without_factors(curvature), None)
-    return _bordered(stack, band, curvature)
-
-
 def _without_factors(curvature: AbstractOperator | None) -> AbstractOperator | None:
     is_updated = isinstance(curvature, UpdatedDiagonal)
     return Diagonal(curvature.diagonal) if is_updated else curvature
 
 
-def factorised_solver(
+def is_separable(stack: Stack, curvature: AbstractOperator | None, size: int) -> bool:
+    """Whether few rows link entries whose costs have kinks, or that factors couple."""
+    if not (rows := linking_part(stack)).is_rowwise:
+        return False
+    if isinstance(curvature, UpdatedDiagonal):
+        return rows.rows <= min(size, thresholds.FEW_LINKS)
+    if curvature is not None and not isinstance(curvature, Diagonal):
+        return False
+    is_linked = bool(rows.blocks) or any(map(is_norm_ball, stack.blocks))
+    has_costs = curvature is not None or any(
+        is_entry_cost(b) and b.atom.is_soft for b in stack.blocks
+    )
+    return is_linked and has_costs and rows.rows <= min(size / 4, thresholds.FEW_LINKS)
+
+
+def core_solver(
     stack: Stack, curvature: AbstractOperator | None, like: Vector
 ) -> AbstractSolver:
-    """For a problem that takes no first-order step, and may keep its metric."""
     size, has_factors = like.size, isinstance(curvature, UpdatedDiagonal)
     if isinstance(curvature, Dense):
-        return dense_solver(stack, size, curvature=curvature.matrix)
+        return dense_solver(stack, size, curvature.matrix)
+    if is_separable(stack, curvature, size):
+        members = (False,) * len(stack.blocks)
+        return _bordered(
+            stack,
+            ChainSolver(members, False, _without_factors(curvature), None),
+            curvature,
+        )
     band = _band_solver(stack, _without_factors(curvature), like)
     solver = finish_solver(stack, size, band)
     if solver is band and not has_factors:

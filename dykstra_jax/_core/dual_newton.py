@@ -8,14 +8,14 @@ along its line. It costs one product of the rows with themselves.
 import jax.numpy as jnp
 
 from .._atoms.separable import Pieces, Separable
-from .._constants.precision import precision_of, promise_at
+from .._constants.precision import DOUBLE, promise_at
 from .._linalg.lapack import cholesky
 from .._linalg.roots import find_roots
+from .._methods.base import Iterate, Task, run_loop
 from .._problem.row_limits import RowLimits, Slope
 from .._problem.separation import Separation
 from .._problem.verdict import status_of
 from .._runtime.arrays import (
-    Count,
     Mask,
     Matrix,
     Scalar,
@@ -30,7 +30,6 @@ from .._runtime.arrays import (
     strict_max,
     tiny,
 )
-from .base import Iterate, Task, run_loop
 
 _MAX_STEPS = 150
 _DAMPING = 1e-2
@@ -144,7 +143,7 @@ class _Dual:
         )
 
 
-def dual_newton(task: Task, start: Iterate, max_steps: Count | int | None) -> Iterate:
+def dual_newton(task: Task, start: Iterate, max_steps: int) -> Iterate:
     """It passes no verdict on a set that is empty."""
     separation = Separation(task.problem.stack, task.problem.x0)
     dual = _Dual(task, separation)
@@ -153,12 +152,12 @@ def dual_newton(task: Task, start: Iterate, max_steps: Count | int | None) -> It
     end = run_loop(
         dual.advance,
         Iterate(start.x[:0], first, start.status, start.steps, jnp.array(True)),
-        limit if max_steps is None else jnp.minimum(limit, max_steps),
-        task.plan.finish.grouping,
+        jnp.minimum(limit, max_steps),
+        task.plan.grouping,
         goes_on=lambda state: state.memory,
     )
     z = dual.x0 - dual.adjoint(end.multipliers)
     x = dual.respond(end.multipliers, z)[2]
     found = Iterate(x, separation.extend(end.multipliers, z, x), end.status, end.steps)
-    is_moderate = max_abs(end.multipliers) <= precision_of(x).max_warm_start * dual.size
+    is_moderate = max_abs(end.multipliers) <= DOUBLE.max_warm_start * dual.size
     return select(~end.is_open | is_moderate, found, start._replace(steps=end.steps))

@@ -1,16 +1,14 @@
-"""The finish's line searches, along a step in x and along one in the multipliers."""
+"""The length of a Newton step that leaves its face."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._atoms.interval import joined
 from .._problem.blocks import Stack
 from .._runtime.arrays import (
     Flag,
     Scalar,
     Vector,
-    epsilon,
     inner,
     max_abs,
     nonzero_or_one,
@@ -32,21 +30,18 @@ class Line(NamedTuple):
 
     z: Vector
     excess: Vector  # how far z lies outside K
+    move: Vector
     along: Vector  # the step's change in z
     gradient: Vector
     penalty: Scalar
     bent: Vector  # the step's change in the objective's gradient
 
 
-def line_search(
-    stack: Stack, line: Line, step: Vector, size: Scalar, needed: Flag
-) -> Scalar:
-    """Finds the share of `step` at which the slope vanishes, by Newton steps.
-
-    Slopes and curvatures are divided by `size`², so that no product overflows.
-    """
-    z, excess, along, gradient, penalty, bent = line
-    direction, step = along / size, step / size
+def line_search(stack: Stack, line: Line, needed: Flag) -> Scalar:
+    """Finds the share of the move at which the slope vanishes, by Newton steps."""
+    z, excess, move, along, gradient, penalty, bent = line
+    size = nonzero_or_one(max_abs(move))  # so that no product overflows
+    direction, step = along / size, move / size
     slope, curvature = inner(gradient / size, step), inner(bent / size, step)
 
     def refine(search: _Search) -> _Search:
@@ -75,27 +70,3 @@ def line_search(
         _Search(zero, zero + jnp.inf, zero + 1, needed & (slope < 0)),
         _MAX_SEARCH_STEPS,
     ).length
-
-
-def dual_search(
-    stack: Stack, old: Vector, new: Vector, penalty: Scalar
-) -> tuple[Scalar, Flag]:
-    """How many more such updates Δ would pay, and whether a row then leaves the face.
-
-    Where rows nearly cancel, the multipliers creep along a line. The dual objective has
-    the slope ‖Δ‖² / σ along it, and the curvature ‖LᵀΔ‖².
-    """
-    if not stack.is_linear:
-        return jnp.zeros_like(penalty), jnp.array(False)
-    unit = nonzero_or_one(max_abs(new - old))
-    direction = (new - old) / unit
-    shift = stack.adjoint(direction)
-    best = inner(direction, direction) / (
-        penalty * inner(shift, shift) + epsilon(new) ** 2
-    )
-    bounds = joined([block.bounds for block in stack.blocks])
-    shrinks = (bounds.lower < bounds.upper) & (direction * jnp.sign(new) < -1e-3)
-    room = jnp.min(jnp.where(shrinks, new / nonzero_or_one(old - new), jnp.inf))
-    leap = jnp.minimum(best, room)
-    is_sane = leap * unit <= 10 * max_abs(new)  # or else it chases rounding errors
-    return jnp.where(is_sane, leap, 0), is_sane & (room < best)

@@ -14,9 +14,10 @@ from jaxtyping import Array, Float
 
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import joined, own_rounding
-from .._constants.precision import precision_of
+from .._constants.precision import DOUBLE, max_penalty
 from .._linear_solvers.base import AbstractSolver, Inverse
 from .._problem.blocks import Problem
+from .._problem.stiffness import Stiffness
 from .._runtime.arrays import (
     Scalar,
     Vector,
@@ -27,6 +28,7 @@ from .._runtime.arrays import (
     split,
     strict_max,
 )
+from .._runtime.float64 import coarsest_epsilon
 from .._runtime.loops import repeat
 
 _TO_BOUNDARY = 0.995
@@ -75,9 +77,10 @@ class Barrier:
             slope=None if slope is None else slope / self.unit,
         )
         bounds = joined([block.bounds for block in self.stack.blocks])
-        bounds, self.precision = bounds.mapped(1 / self.unit), precision_of(problem.x0)
+        bounds = bounds.mapped(1 / self.unit)
+        self.max_penalty = max_penalty(coarsest_epsilon(self.stack, self.unit))
         self.lower = bounds.lower
-        self.is_fixed = bounds.upper - bounds.lower <= self.precision.rank
+        self.is_fixed = bounds.upper - bounds.lower <= DOUBLE.rank
         self.limits = jnp.stack([self._sided(bounds.lower), self._sided(bounds.upper)])
         self.signs = jnp.array([[-1], [1]], self.unit.dtype)
         caps, springs, is_felt = self._penalties(1), self._penalties(2), True
@@ -203,7 +206,7 @@ class Barrier:
         shift = jnp.where(
             stiffness > 1,
             (self._sided(change) - push) / nonzero_or_one(stiffness),
-            self._sided(along - primal - change / self.precision.max_penalty),
+            self._sided(along - primal - change / self.max_penalty),
         )
         distances = jnp.where(self.exists, -self.signs * shift[None], 0)
         pulls = wanted - firmness * distances
@@ -219,11 +222,11 @@ class Barrier:
         return InnerPoint(move, change, slacks, pulls)
 
     def advance(self, point: InnerPoint) -> InnerPoint:
-        firmness, largest = self._firmness(point), self.precision.max_penalty
+        firmness, largest = self._firmness(point), self.max_penalty
         stiffness, gap = jnp.sum(firmness, axis=0), self._gap(point)
         weights = self._on_all_rows(stiffness / (1 + stiffness / largest))
         weights = jnp.where(self.is_fixed, largest, weights)
-        solve = self.solver.weighted_inverse(self.stack, weights)
+        solve = self.solver.factor(Stiffness.of_rows(self.stack, weights))
         newton = _Newton(*self._residuals(point), firmness, weights, solve)
 
         def predict_then_correct(

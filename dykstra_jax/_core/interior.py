@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._linear_solvers.base import AbstractSolver
+from .._constants.precision import DOUBLE
+from .._methods.base import Iterate, Task
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -19,7 +20,6 @@ from .._runtime.arrays import (
 )
 from .._runtime.queue import queued_loop
 from .barrier import Barrier, InnerPoint
-from .base import Iterate, Task
 
 _MAX_STEPS = 80
 _MAX_IDLE = 12
@@ -32,11 +32,9 @@ class _Progress(NamedTuple):
     steps: Count
 
 
-def interior_steps(
-    task: Task, solver: AbstractSolver, start: Iterate, is_due: Flag, max_steps: int
-) -> Iterate:
-    """A start for the finish, if one `is_due`. It passes no verdict."""
-    barrier = Barrier(task.problem, solver)
+def interior_steps(task: Task, start: Iterate, is_due: Flag, max_steps: int) -> Iterate:
+    """A start for Newton's steps, if one `is_due`. It passes no verdict."""
+    barrier = Barrier(task.problem, task.plan.solver)
     limit = jnp.minimum(_MAX_STEPS, (max_steps - start.steps) // 2)
 
     def advance(old: _Progress) -> _Progress:
@@ -46,7 +44,7 @@ def interior_steps(
             error < old.best[2], (point.x, point.multipliers, error), old.best
         )
         # Far from the end, many short steps are needed just to grow the multipliers.
-        is_near = old.best[2] < barrier.precision.tol**0.5
+        is_near = old.best[2] < DOUBLE.tol**0.5
         idle = jnp.where(
             error < 0.9 * old.best[2], 0, old.idle + jnp.where(is_near, 4, 0)
         )
@@ -54,16 +52,16 @@ def interior_steps(
         return _Progress(point, best, idle, old.steps + 1)
 
     def goes_on(old: _Progress) -> Flag:
-        is_near_enough = old.best[2] <= 10 * barrier.precision.tol
+        is_near_enough = old.best[2] <= 10 * DOUBLE.tol
         return is_due & ~is_near_enough & (old.idle < _MAX_IDLE) & (old.steps < limit)
 
     point, none = barrier.first_point(), jnp.int32(0)
     first = _Progress(
         point, (point.x, point.multipliers, jnp.inf + barrier.unit), none, none
     )
-    end = queued_loop(goes_on, advance, first, task.plan.finish.grouping)
+    end = queued_loop(goes_on, advance, first, task.plan.grouping)
     x, multipliers = select(
-        end.best[2] < barrier.precision.tol**0.25,
+        end.best[2] < DOUBLE.tol**0.25,
         (barrier.unit * end.best[0], barrier.unit * end.best[1]),
         (start.x, start.multipliers),
     )

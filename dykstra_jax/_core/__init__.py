@@ -1,0 +1,1 @@
+"""Newton's method and its starts, which always compute in float64."""

@@ -1,0 +1,143 @@
+"""Semismooth Newton steps on the augmented Lagrangian.
+
+Each step descends on the objective plus (σ/2) dist²(L x + λ/σ, K). Where that is minimal,
+the multipliers λ change by σ d, for the gap d between L x and the face, and σ grows.
+
+The error in x is about ‖d‖² / ‖Lᵀd‖, so a small gap is not enough. It must vanish, or
+else exert no force. Then the rows depend on each other: they conflict if the gap is
+large, and agree if the rounding of the data explains it.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._constants.precision import max_penalty, precision_of, promise_at
+from .._methods.base import Iterate, Task, run_loop
+from .._problem.stiffness import Stiffness
+from .._problem.verdict import optimality_residual, proves_empty, status_of
+from .._runtime.arrays import Count, Flag, Scalar, Vector, epsilon, max_abs, select
+from .._runtime.float64 import coarsest_epsilon
+from .._runtime.loops import when
+from .line_search import Line, line_search
+
+_FIRST_PENALTY = 100.0
+_GROWTH, _GENTLE_GROWTH = 30.0, 3.0  # the second, while the face is still changing
+_MAX_IDLE_UPDATES = 30
+_MAX_IDLE_FAILURES = 10  # of the linear solver
+_SOLVE_TOL = 1e-5
+
+
+class _Memory(NamedTuple):
+    penalty: Scalar
+    has_searched: Flag  # since the last update of the multipliers
+    least_error: Scalar  # to within a factor of two
+    idle: Scalar  # the share of the patience that has been spent since then
+
+
+class _Step(NamedTuple):
+    """A full Newton step, and the multipliers that the linear model predicts there."""
+
+    line: Line
+    x: Vector
+    multipliers: Vector
+    gap: Vector
+    mismatch: Scalar  # between that model and the projection
+    anchors: Vector
+
+
+def _newton_step(task: Task, state: Iterate) -> _Step:
+    problem, penalty = task.problem, state.memory.penalty
+    stack = problem.stack.at_step(penalty)
+    z = stack.apply(state.x) + state.multipliers / penalty
+    faces = stack.faces(z)
+    normal, excess = Stiffness.at(stack, z, faces), stack.outside_on_faces(faces, z)
+    if not stack.hard_part().is_linear:  # the penalty magnifies rounding along a face
+        parts = stack.each(excess, stack.split(normal(excess)))
+        excess = jnp.concatenate([a if b.atom.is_soft else n for b, a, n in parts])
+    gradient = problem.imbalance(state.x, penalty * excess)
+    solve = task.plan.solver.factor(normal.times(penalty), _SOLVE_TOL)
+    move = solve(-gradient, state.multipliers - penalty * excess)
+    move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
+    along = stack.apply(move)
+    # A new projection's rounding error would be multiplied by the penalty.
+    predicted = excess + normal(along)
+    actual, anchors = stack.normal_at(z + along)
+    return _Step(
+        Line(z, excess, move, along, gradient, penalty, problem.bent(move)),
+        state.x + move,
+        penalty * predicted,
+        predicted - state.multipliers / penalty,
+        stack.length(actual - predicted),
+        anchors,
+    )
+
+
+def _advance(task: Task, state: Iterate) -> Iterate:
+    problem, tolerance, stack = task.problem, task.tolerance, task.problem.stack
+    memory: _Memory = state.memory
+    step, precision = _newton_step(task, state), precision_of(state.x)
+    eps, unit = coarsest_epsilon(stack, state.x), tolerance.unit(step.x)
+    gap, length = stack.length(step.gap), max_abs(step.line.move)
+    rounding = 16 * eps * stack.length(step.line.z)
+    residual, magnitude = optimality_residual(
+        stack, stack.apply(step.x), step.multipliers
+    )
+    imbalance = max_abs(problem.imbalance(step.x, step.multipliers))
+    error = jnp.maximum(residual, imbalance)
+    noise = 64 * eps * jnp.maximum(magnitude, max_abs(problem.x0))
+    is_solved = imbalance <= max_abs(step.line.gradient) / 10 + noise
+    is_minimal = is_solved & (step.mismatch <= gap / 10 + rounding)
+
+    excusable = precision.rounding_cap * unit
+    is_closed = gap <= jnp.minimum(
+        tolerance.relative * unit / 1e3 + rounding, excusable
+    )
+    force = max_abs(stack.adjoint(step.gap))
+    is_dependent = force <= precision.farkas * gap + epsilon(gap) / 100 * unit
+    is_feasible = is_closed | (is_dependent & (gap <= excusable))
+    is_balanced = error <= tolerance.relative * unit + noise + 2 * gap
+    is_still = length <= promise_at(tolerance.relative) / 10 * unit
+    converged = is_minimal & is_feasible & is_balanced & is_still
+    empty = when(
+        is_minimal & ~is_feasible & (force <= gap / 1e3),
+        lambda: proves_empty(
+            problem, tolerance.metric, step.x, step.anchors, step.gap, excusable
+        ),
+        jnp.array(False),
+    )
+
+    share = line_search(stack.at_step(memory.penalty), step.line, ~is_minimal)
+    # A larger penalty closes the gap, but magnifies rounding errors.
+    is_stuck = ~is_solved | (share * length <= 4 * eps * max_abs(step.x))
+    growth = jnp.where(memory.has_searched, _GENTLE_GROWTH, _GROWTH)
+    growth = jnp.where(
+        error > 10 * gap + noise, 1 / 3, jnp.where(is_feasible, 1, growth)
+    )
+    growth = jnp.where(is_minimal, growth, jnp.where(is_stuck, 1 / 3, 1))
+    penalty = jnp.clip(growth * memory.penalty, 1, max_penalty(eps))
+    is_idle = (is_minimal | is_stuck) & (penalty <= memory.penalty)
+    idle = jnp.where(is_idle, 1 / _MAX_IDLE_UPDATES, 1 / task.plan.patience)
+    idle = memory.idle + jnp.where(is_solved, idle, 1 / _MAX_IDLE_FAILURES)
+    has_halved = is_solved & (error < memory.least_error / 2)
+    least_error, idle = select(has_halved, (error, 0), (memory.least_error, idle))
+    return Iterate(
+        jnp.where(is_minimal, step.x, state.x + share * step.line.move),
+        jnp.where(is_minimal, step.multipliers, state.multipliers),
+        status_of(converged, empty),
+        state.steps + 1,
+        _Memory(penalty, ~is_minimal, least_error, idle),
+    )
+
+
+def newton_steps(task: Task, start: Iterate, max_steps: Count | int) -> Iterate:
+    zero = jnp.zeros((), start.x.dtype)
+    memory = _Memory(zero + _FIRST_PENALTY, jnp.array(False), zero + jnp.inf, zero)
+    return run_loop(
+        partial(_advance, task),
+        start._replace(memory=memory),
+        max_steps,
+        task.plan.grouping,
+        goes_on=lambda state: state.memory.idle < 1,
+    )._replace(memory=None)

@@ -1,0 +1,98 @@
+"""The optimality conditions on a face, solved with one factorisation.
+
+With the Jacobians D and E = I − D of the projection at a penalty σ, they are
+
+    C x + Lᵀ (E λ + σ (E L x − gaps)) = forces,    σ (E L x − gaps) = D λ.
+
+The first is a solve with H = C + σ Lᵀ E L. What it leaves for λ is the matrix
+D + σ E L H⁻¹ Lᵀ E, whose eigenvalues lie near one unless rows nearly cancel. No C⁻¹
+appears, so only the curvature along the face matters.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._constants.precision import precision_of
+from .._linalg.krylov import conjugate_gradients
+from .._linear_solvers.base import AbstractSolver
+from .._problem.blocks import Problem, Stack
+from .._problem.stiffness import Stiffness
+from .._runtime.arrays import Count, Flag, Scalar, Vector, max_abs
+from .._runtime.float64 import coarsest_epsilon
+from .._runtime.loops import while_loop
+
+_MAX_PASSES = 30
+_MAX_STEPS = 100
+
+
+def saddle_penalty(stack: Stack, like: Vector) -> float:
+    """It magnifies rounding, and shortens the normals that curved sets must resolve."""
+    return coarsest_epsilon(stack, like) ** (-0.4 if stack.is_rowwise else -0.25)
+
+
+class Refined(NamedTuple):
+    """`error` is the last correction of x."""
+
+    x: Vector
+    multipliers: Vector
+    error: Scalar
+    is_settled: Flag
+    passes: Count
+
+
+def solve_on_face(
+    problem: Problem,
+    normal: Stiffness,
+    solver: AbstractSolver,
+    forces: Vector,
+    gaps: Vector,
+    tol: Scalar | float,
+) -> Refined:
+    """Refines until x moves by less than `tol` times its size, or that of the forces.
+
+    `normal` is E. Rows that contradict each other get a compromise.
+    """
+    stack, precision = normal.stack, precision_of(forces)
+    eps, penalty = coarsest_epsilon(stack, forces), saddle_penalty(stack, forces)
+    inverse = solver.factor(normal.times(penalty))
+    # Rows that only the rounding of the data keeps apart must stay dependent.
+    shift = penalty * (2 * precision.rank) ** 2
+
+    def strain(x: Vector) -> Vector:
+        return penalty * (normal(stack.apply(x)) - gaps)
+
+    def response(multipliers: Vector) -> Vector:
+        pulls = normal(multipliers)
+        move = inverse(stack.adjoint(pulls), pulls)
+        return (1 + shift) * multipliers - pulls + penalty * normal(stack.apply(move))
+
+    def refine(last: Refined) -> Refined:
+        held = normal(last.multipliers)
+        pulls = -(held + strain(last.x))
+        move = inverse(forces - problem.bent(last.x) + stack.adjoint(pulls), pulls)
+        x, error = last.x + move, max_abs(move)
+        left = strain(x) - (last.multipliers - held)
+        size = jnp.maximum(max_abs(x), max_abs(forces))
+        is_settled = (last.passes > 0) & ~(error > tol * size)
+        is_noise = max_abs(left) <= 4 * eps * penalty * max_abs(x)
+        force = jnp.maximum(max_abs(stack.adjoint(left)), max_abs(left - normal(left)))
+        is_dependent = force <= precision.farkas * max_abs(left)
+        change, residual, _ = conjugate_gradients(
+            response,
+            jnp.where(is_settled | is_noise | is_dependent, 0, left),
+            tol=eps**0.4,
+            max_steps=_MAX_STEPS,
+            flat=10 * eps,
+        )
+        # Where that is idle or makes no headway, the identity stands in for the matrix.
+        change = jnp.where((residual < 0.5) & jnp.any(change != 0), change, left)
+        multipliers = last.multipliers + jnp.where(is_dependent, 0, change)
+        return Refined(x, multipliers, error, is_settled, last.passes + 1)
+
+    zeros = jax.tree.map(jnp.zeros_like, (forces, gaps, forces[0]))
+    start = Refined(*zeros, jnp.array(False), jnp.int32(0))
+    return while_loop(
+        lambda last: ~last.is_settled, refine, start, _MAX_PASSES, lambda c: c.passes
+    )

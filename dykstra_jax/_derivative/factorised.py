@@ -1,0 +1,94 @@
+"""The tangents of any part: a quick attempt, and else a factorisation in float64."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._constants.precision import precision_of
+from .._core.saddle import saddle_penalty, solve_on_face
+from .._lowering.lower import Lowering
+from .._lowering.part_kinds import FlatPart
+from .._lowering.simplify import normal_form
+from .._plan.solver import core_solver
+from .._problem.blocks import Problem
+from .._problem.stiffness import Stiffness
+from .._runtime.arrays import Flag, max_abs, nan_unless, select
+from .._runtime.float64 import in_float64
+from .._runtime.groups import Grouping
+from .._runtime.loops import when
+from .._runtime.queue import once_in_groups
+from .implied import without_implied_rows
+from .rule import (
+    AbstractQuickSolver,
+    AbstractTangentSolver,
+    Linearisation,
+    Loads,
+    Optimum,
+    Tangents,
+)
+
+
+def _solve_exactly(
+    lowering: Lowering, moves_rows: bool, arguments: tuple[FlatPart, Optimum, Loads]
+) -> Tangents:
+    """The rows are scaled anew, since even that rounding may be too much."""
+    part, optimum, (shift, forces, pulls) = arguments
+    stack = normal_form(part, lowering).scaled.stack
+    problem = Problem(shift, stack, part.curvature)
+    penalty, precision = saddle_penalty(stack, shift), precision_of(shift)
+    # The penalty would magnify the error in x, so z is set on the boundary's normal.
+    force, anchor = stack.normal_at(stack.apply(optimum.x) + optimum.multipliers)
+    stack, z = stack.at_step(penalty), anchor + force / penalty
+    faces = stack.faces_at(anchor, force / penalty, optimum.margin, optimum.sides)
+    if moves_rows:
+        faces, is_released = without_implied_rows(stack, z, faces)
+        pulls = jnp.where(is_released, 0, pulls)
+    normal = Stiffness.at(stack, z, faces)
+    gaps = -(pulls / penalty + (1 - 1 / penalty) * normal(pulls))
+    forces += problem.bent(shift)
+    solver = core_solver(problem.stack, problem.curvature, shift)
+    tol = precision.derivative_tol / 10
+    end = solve_on_face(problem, normal, solver, forces, gaps, tol)
+    size = max_abs(jnp.concatenate([end.x, forces, gaps]))
+    is_solved = end.error <= max(tol, precision.promise / 10) * size
+    bent = problem.curvature and problem.bent(end.x)
+    tangents = Tangents(end.x, end.multipliers, bent)
+    return jax.tree.map(lambda own: nan_unless(own, is_solved), tangents)
+
+
+class Factorised(AbstractTangentSolver):
+    """Its fields hold no derivative.
+
+    Attributes:
+        is_proven: Whether the fast attempt's answer stood, so that `quick` may serve.
+        has_answer: Whether there is anything to differentiate.
+        grouping: Bounds the memory, unless the batch can share one factorisation.
+    """
+
+    part: FlatPart
+    quick: AbstractQuickSolver | None
+    is_proven: Flag
+    has_answer: Flag
+    lowering: Lowering = eqx.field(static=True)
+    grouping: Grouping | None = eqx.field(static=True)
+
+    def solve(self, at: Linearisation, loads: Loads) -> Tangents:
+        problem, is_solved = at.problem, jnp.array(False)
+        x, multipliers = jnp.zeros_like(loads.forces), jnp.zeros_like(loads.pulls)
+        if self.quick is not None:
+            both = loads.forces + problem.bent(loads.shift), loads.pulls
+            both = select(self.is_proven, both, (x, multipliers))
+            if (quick := self.quick.attempt(at, *both)) is not None:
+                (x, multipliers, _), is_solved = quick[0], quick[1] & self.is_proven
+        found = Tangents(x, multipliers, problem.curvature and problem.bent(x))
+
+        def exactly() -> Tangents:
+            solve = partial(_solve_exactly, self.lowering, at.moves_rows)
+            return in_float64(solve, (self.part, at.optimum, loads), x)
+
+        is_needed = ~is_solved & self.has_answer & jnp.any(jnp.concatenate(loads) != 0)
+        if self.grouping is None:
+            return when(is_needed, exactly, found)
+        return once_in_groups(exactly, found, self.grouping, is_needed)
