@@ -7,7 +7,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
-from helpers import FORCED_PATH, close, cvxpy_projection, iterating, status
+from helpers import RETRACING, close, cvxpy_projection, iterating, status
 
 import dykstra_jax as dj
 from dykstra_jax._paths.base import Wanted
@@ -124,7 +124,7 @@ def test_a_point_on_a_mesh_takes_no_draft(kind):
 
 def test_new_values_trace_nothing(rng):
     spy = mock.Mock(wraps=whole.solve_lowered)
-    with FORCED_PATH(object()), mock.patch.object(eager, "solve_lowered", spy):
+    with RETRACING(object()), mock.patch.object(eager, "solve_lowered", spy):
         for total, x0 in itertools.product([1.0, 2.0], rng.normal(size=(2, 3))):
             close(dj.project(x0, dj.Simplex(total)).sum(), total)
     assert spy.call_count == 1

@@ -15,8 +15,8 @@ import scipy.optimize
 import scipy.special
 from gpu_cases import CASES, onto_a_ball, product_with_a_rule
 from helpers import (
-    FORCED_PATH,
     PATHS,
+    RETRACING,
     check_module,
     checked_value,
     close,
@@ -148,7 +148,7 @@ def test_a_nan_from_the_derivatives_formula_is_not_converged(monkeypatch):
         return face._replace(level=face.level + jnp.nan)
 
     monkeypatch.setattr(boxed_rows.BoxedRows, "tightened", spoiled)
-    with FORCED_PATH(object()):
+    with RETRACING(object()):
         solution = jax.jit(lambda x: dj.solve(x, dj.Hyperplane(1, 1) & dj.Box(0, 1)))(
             np.array([0.3, 0.5])
         )

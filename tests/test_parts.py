@@ -187,7 +187,7 @@ def test_the_plan_chooses_the_active_set(rows, size, has_box, is_soft, expected,
     sets = dj.Polyhedron(rng.normal(size=(rows, size)), upper=1)
     sets = [dj.Soft(sets, 3.0) if is_soft else sets, *[dj.Box(-1, 1)] * has_box]
     ((_, stack),) = simplified_parts(np.zeros(size), sets)
-    needs = Needs(takes_active_set=True)
+    needs = Needs(has_core=True)
     assert bool(plan_active_set(stack, size, Euclidean(), needs)) == expected
 
 

@@ -17,7 +17,7 @@ from .._constants.precision import max_penalty, precision_of, promise_at
 from .._methods.base import Iterate, Task, run_loop
 from .._problem.stiffness import Stiffness
 from .._problem.verdict import optimality_residual, proves_empty, status_of
-from .._runtime.arrays import Count, Flag, Scalar, Vector, epsilon, max_abs, select
+from .._runtime.arrays import Count, Flag, Scalar, Vector, max_abs, select
 from .._runtime.float64 import coarsest_epsilon
 from .._runtime.loops import when
 from .line_search import Line, line_search
@@ -91,11 +91,9 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     is_minimal = is_solved & (step.mismatch <= gap / 10 + rounding)
 
     excusable = precision.rounding_cap * unit
-    is_closed = gap <= jnp.minimum(
-        tolerance.relative * unit / 1e3 + rounding, excusable
-    )
+    is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, excusable)
     force = max_abs(stack.adjoint(step.gap))
-    is_dependent = force <= precision.farkas * gap + epsilon(gap) / 100 * unit
+    is_dependent = force <= precision.rank * gap + 100 * noise / max_penalty(eps)
     is_feasible = is_closed | (is_dependent & (gap <= excusable))
     is_balanced = error <= tolerance.relative * unit + noise + 2 * gap
     is_still = length <= promise_at(tolerance.relative) / 10 * unit

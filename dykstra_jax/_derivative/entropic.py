@@ -36,8 +36,8 @@ from .implied import without_implied_rows
 from .rule import (
     AbstractTangentSolver,
     Linearisation,
-    Loads,
     Optimum,
+    RightSide,
     Tangents,
     differentiable,
 )
@@ -63,7 +63,7 @@ class _ByTiltedRows(AbstractTangentSolver):
 
     solver: EntropicSolver
 
-    def solve(self, at: Linearisation, loads: Loads) -> Tangents:
+    def solve(self, at: Linearisation, loads: RightSide) -> Tangents:
         stack, faces, pulls = at.problem.stack, at.faces, loads.pulls
         if at.moves_rows and any(block.atom.can_give_way for block in stack.blocks):
             faces, is_released = _sifted(stack, at.z, faces)

@@ -24,14 +24,14 @@ from .rule import (
     AbstractQuickSolver,
     AbstractTangentSolver,
     Linearisation,
-    Loads,
     Optimum,
+    RightSide,
     Tangents,
 )
 
 
 def _solve_exactly(
-    lowering: Lowering, moves_rows: bool, arguments: tuple[FlatPart, Optimum, Loads]
+    lowering: Lowering, moves_rows: bool, arguments: tuple[FlatPart, Optimum, RightSide]
 ) -> Tangents:
     """The rows are scaled anew, since even that rounding may be too much."""
     part, optimum, (shift, forces, pulls) = arguments
@@ -74,7 +74,7 @@ class Factorised(AbstractTangentSolver):
     lowering: Lowering = eqx.field(static=True)
     grouping: Grouping | None = eqx.field(static=True)
 
-    def solve(self, at: Linearisation, loads: Loads) -> Tangents:
+    def solve(self, at: Linearisation, loads: RightSide) -> Tangents:
         problem, is_solved = at.problem, jnp.array(False)
         x, multipliers = jnp.zeros_like(loads.forces), jnp.zeros_like(loads.pulls)
         if self.quick is not None:

@@ -59,7 +59,7 @@ class Linearisation(NamedTuple):
     moves_rows: bool
 
 
-class Loads(NamedTuple):
+class RightSide(NamedTuple):
     """The right-hand side: dp, the forces and the pulls."""
 
     shift: Vector
@@ -77,7 +77,7 @@ class Tangents(NamedTuple):
 
 class AbstractTangentSolver(eqx.Module):
     @abc.abstractmethod
-    def solve(self, at: Linearisation, loads: Loads) -> Tangents:
+    def solve(self, at: Linearisation, loads: RightSide) -> Tangents:
         """They are NaN if they cannot be had. It is never differentiated."""
 
 
@@ -129,13 +129,15 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     respond = jax.jit(lambda loads: solver.solve(at, loads))
 
     def solve(rhs: Vector) -> Vector:
-        loads = Loads(*parts(rhs))
+        loads = RightSide(*parts(rhs))
         return jnp.concatenate([loads.shift, *respond(loads)[:2]])
 
     def solve_transposed(rhs: Vector) -> Vector:
         """The same system gives E w, for the last part w of the solution."""
         (shift, forces, pulls), normal = parts(rhs), Stiffness.at(stack, z, faces)
-        u, held, bent = respond(Loads(jnp.zeros_like(shift), forces, -normal(pulls)))
+        u, held, bent = respond(
+            RightSide(jnp.zeros_like(shift), forces, -normal(pulls))
+        )
         loose = jnp.where(normal.diagonal == 1, 0, stack.apply(u) - pulls)
         return jnp.concatenate(
             [shift + (u if bent is None else bent), u, -(held + loose)]
