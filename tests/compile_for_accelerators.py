@@ -11,6 +11,7 @@ v5e, takes each count of rows with one batch size in turn, or with all of `--bat
 
 import argparse
 import concurrent.futures
+import contextlib
 import fnmatch
 import gc
 import itertools
@@ -31,8 +32,6 @@ from helpers import check_module
 
 from dykstra_jax._linear_solvers.base import AbstractSolver
 from dykstra_jax._paths.base import AbstractPath
-from dykstra_jax._paths.iterating import AbstractIteration
-from dykstra_jax._pipeline import flat_part
 
 gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -65,24 +64,25 @@ def attempt(key, targets):
     """A line to print, whether all compiled, and the paths and solvers that it took."""
     batch = programs.PROGRAMS[key] if key in programs.PROGRAMS else programs.swept(*key)
     name = key if key in programs.PROGRAMS else f"{key[0]}, {key[1]} rows"
-    reached, choose, outcomes, passed = set(), flat_part._path, [], True
+    reached, outcomes, passed = set(), [], True
 
-    def recorded(*arguments):
-        path = choose(*arguments)
-        reached.add(type(path).__name__)
-        if isinstance(path, AbstractIteration):
-            parts = jax.tree.leaves(
-                path.plan, lambda own: isinstance(own, AbstractSolver)
-            )
-            parts += [getattr(own, "preconditioner", None) for own in parts]
-            reached.update(type(own).__name__ for own in parts)
-        return path
+    def recording(kind, name):
+        method = getattr(kind, name)
+
+        def recorded(self, *arguments):
+            reached.add(type(self).__name__)
+            return method(self, *arguments)
+
+        return mock.patch.object(kind, name, recorded)
 
     for target in targets:
         with (
             jax.enable_x64(batch.dtypes[0] == "float64"),
-            mock.patch.object(flat_part, "_path", recorded),
+            contextlib.ExitStack() as stack,
         ):
+            for base, method in [(AbstractPath, "find"), (AbstractSolver, "factor")]:
+                for kind in final_kinds(base):
+                    stack.enter_context(recording(kind, method))
             module, lowered = module_for(target, batch)
         check_module(module)
         if lowered is None:
@@ -107,7 +107,7 @@ def sweep(all_rows, batches):
 
 
 def final_kinds(kind):
-    return set().union(*map(final_kinds, kind.__subclasses__())) or {kind.__name__}
+    return set().union(*map(final_kinds, kind.__subclasses__())) or {kind}
 
 
 def main():
@@ -129,7 +129,8 @@ def main():
     for target in set(targets) - {EXPORT}:
         compilers.chips(target)
 
-    missed, refusals = final_kinds(AbstractPath) | final_kinds(AbstractSolver), 0
+    kinds = final_kinds(AbstractPath) | final_kinds(AbstractSolver)
+    missed, refusals = {kind.__name__ for kind in kinds}, 0
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(arguments.processes, context) as pool:
         attempts = [pool.submit(attempt, key, targets) for key in keys]

@@ -15,8 +15,9 @@ import dykstra_jax as dj
 from dykstra_jax._constants import thresholds
 from dykstra_jax._lowering.part_kinds import FlatPart
 from dykstra_jax._lowering.simplify import simplify
+from dykstra_jax._paths import exact
 from dykstra_jax._paths.base import Wanted
-from dykstra_jax._pipeline import flat_part
+from dykstra_jax._plan.core import plan_core
 from dykstra_jax._plan.path import may_take_active_set
 from dykstra_jax._plan.rewrites import plan_lowering
 from dykstra_jax._runtime.platforms import choosing_for
@@ -175,17 +176,17 @@ def simplified_parts(x0, constraint, **options):
     return found
 
 
-def chosen_path(function, *arguments):
-    """The path that tracing `function` takes, for a single part."""
-    found, choose = [], flat_part._path
+def core_plan(function, *arguments):
+    """The plan for the core that tracing `function` makes, for a single part."""
+    found = []
 
-    def recorded(*own):
-        found.append(choose(*own))
+    def recorded(stack, curvature, like, is_first):
+        found.append(eqx.filter_eval_shape(plan_core, stack, curvature, like, is_first))
         raise _Chosen
 
     with (
         RETRACING(object()),
-        mock.patch.object(flat_part, "_path", recorded),
+        mock.patch.object(exact, "plan_handover", recorded),
         contextlib.suppress(_Chosen),
     ):
         eqx.filter_eval_shape(function, *arguments)

@@ -13,8 +13,7 @@ from jax.experimental.sparse import BCOO
 import dykstra_jax as dj
 from dykstra_jax._linalg.block_tridiagonal import chain_cholesky
 from dykstra_jax._linalg.pattern import analyse
-from dykstra_jax._plan.iteration import plan_iteration
-from dykstra_jax._plan.linear_solvers import _chain_of
+from dykstra_jax._plan.linear_solvers import _chain_of, chain_solver, finish_solver
 
 
 @pytest.mark.parametrize(
@@ -37,7 +36,7 @@ def test_the_factorisation(width, length, pieces, rng):
 
 def finish_of(size, constraint):
     ((_, stack),) = simplified_parts(np.ones(size), constraint)
-    return plan_iteration(stack, size).finish.solver
+    return finish_solver(stack, size, chain_solver(stack))
 
 
 def shuffled(matrix, rng):
@@ -78,7 +77,7 @@ def test_a_tangle_with_few_neighbours_is_thinned_before_its_chain(by_rows, rng):
     pattern, rhs = chain.pattern, rng.normal(size=n)
     weights = 10 ** rng.uniform(-2, 4, m) * rng.integers(2, size=m)
     values = A[pattern.rows, pattern.columns]
-    found = jax.jit(lambda *data: chain.inverse(*data, jnp.ones(n), 1.0)(rhs))(
+    found = jax.jit(lambda *data: chain.inverse(*data, jnp.ones(n))(rhs))(
         values, weights
     )
     close(found + A.T @ (weights * (A @ found)), rhs, 1e-6)

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from helpers import (
     METHODS,
     checked_value,
-    chosen_path,
     close,
+    core_plan,
     cvxpy_projection,
     largest_array,
     random_metric,
@@ -84,7 +84,7 @@ def test_a_plan_and_its_derivatives_in_every_array(rng):
         return [cp.norm(u, axis=1) <= 1, costs]
 
     still = jax.tree.map(np.zeros_like, arrays)
-    assert chosen_path(project, still).plan.finish.solver.is_exact
+    assert core_plan(project, still).solver.is_exact
     close(
         checked_value(project, still, rng), reference(*arrays[0], Q, R, demands), 1e-6
     )
@@ -163,7 +163,7 @@ def test_a_sparse_metric_keeps_its_blocks(method, rng):
             x0, sets, metric=matrix, linear=linear, method=METHODS[method]
         )
 
-    assert type(chosen_path(project, x0).metric).__name__ == "BlockMetric"
+    assert core_plan(project, x0).solver.is_exact
     expected = cvxpy_projection(
         x0,
         lambda x: [cp.abs(x) <= 1, cp.sum(x) == 3, linear @ x],
@@ -180,7 +180,7 @@ def test_a_long_horizon_is_a_chain_of_its_steps():
         return dj.project(zeros(2000, 8, 4), sets, metric=dj.BlockDiagonal((Q, R)))
 
     arrays = np.eye(8), np.ones((8, 4)), np.eye(8), np.eye(4)
-    tiling = chosen_path(solve, *arrays).plan.interior.tiling
+    tiling = core_plan(solve, *arrays).solver.tiling
     assert (tiling.length, tiling.width) == (2000, 12)
     assert largest_array(solve, *arrays) <= 2000 * 24**2
 

@@ -128,9 +128,9 @@ def test_a_projection_that_returns_nan():
 
 
 def test_equalities_too_ill_conditioned_to_trust():
-    assert status(
-        dj.solve([1, 0, 0], dj.Affine([[1, 1, 1], [1, 1, 1 + 1e-11]], 1))
-    ) == ["MAX_STEPS"]
+    planes = dj.Affine([[1, 1, 1], [1, 1, 1 + 1e-11]], 1)
+    assert status(dj.solve([1, 0, 1], planes)) == ["MAX_STEPS"]
+    close(dj.project([1, 0, 0], planes), [1, 0, 0], 0)
 
 
 SLOW = ([-400, 1.4], dj.Box(-1, 1) & dj.Hyperplane([0.5, 1], 1))

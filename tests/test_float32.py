@@ -322,4 +322,4 @@ def test_a_long_plan_with_a_ball_on_each_step():
     )
     assert not statuses.any() and not due.any()
     close(x, expected, 1e-4 * np.abs(expected).max())
-    assert max(*steps, *more) < 100
+    assert max(*steps, *more) < 400

@@ -94,8 +94,9 @@ def test_a_shared_metric_is_factorised_once():
         return dj.project(x0, dj.Box(0, 1), metric=COUPLED)
 
     program = jax.jit(jax.vmap(project)).trace(np.ones((50, 2))).jaxpr
-    (line,) = [line for line in str(program).splitlines() if "= cholesky" in line]
-    assert "f64[2,2] = " in line
+    lines = [line for line in str(program).splitlines() if "= cholesky" in line]
+    assert "f64[2,2] = " in lines[0]
+    assert not any("f64[50,2,2] = " in line for line in lines)
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import close, normal_form, simplified_parts, status
+from helpers import close, core_plan, iterating, normal_form, simplified_parts, status
 
 import dykstra_jax as dj
 from dykstra_jax._linalg.metric import Euclidean
-from dykstra_jax._linear_solvers.chain import ChainSolver
 from dykstra_jax._linear_solvers.dense import DenseSolver
 from dykstra_jax._linear_solvers.matrix_free import MatrixFreeSolver
 from dykstra_jax._plan.iteration import plan_iteration
@@ -153,22 +152,20 @@ def plan(size, constraint):
 
 
 def test_the_plan_chooses_solvers_by_structure(rng):
-    chain = plan(100, dj.NConvex(2) & dj.Box(0, 1))
-    for solver in (chain.finish.solver, chain.derivative.solver):
-        assert isinstance(solver, ChainSolver)
-        assert solver.is_exact
-    assert (chain.kept, chain.quick_stride) == (1, None)
-    tall = plan(5, dj.Polyhedron(rng.normal(size=(50, 5)), upper=1))
-    assert tall.finish.solver == tall.derivative.solver == DenseSolver((True,))
+    def solver(size, constraint):
+        with iterating():
+            return core_plan(dj.project, np.zeros(size), constraint).solver
+
+    assert solver(100, dj.NConvex(2) & dj.Box(0, 1)).is_exact
+    assert solver(5, dj.Polyhedron(rng.normal(size=(50, 5)), upper=1)) == DenseSolver(
+        (True,)
+    )
+    assert isinstance(solver(5000, dj.Ball() & dj.Box(0, 1)), MatrixFreeSolver)
     wide = plan(
         50,
         dj.Affine(rng.normal(size=(9, 50)), 0) & dj.Polyhedron(np.eye(5, 50), upper=1),
     )
     assert (wide.kept, wide.uses_gram) == (0, True)
-    assert wide.derivative.solver == DenseSolver((False,), factorises_rows=True)
-    large = plan(5000, dj.Ball() & dj.Box(0, 1))
-    assert isinstance(large.finish.solver, MatrixFreeSolver)
-    assert large.derivative.solver == MatrixFreeSolver()
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import chosen_path, close, cvxpy_projection
+from helpers import close, core_plan, cvxpy_projection
 from jax.experimental.sparse import BCOO
 
 import dykstra_jax as dj
@@ -24,7 +24,7 @@ def differences(n, order=1):
 
 
 def takes_chain(function, *arguments):
-    return chosen_path(function, *arguments).plan.interior is not None
+    return getattr(core_plan(function, *arguments).solver, "is_exact", False)
 
 
 @pytest.mark.parametrize("n", [300, 3000])

@@ -9,8 +9,8 @@ import pytest
 from helpers import (
     METHODS,
     checked_value,
-    chosen_path,
     close,
+    core_plan,
     cvxpy_projection,
     largest_array,
     status,
@@ -161,7 +161,7 @@ def test_no_matrix_of_the_assets_is_formed(rng):
         return jnp.sum(rebalance(dj.Simplex(), *book).value ** 2)
 
     book = market(rng, 500, 20)
-    assert type(chosen_path(loss, *book)).__name__ == "Separated"
+    assert core_plan(loss, *book).start.name == "SEPARATED"
     assert largest_array(jax.grad(loss, range(4)), *book) <= 500 * 25
 
 
@@ -187,7 +187,7 @@ def test_the_proximal_map_of_kinks_that_coincide(rng):
         rng.integers(-20, 20, 300) / 4,
     )
     atom = Separable(jnp.array(kinks), jnp.array(penalties), springs)
-    x = atom.project(z)
+    x = atom.on_face(atom.pieces(z, atom.onsets()), z)
     grid = np.linspace(-8, 8, 3201)[:, None, None]
     excess = np.maximum(np.resize([-1, 1], (8, 1)) * (grid - kinks), 0)
     excess[:, 4:6] *= excess[:, 4:6] / 2

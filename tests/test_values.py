@@ -192,7 +192,7 @@ def test_weighted_cone(rng):
 
 @pytest.mark.parametrize(
     "constraint",
-    [dj.Box(0, 1), dj.Ball(), dj.Simplex(), dj.PSD(), dj.Affine(np.eye(4)[:2], 1)],
+    [dj.Box(0, 1), dj.Ball(), dj.Simplex(), dj.PSD(), dj.Hyperplane(np.eye(2), 1)],
 )
 def test_a_closed_form_runs_no_loop(constraint):
     assert "while" not in str(

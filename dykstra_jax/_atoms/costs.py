@@ -12,7 +12,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._runtime.arrays import Mask, Scalar, Vector, epsilon, norm, reciprocal, vanishes
+from .._runtime.arrays import (
+    Mask,
+    Scalar,
+    Vector,
+    direction_of,
+    epsilon,
+    norm,
+    vanishes,
+)
 from .base import AbstractAtom, AbstractRowwise, Face, Margin
 from .interval import Interval, joined
 
@@ -173,7 +181,7 @@ class Softened(AbstractCost):
         return norm(excess)
 
     def _direction(self, face: Face, excess: Vector) -> Vector:
-        return excess * reciprocal(norm(excess))
+        return direction_of(excess)
 
     def transformed(self, scale: Scalar, offset: Vector) -> "Softened":
         atom = self.atom.transformed(scale, offset)

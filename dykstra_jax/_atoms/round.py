@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._runtime.arrays import Flag, Scalar, Vector, norm, reciprocal
+from .._runtime.arrays import Flag, Scalar, Vector, direction_of, norm
 from .base import AbstractAtom, Margin
 
 
@@ -14,8 +14,7 @@ class EuclideanBall(AbstractAtom):
         return norm(z - self.center) >= self.radius - margin
 
     def on_face(self, face: Flag, z: Vector) -> Vector:
-        offset = z - self.center
-        direction = offset * reciprocal(jnp.where(face, norm(offset), 1))
+        direction = direction_of(z - self.center)
         radius = jnp.where(face, self.radius, 0)  # it may be infinite
         return jnp.where(face, self.center + radius * direction, z)
 
@@ -30,5 +29,5 @@ class LorentzCone(AbstractAtom):
         inside, apex = face
         length = jnp.where(inside | apex, 1, norm(z[:-1]))
         height = (length + z[-1]) / 2
-        surface = jnp.append(z[:-1] * reciprocal(length) * height, height)
+        surface = jnp.append(direction_of(z[:-1]) * height, height)
         return jnp.where(inside, z, jnp.where(apex, 0, surface))

@@ -68,9 +68,12 @@ class _Newton(NamedTuple):
 
 
 class Barrier:
-    def __init__(self, problem: Problem, solver: AbstractSolver):
+    """Lengths are in a `unit`, and a linear term may make forces `strength` times that."""
+
+    def __init__(self, problem: Problem, solver: AbstractSolver, unit: Scalar):
         self.stack, self.solver = problem.stack, solver
-        self.unit, slope = nonzero_or_one(problem.size), problem.slope
+        self.unit, slope = nonzero_or_one(unit), problem.slope
+        self.strength = jnp.maximum(problem.size / self.unit, 1)
         self.problem = dataclasses.replace(
             problem,
             x0=problem.x0 / self.unit,
@@ -143,7 +146,7 @@ class Barrier:
         return excesses + jnp.where(self.exists, self.compliance * pulls[:2], 0)
 
     def first_point(self) -> InnerPoint:
-        """Every product of a slack and its pull is near one."""
+        """Every product of a slack and its pull is near `strength`."""
         (lower, upper), x0 = self.limits, self.problem.x0
         margin = jnp.minimum((upper - lower) / 2, 1)
         inside = jnp.clip(
@@ -151,11 +154,16 @@ class Barrier:
         )
         slacks = jnp.maximum(self.signs * (self.limits - inside[None]), margin[None])
         give = 0 if self.caps is None else 2 / self.caps
-        give += 0 if self.compliance is None else jnp.sqrt(self.compliance)
-        pulls = jnp.where(self.exists, 1 / (slacks + give), 0)
+        give += (
+            0 if self.compliance is None else jnp.sqrt(self.compliance / self.strength)
+        )
+        pulls = jnp.where(self.exists, 1 / (slacks / self.strength + give), 0)
         if self.caps is not None:
             spare = jnp.where(self.is_paired[2:], self.caps - pulls, 0)
-            slacks, pulls = jnp.vstack([slacks, 1 / spare]), jnp.vstack([pulls, spare])
+            slacks, pulls = (
+                jnp.vstack([slacks, self.strength / spare]),
+                jnp.vstack([pulls, spare]),
+            )
         slacks = slacks.at[:2].add(self._excesses(slacks, pulls))
         slacks = jnp.where(self.is_paired, slacks, 1)
         return InnerPoint(x0, self._on_all_rows(pulls[1] - pulls[0]), slacks, pulls)
@@ -183,8 +191,8 @@ class Barrier:
     def error(self, point: InnerPoint) -> Scalar:
         dual, primal = (strict_max(jnp.abs(own)) for own in self._residuals(point))
         # A step that broke down shows in the residuals. To look here too costs memory.
-        undecided = max_abs(jnp.minimum(point.slacks, point.pulls))
-        return jnp.maximum(jnp.maximum(dual, primal), undecided)
+        undecided = max_abs(jnp.minimum(point.slacks, point.pulls / self.strength))
+        return jnp.maximum(jnp.maximum(dual / self.strength, primal), undecided)
 
     def _firmness(self, point: InnerPoint) -> BySide:
         slacks, pulls = point.slacks[:2], point.pulls[:2]

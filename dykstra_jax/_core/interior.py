@@ -5,6 +5,7 @@ the length. They are those of Mehrotra ("On the implementation of a primal-dual 
 point method"), with a proximal term on the multipliers, so that rows may be dependent.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,7 +35,13 @@ class _Progress(NamedTuple):
 
 def interior_steps(task: Task, start: Iterate, is_due: Flag, max_steps: int) -> Iterate:
     """A start for Newton's steps, if one `is_due`. It passes no verdict."""
-    barrier = Barrier(task.problem, task.plan.solver)
+    problem, tolerance = task.problem, task.tolerance
+    unit = dataclasses.replace(problem, slope=None).size
+    firmest = jnp.sqrt(jnp.max(jnp.asarray(tolerance.metric.stiffness, unit.dtype)))
+    unit = jnp.minimum(
+        jnp.maximum(unit, firmest * tolerance.scale.x0_size), problem.size
+    )
+    barrier = Barrier(problem, task.plan.solver, unit)
     limit = jnp.minimum(_MAX_STEPS, (max_steps - start.steps) // 2)
 
     def advance(old: _Progress) -> _Progress:

@@ -11,12 +11,13 @@ large, and agree if the rounding of the data explains it.
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from .._constants.precision import max_penalty, precision_of, promise_at
 from .._methods.base import Iterate, Task, run_loop
 from .._problem.stiffness import Stiffness
-from .._problem.verdict import optimality_residual, proves_empty, status_of
+from .._problem.verdict import optimality, proves_empty, status_of
 from .._runtime.arrays import Count, Flag, Scalar, Vector, max_abs, select
 from .._runtime.float64 import coarsest_epsilon
 from .._runtime.loops import when
@@ -43,7 +44,7 @@ class _Step(NamedTuple):
     x: Vector
     multipliers: Vector
     gap: Vector
-    mismatch: Scalar  # between that model and the projection
+    mismatch: Vector  # between that model and the projection
     anchors: Vector
 
 
@@ -69,7 +70,7 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
         state.x + move,
         penalty * predicted,
         predicted - state.multipliers / penalty,
-        stack.length(actual - predicted),
+        actual - predicted,
         anchors,
     )
 
@@ -79,21 +80,34 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     memory: _Memory = state.memory
     step, precision = _newton_step(task, state), precision_of(state.x)
     eps, unit = coarsest_epsilon(stack, state.x), tolerance.unit(step.x)
-    gap, length = stack.length(step.gap), max_abs(step.line.move)
-    rounding = 16 * eps * stack.length(step.line.z)
-    residual, magnitude = optimality_residual(
-        stack, stack.apply(step.x), step.multipliers
+    line, image = step.line, stack.apply(step.x)
+    # Like measures are stacked, since each kernel takes time to compile.
+    by_row = [
+        step.gap,
+        step.mismatch,
+        line.z,
+        *optimality(stack, image, step.multipliers),
+    ]
+    gap, mismatch, extent, residual, magnitude = jax.vmap(stack.length)(
+        jnp.stack(by_row)
     )
-    imbalance = max_abs(problem.imbalance(step.x, step.multipliers))
+    imbalance, force = (
+        problem.imbalance(step.x, step.multipliers),
+        stack.adjoint(step.gap),
+    )
+    by_entry = [imbalance, force, line.gradient, line.move, step.x, problem.x0]
+    imbalance, force, slope, length, size, far = jax.vmap(max_abs)(jnp.stack(by_entry))
+    rounding, noise = 16 * eps * extent, 64 * eps * jnp.maximum(magnitude, far)
     error = jnp.maximum(residual, imbalance)
-    noise = 64 * eps * jnp.maximum(magnitude, max_abs(problem.x0))
-    is_solved = imbalance <= max_abs(step.line.gradient) / 10 + noise
-    is_minimal = is_solved & (step.mismatch <= gap / 10 + rounding)
+    is_solved = imbalance <= slope / 10 + noise
+    is_minimal = is_solved & (mismatch <= gap / 10 + rounding)
 
     excusable = precision.rounding_cap * unit
     is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, excusable)
-    force = max_abs(stack.adjoint(step.gap))
-    is_dependent = force <= precision.rank * gap + 100 * noise / max_penalty(eps)
+    is_noise = (force <= 100 * noise / max_penalty(eps)) & (
+        length <= tolerance.relative * unit
+    )
+    is_dependent = is_noise | (force <= precision.rank * gap)
     is_feasible = is_closed | (is_dependent & (gap <= excusable))
     is_balanced = error <= tolerance.relative * unit + noise + 2 * gap
     is_still = length <= promise_at(tolerance.relative) / 10 * unit
@@ -108,11 +122,9 @@ def _advance(task: Task, state: Iterate) -> Iterate:
 
     share = line_search(stack.at_step(memory.penalty), step.line, ~is_minimal)
     # A larger penalty closes the gap, but magnifies rounding errors.
-    is_stuck = ~is_solved | (share * length <= 4 * eps * max_abs(step.x))
+    is_stuck = ~is_solved | (share * length <= 4 * eps * size)
     growth = jnp.where(memory.has_searched, _GENTLE_GROWTH, _GROWTH)
-    growth = jnp.where(
-        error > 10 * gap + noise, 1 / 3, jnp.where(is_feasible, 1, growth)
-    )
+    growth = jnp.where(is_feasible, jnp.where(is_balanced, 1, 1 / 3), growth)
     growth = jnp.where(is_minimal, growth, jnp.where(is_stuck, 1 / 3, 1))
     penalty = jnp.clip(growth * memory.penalty, 1, max_penalty(eps))
     is_idle = (is_minimal | is_stuck) & (penalty <= memory.penalty)

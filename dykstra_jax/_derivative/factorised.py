@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._atoms.custom import UserProjection
 from .._constants.precision import precision_of
 from .._core.saddle import saddle_penalty, solve_on_face
 from .._lowering.lower import Lowering
@@ -14,11 +15,12 @@ from .._lowering.simplify import normal_form
 from .._plan.solver import core_solver
 from .._problem.blocks import Problem
 from .._problem.stiffness import Stiffness
-from .._runtime.arrays import Flag, max_abs, nan_unless, select
+from .._runtime.arrays import Flag, Vector, inner, max_abs, nan_unless, noise, select
 from .._runtime.float64 import in_float64
 from .._runtime.groups import Grouping
 from .._runtime.loops import when
 from .._runtime.queue import once_in_groups
+from .._runtime.sharding import vary_together
 from .implied import without_implied_rows
 from .rule import (
     AbstractQuickSolver,
@@ -28,6 +30,12 @@ from .rule import (
     RightSide,
     Tangents,
 )
+
+
+def _is_symmetric(normal: Stiffness, like: Vector) -> Flag:
+    """As the Jacobian of every projection is, and a user's function may not be."""
+    a, b = vary_together(noise((2, like.size), like.dtype), like)
+    return jnp.abs(inner(a, normal(b)) - inner(b, normal(a))) <= 1e-3 * like.size**0.5
 
 
 def _solve_exactly(
@@ -53,6 +61,8 @@ def _solve_exactly(
     end = solve_on_face(problem, normal, solver, forces, gaps, tol)
     size = max_abs(jnp.concatenate([end.x, forces, gaps]))
     is_solved = end.error <= max(tol, precision.promise / 10) * size
+    if any(isinstance(block.atom, UserProjection) for block in stack.blocks):
+        is_solved &= _is_symmetric(normal, z)
     bent = problem.curvature and problem.bent(end.x)
     tangents = Tangents(end.x, end.multipliers, bent)
     return jax.tree.map(lambda own: nan_unless(own, is_solved), tangents)

@@ -97,7 +97,7 @@ class Bystanders(NamedTuple):
         tied: The entries that more than a box constrains; `None` for all.
         edge: `x0`, clipped to all bounds unless the metric couples the entry.
         is_empty: Whether bounds cross by more than rounding.
-        push: The size of any linear term, as a length.
+        push: The size of any linear term, as a length, but no more than that of the sets.
     """
 
     stack: Stack
@@ -139,7 +139,13 @@ class Bystanders(NamedTuple):
             edge = jnp.where(tied, edge, jnp.clip(edge, -far, far))
         near = jnp.clip(x0, edge - far, edge + far)
         box = _exact_box(stack, explicit)
-        push = None if linear is None else metric.reach_of(_counted(linear, common))
+        push = None
+        if linear is not None:
+            push, extent = (
+                metric.reach_of(_counted(linear, common)),
+                max_abs(stack.hard_sizes(x0)),
+            )
+            push = jnp.where(extent > 0, jnp.minimum(push, extent), push)
         return Bystanders(
             stack, x0, near, box, bounds, lone, tied, edge, is_empty, push
         )

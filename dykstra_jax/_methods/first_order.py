@@ -12,7 +12,7 @@ from .._constants.platforms import NOWHERE
 from .._linalg.krylov import largest_eigenvalue
 from .._problem.blocks import Stack
 from .._problem.split import Split
-from .._problem.verdict import blurred, optimality_residual, proves_empty, status_of
+from .._problem.verdict import blurred, optimality, proves_empty, status_of
 from .._runtime.arrays import (
     Count,
     Flag,
@@ -116,9 +116,8 @@ class FirstOrder:
     def _measure(
         self, x: Vector, position: Position, steps: Count
     ) -> tuple[Scalar, Scalar]:
-        residual, magnitude = optimality_residual(
-            self.rest, position.image, position.multipliers
-        )
+        both = optimality(self.rest, position.image, position.multipliers)
+        residual, magnitude = map(self.rest.length, both)
         residual = blurred(self.split.problem.stack, residual, position.multipliers)
         if self.carries_x:  # a costly projection mixes all entries' rounding errors
             magnitude = jnp.maximum(magnitude, norm(x) / 2)

@@ -5,9 +5,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Int
 
 from .._atoms.costs import SoftInterval
+from .._constants.precision import promise_at
 from .._derivative.by_slots import BySlots
 from .._linalg.metric import AbstractMetric, Euclidean, FullMetric
 from .._lowering.simplify import Simplified
@@ -17,8 +17,9 @@ from .._methods.active_set.polytope import Geometry, Rows, least_penalty
 from .._methods.active_set.start import Inputs
 from .._plan.path import ActiveSetPlan
 from .._problem.blocks import Block
+from .._problem.scale import Scale
 from .._problem.verdict import has_status, status_of
-from .._runtime.arrays import Vector, constant
+from .._runtime.arrays import Vector, constant, epsilon, max_abs
 from .._runtime.lanes import over_lanes
 from .._solution import Status
 from .base import AbstractPath, Attempt, Found, Request
@@ -49,15 +50,19 @@ class ActiveSet(AbstractPath):
         self,
         simplified: Simplified,
         request: Request,
-        warm: Vector | None,
         plan: ActiveSetPlan,
     ):
-        super().__init__(simplified, request, warm)
+        super().__init__(simplified, request)
         x0, self.plan = constant(simplified.part.x0), plan
         is_held = None if self.bystanders.tied is None else ~self.bystanders.is_free()
         self.stack, self.springs = with_slacks(
             self.bystanders.bounding(simplified.plain.stack, is_held), x0
         )
+
+    @property
+    def headroom(self) -> float:
+        """It ends in a step of refinement, which takes a far point's rounding out."""
+        return super().headroom / epsilon(self.simplified.part.zero) ** 0.25
 
     def find(self, attempt: Attempt) -> Found:
         plain, status, slacks = (
@@ -81,7 +86,7 @@ class ActiveSet(AbstractPath):
             scale,
             blocks,
             _geometry(self.metric, self.springs, start.size),
-            None if self.warm is None else plain.forward(self.warm),
+            attempt.warm,
             self.request.tol,
             is_open,
             linear,
@@ -94,31 +99,39 @@ class ActiveSet(AbstractPath):
                 [rows.caps for rows in blocks if rows.caps is not None]
             )
             multipliers += end.capped * jnp.where(caps < jnp.inf, caps, 0)
-        is_sound = status_of(~jnp.asarray(self.metric.is_unreliable))
+        is_sound = ~jnp.asarray(self.metric.is_unreliable)
+        if not isinstance(frame := self.simplified.part.frame, Euclidean):
+            # Its tolerances are in the user's units, which must not matter.
+            y, y0 = (frame.whiten(self.bystanders.only_tied(own)) for own in (x, start))
+            allowed = promise_at(self.request.tol) / 10 * Scale(max_abs(y0)).of(y)
+            scaled = self.bystanders.bounding(
+                self.simplified.scaled.stack, self.bystanders.tied
+            )
+            is_sound &= scaled.violation(y) <= allowed
+        is_claimed = has_status(end.status, Status.CONVERGED)
+        found = jnp.where(is_claimed, status_of(is_sound), end.status)
+        margin, sides = attempt.scale.margin(x), end.sides
+        if (
+            slacks
+        ):  # a spring with no force to speak of keeps its slot when it goes slack
+            by_x = plain.stack.split(self.sides(x, multipliers, margin))
+            parts = plain.stack.each(sides, by_x)
+            sides = jnp.concatenate(
+                [new if spring_of(b) else old for b, old, new in parts]
+            )
         return Found(
             x,
             multipliers,
-            jnp.where(is_open, jnp.maximum(end.status, is_sound), status),
+            jnp.where(is_open, found, status),
             attempt.steps + end.steps,
-            attempt.scale.margin(x),
-            (end.directions, end.rows, end.sides),
-        )
-
-    def sides(self, found: Found) -> Int[Array, " rows"]:
-        """A spring with no force to speak of keeps its slot when it goes slack."""
-        sides, stack = found.details[2], self.simplified.plain.stack
-        if not self.springs.size:
-            return sides
-        parts = stack.each(sides, stack.split(super().sides(found)))
-        return jnp.concatenate(
-            [by_x if spring_of(b) else own for b, own, by_x in parts]
+            margin,
+            sides,
+            details=(end.directions, end.rows),
         )
 
     def quick_solver(self, found: Found) -> BySlots:
-        (directions, slots, _), simplified = found.details, self.simplified
-        directions = jnp.where(
-            has_status(found.status, Status.CONVERGED), directions, 0
-        )
+        (directions, slots), simplified = found.details, self.simplified
+        directions = jnp.where(jnp.isfinite(directions), directions, 0)
         factors = simplified.scaled.backward(jnp.ones_like(found.multipliers))
         frame = simplified.part.frame
         return BySlots(

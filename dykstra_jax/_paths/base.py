@@ -47,13 +47,27 @@ class Request(NamedTuple):
         )
 
 
+class Pull(NamedTuple):
+    """How a point was brought near, and its size as that counts towards the scale."""
+
+    reach: Scalar | None
+    share: Scalar
+    x0_size: Scalar
+
+
 class Attempt(NamedTuple):
-    """The point to project, with zeros for entries that nothing ties."""
+    """The point to project, with zeros for entries that nothing ties.
+
+    Attributes:
+        steps: Those of earlier attempts.
+        warm: Multipliers of the plain blocks, to start from.
+    """
 
     start: Vector
     scale: Scale
-    steps: Count  # those of earlier attempts
-    linear: Vector | None = None
+    steps: Count
+    linear: Vector | None
+    warm: Vector | None
 
 
 class Found(NamedTuple):
@@ -62,6 +76,7 @@ class Found(NamedTuple):
     Attributes:
         multipliers: Those of the plain blocks.
         margin: The slack below which a constraint counts as tight.
+        sides: The face; see `Stack.sides_at`.
         details: Whatever the path needs for the derivative.
         bounds: On the squared distance and on the error, if a method has its own.
     """
@@ -71,31 +86,30 @@ class Found(NamedTuple):
     status: Code
     steps: Count
     margin: Scalar
+    sides: Int[Array, " rows"] | None
     details: PyTree = None
     bounds: tuple[Scalar, Scalar] | None = None
 
 
 class AbstractPath(abc.ABC):
-    """`warm` holds multipliers to start from, of the blocks as they were given."""
-
-    def __init__(self, simplified: Simplified, request: Request, warm: Vector | None):
-        self.simplified, self.request, self.warm = simplified, request, warm
+    def __init__(self, simplified: Simplified, request: Request):
+        self.simplified, self.request = simplified, request
         self.bystanders, self.metric = simplified.bystanders, simplified.part.metric
 
     @abc.abstractmethod
     def find(self, attempt: Attempt) -> Found:
         """It has no derivative."""
 
-    def sides(self, found: Found) -> Int[Array, " rows"]:
+    def sides(
+        self, x: Vector, multipliers: Vector, margin: Scalar
+    ) -> Int[Array, " rows"]:
         """The faces of the rowwise blocks, told in the precision that found them."""
-        simplified, frame = self.simplified, self.simplified.part.frame
-        image = simplified.held.apply(
-            frame.whiten(self.bystanders.only_tied(found.x, self.bystanders.edge))
+        stack, frame = self.simplified.held, self.simplified.part.frame
+        image = stack.apply(
+            frame.whiten(self.bystanders.only_tied(x, self.bystanders.edge))
         )
-        multipliers = simplified.scaled.forward(found.multipliers)
-        return simplified.held.sides_at(
-            image, multipliers, frame.shrinkage * found.margin
-        )
+        multipliers = self.simplified.scaled.forward(multipliers)
+        return stack.sides_at(image, multipliers, frame.shrinkage * margin)
 
     def quick_solver(self, found: Found) -> AbstractQuickSolver | None:
         """What it knows of the derivative's system, as a fast attempt."""
@@ -114,8 +128,7 @@ class AbstractPath(abc.ABC):
     @property
     def headroom(self) -> float:
         """How far beyond the others such an entry may start, at no cost."""
-        zero = self.simplified.part.zero
-        return precision_of(zero).headroom / precision_of(zero).rounding ** 0.25
+        return precision_of(self.simplified.part.zero).headroom
 
     @functools.cached_property
     def first_reach(self) -> Scalar | None:

@@ -14,7 +14,7 @@ from .._lowering.simplify import Simplified
 from .._plan.iteration import plan_iteration
 from .._problem.blocks import Block
 from .._problem.verdict import has_status, status_of
-from .._runtime.arrays import Scalar, Vector, constant, max_abs
+from .._runtime.arrays import Scalar, Vector, constant, epsilon, max_abs
 from .._runtime.loops import repeat, when
 from .._solution import Status
 from .base import AbstractPath, Attempt, Found, Request
@@ -37,7 +37,7 @@ def _again(block: Block, face: Face, old: Vector) -> Vector:
 
 class ClosedForm(AbstractPath):
     def __init__(self, simplified: Simplified, request: Request):
-        super().__init__(simplified, request, None)
+        super().__init__(simplified, request)
         # With one attempt, one evaluation serves the value and the derivative.
         self._only = (
             None
@@ -53,12 +53,19 @@ class ClosedForm(AbstractPath):
     @property
     def repeats(self) -> bool:
         """A set's own projection takes any point. A box with other sets does not."""
-        return any(rewrite.needs_face for rewrite in self.simplified.final.rewrites)
+        simplified = self.simplified
+        return bool(simplified.doubts) or any(
+            own.needs_face for own in simplified.final.rewrites
+        )
 
     @property
     def pulls(self) -> bool:
         # An equality on a single entry holds it from any distance.
         return super().pulls and (self.repeats or self._mixes_rows)
+
+    @property
+    def headroom(self) -> float:
+        return super().headroom / epsilon(self.simplified.part.zero) ** 0.25
 
     def _solve(
         self, start: Vector, face: Face | None = None
@@ -94,12 +101,12 @@ class ClosedForm(AbstractPath):
         status = jnp.where(
             has_status(status, Status.MAX_STEPS), status_of(True), status
         )
+        x, sides = metric.restore(y), None
         if self.simplified.doubts:  # nor can it tell a conflict from a thin wedge
             is_sound = has_status(self.simplified.doubted(status), Status.CONVERGED)
             status = jnp.where(is_sound, status, self.simplified.status)
-        return Found(
-            metric.restore(y), multipliers, status, attempt.steps, margin, face
-        )
+            sides = self.sides(x, multipliers, margin)
+        return Found(x, multipliers, status, attempt.steps, margin, sides, details=face)
 
     def differentiable(self, found: Found, reach: Scalar | None) -> Vector:
         start = self.simplified.moving(reach)

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._constants.precision import precision_of
 from .._derivative.by_rows import ByRows
 from .._linalg.krylov import LinearMap
 from .._linalg.metric import AbstractMetric
@@ -34,28 +33,19 @@ class AbstractIteration(AbstractPath):
         self,
         simplified: Simplified,
         request: Request,
-        warm: Vector | None,
         rewritten: Rewritten,
         frame: AbstractMetric,
     ):
-        super().__init__(simplified, request, warm)
+        super().__init__(simplified, request)
         self.rewritten, self.frame = rewritten, frame
         self.stack = self.bystanders.bounding(rewritten.stack, self.bystanders.tied)
 
     @abc.abstractmethod
-    def _run(self, task: Task, start: Iterate) -> Outcome: ...
+    def _run(self, task: Task, start: Iterate, may_be_warm: bool) -> Outcome: ...
 
     @abc.abstractmethod
     def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
         """The first point and multipliers."""
-
-    @property
-    def pulls(self) -> bool:
-        return super().pulls and self.request.method._finds_nearest
-
-    @property
-    def headroom(self) -> float:
-        return precision_of(self.bystanders.x0).headroom
 
     def _task(self, attempt: Attempt) -> Task:
         frame, scale, linear = (
@@ -78,21 +68,17 @@ class AbstractIteration(AbstractPath):
         return Task(problem, tolerance, self.plan, self.gram)
 
     def _first(self, attempt: Attempt, task: Task) -> tuple[Vector, Vector]:
-        if (warm := self.warm) is None:
+        if attempt.warm is None:
             zero = self.simplified.part.zero
             return task.problem.x0, jnp.broadcast_to(zero, (self.stack.rows,))
-        if self.bystanders.has_bounds:
-            start = self.bystanders.only_tied(attempt.start, self.bystanders.edge)
-            warm = self.bystanders.refitted(warm, start, self.metric)
-        warm = self.rewritten.forward(self.simplified.plain.forward(warm))
-        return self._start(task.problem, warm)
+        return self._start(task.problem, self.rewritten.forward(attempt.warm))
 
     def find(self, attempt: Attempt) -> Found:
         request, task = self.request, self._task(attempt)
         # Only a limit that the user set is shared among the attempts.
         spent = jnp.int32(0) if request.max_steps is None else attempt.steps
         start = Iterate(*self._first(attempt, task), self._first_status(), spent)
-        outcome = self._run(task, start)
+        outcome = self._run(task, start, attempt.warm is not None)
         y, multipliers, status, steps, _ = outcome.iterate
         if self.stack.is_soft:  # a force below the tolerance still has a derivative
             parts = self.stack.each(multipliers, self.stack.split(self.stack.apply(y)))
@@ -106,14 +92,10 @@ class AbstractIteration(AbstractPath):
         if request.wanted == Wanted.REPORT and outcome.bounds is not None:
             distance, error = (jnp.asarray(own, y.dtype) for own in outcome.bounds())
             bounds = distance, error / shrinkage
-        return Found(
-            self.frame.restore(y),
-            self.rewritten.backward(multipliers),
-            status,
-            attempt.steps + steps - spent,
-            task.tolerance.margin(y, max_abs(multipliers)),
-            bounds=bounds,
-        )
+        margin = task.tolerance.margin(y, max_abs(multipliers))
+        x, multipliers = self.frame.restore(y), self.rewritten.backward(multipliers)
+        sides, steps = self.sides(x, multipliers, margin), attempt.steps + steps - spent
+        return Found(x, multipliers, status, steps, margin, sides, bounds=bounds)
 
     def _first_status(self) -> Code:
         return self.simplified.status
@@ -129,12 +111,9 @@ class Iteration(AbstractIteration):
         self,
         simplified: Simplified,
         request: Request,
-        warm: Vector | None,
-        is_fast: bool = False,
+        is_fast: bool,
     ):
-        super().__init__(
-            simplified, request, warm, simplified.final, simplified.part.metric
-        )
+        super().__init__(simplified, request, simplified.final, simplified.part.metric)
         self.is_fast, x0 = is_fast, self.bystanders.x0
         self.plan = plan_iteration(self.stack, x0.size)
         self.gram = Task.gram_of(Problem(x0, self.stack), self.plan)
@@ -145,7 +124,7 @@ class Iteration(AbstractIteration):
     def _first_status(self) -> Code:
         return self.simplified.status if self.is_fast else self.simplified.final_status
 
-    def _run(self, task: Task, start: Iterate) -> Outcome:
+    def _run(self, task: Task, start: Iterate, may_be_warm: bool) -> Outcome:
         method, max_steps = self.request.method, self.request.max_steps
         run = method._attempt if self.is_fast else method._run
         outcome = run(task, start, max_steps)

@@ -22,7 +22,6 @@ class Newton(AbstractIteration):
         self,
         simplified: Simplified,
         request: Request,
-        warm: Vector | None,
         is_first: bool,
     ):
         """It `is_first` unless a fast attempt has handed over."""
@@ -31,7 +30,7 @@ class Newton(AbstractIteration):
         tol = jnp.where(is_loose, request.tol, jnp.minimum(request.tol, DOUBLE.tol))
         request = request._replace(tol=tol, is_default_tol=False)
         part = simplified.part
-        super().__init__(simplified, request, warm, simplified.scaled, part.frame)
+        super().__init__(simplified, request, simplified.scaled, part.frame)
         self.curvature = part.curvature
         self.plan = plan_core(self.stack, self.curvature, part.x0, is_first)
 
@@ -44,8 +43,8 @@ class Newton(AbstractIteration):
         is_usable = jnp.any(warm != 0) & (size <= limit)
         return select(is_usable, (y, warm), (problem.x0, jnp.zeros_like(warm)))
 
-    def _run(self, task: Task, start: Iterate) -> Outcome:
-        is_warm = None if self.warm is None else jnp.any(start.multipliers != 0)
+    def _run(self, task: Task, start: Iterate, may_be_warm: bool) -> Outcome:
+        is_warm = jnp.any(start.multipliers != 0) if may_be_warm else None
         max_steps = self.request.method._step_limit(self.request.max_steps)
         end = run_core(task, start, is_warm, max_steps)
         if self.curvature is not None:

@@ -26,7 +26,7 @@ from .._paths.base import Attempt, Found, Request
 from .._problem.blocks import Stack
 from .._problem.entropic import EntropicProblem
 from .._problem.entropic_verdict import drowning
-from .._problem.verdict import Code, has_status, status_of
+from .._problem.verdict import Code, has_status, optimality, status_of
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs, strict_max
 from .._runtime.float64 import coarsest_epsilon
 from .._runtime.loops import when
@@ -70,7 +70,7 @@ def _misses(
 ) -> tuple[Scalar, Vector]:
     """The violation, and how far the multipliers are from normals."""
     image = stack.apply(x)
-    residual = stack.at_step(firmest).residual(image, multipliers / firmest)
+    residual, _ = optimality(stack.at_step(firmest), image, multipliers / firmest)
     violation = jnp.zeros((), x.dtype)
     # The residual bounds it, as far as rounding lets it see, and saves a projection.
     bounds = jnp.abs(residual) + epsilon(x) * jnp.abs(multipliers) / firmest

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 
 from .._lowering.simplify import Simplified
 from .._methods.base import distance_bound_near
-from .._paths.base import Request
+from .._paths.base import Found, Pull, Request
 from .._problem.blocks import Problem
 from .._problem.scale import Scale
 from .._problem.verdict import has_status
 from .._runtime.arrays import Scalar, Vector, constant, inner, norm
 from .._solution import Status
 from .answer import Report
-from .claim import Claim
 
 
 def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
@@ -19,8 +18,9 @@ def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
     return jnp.maximum(norm(polar) - error, 0) ** 2
 
 
-def report(simplified: Simplified, request: Request, found: Claim) -> Report:
-    pull = found.pull
+def report(
+    simplified: Simplified, request: Request, pull: Pull, found: Found
+) -> Report:
     part, given = constant((simplified.part, simplified.given))
     x, whiten, shrinkage = found.x, part.metric.whiten, part.metric.shrinkage
     converged = has_status(found.status, Status.CONVERGED)

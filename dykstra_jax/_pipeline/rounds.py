@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from .._constants.precision import precision_of, promise_at
-from .._paths.base import AbstractPath, Attempt, Found
+from .._paths.base import AbstractPath, Attempt, Found, Pull
 from .._problem.scale import Scale
 from .._problem.verdict import has_status, status_of
 from .._runtime.arrays import (
@@ -38,14 +38,6 @@ from .judge import Verdict, judge
 
 _MAX_ROUNDS = 64
 _NEAR = 25  # a point this many sizes of x away costs no accuracy
-
-
-class Pull(NamedTuple):
-    """How a point was brought near, and its size as that counts towards the scale."""
-
-    reach: Scalar | None
-    share: Scalar
-    x0_size: Scalar
 
 
 class _Round(NamedTuple):
@@ -161,12 +153,14 @@ def _following(
     return select(goes_on, nearer, wider), goes_on | is_void, is_void
 
 
-def _judged(path: AbstractPath, round: _Round, steps: Count) -> tuple[Found, Verdict]:
+def _judged(
+    path: AbstractPath, warm: Vector | None, round: _Round, steps: Count
+) -> tuple[Found, Verdict]:
     start, pull, is_near = round.start, round.pull, round.pull.share < 1
     x0_size = jnp.where(is_near, round.distance(path), pull.x0_size)
     origin = start if path.simplified.part.is_polar else None
     scale = Scale(x0_size, path.bystanders.tied, origin)
-    attempt = Attempt(start, scale, steps, round.linear)
+    attempt = Attempt(start, scale, steps, round.linear, warm)
     claim = path.find(attempt)
     return claim, judge(path.simplified, path.request, attempt, claim)
 
@@ -177,12 +171,12 @@ def _first_round(path: AbstractPath) -> _Round:
     return vary_together(_given(path, pull, one, None), one)
 
 
-def play_once(path: AbstractPath) -> tuple[Found, Pull]:
+def play_once(path: AbstractPath, warm: Vector | None) -> tuple[Found, Pull]:
     """What one attempt finds. It stays open if it calls for another round."""
     first = _first_round(path)
 
     def play(first: _Round) -> Found:
-        claim, verdict = _judged(path, first, vary_together(jnp.int32(0), first))
+        claim, verdict = _judged(path, warm, first, vary_together(jnp.int32(0), first))
         stands = ~verdict.is_loose | (not path.repeats)
         if path.pulls:
             stands &= ~jnp.any(_refutations(path, first.pull.reach, verdict.x)[1])
@@ -195,10 +189,10 @@ def play_once(path: AbstractPath) -> tuple[Found, Pull]:
 
 
 def _play(
-    path: AbstractPath, round: _Round, steps: Count
+    path: AbstractPath, warm: Vector | None, round: _Round, steps: Count
 ) -> tuple[Found, _Round, Flag]:
     """What is found and judged, the following round, and whether that is needed."""
-    pull, (claim, verdict) = round.pull, _judged(path, round, steps)
+    pull, (claim, verdict) = round.pull, _judged(path, warm, round, steps)
     found = claim._replace(x=verdict.x, status=verdict.status)
     is_unusual = verdict.is_loose | (pull.share < 1) | (round.growth > 1)
     if pull.reach is not None:
@@ -223,15 +217,17 @@ class _Progress(NamedTuple):
     number: Count
 
 
-def run_rounds(path: AbstractPath, steps: Count) -> tuple[Found, Pull]:
+def run_rounds(
+    path: AbstractPath, warm: Vector | None, steps: Count
+) -> tuple[Found, Pull]:
     """What was found in the end, with the judge's x and status, and from where."""
     if path.request.is_draft or not path.repeats:
-        return play_once(path)
+        return play_once(path, warm)
     first = _first_round(path)
     steps, none = vary_together((steps, jnp.int32(0)), first)
     # It is traced once, and no derivative may enter through the arrays that it holds.
     play = constant(
-        eqx.filter_closure_convert(jax.jit(partial(_play, path)), first, none)
+        eqx.filter_closure_convert(jax.jit(partial(_play, path, warm)), first, none)
     )
 
     def advance(last: _Progress) -> _Progress:

@@ -33,40 +33,29 @@ class ActiveSetPlan(NamedTuple):
     lanes: Lanes
 
 
-class Attempting(enum.Enum):
+class Route(enum.Enum):
+    """The fast attempts that need no plan of their own."""
+
     CLOSED_FORM = enum.auto()
-    ACTIVE_SET = enum.auto()
     FIRST_ORDER = enum.auto()
-
-
-class Route(NamedTuple):
-    """The fast attempt, if there is one.
-
-    Attributes:
-        is_direct: Whether it is a closed form that is well conditioned, and so needs
-            neither float64 nor the derivative rule.
-    """
-
-    attempt: Attempting | None
-    active_set: ActiveSetPlan | None = None
-    is_direct: bool = False
 
 
 # Without it, a small problem goes the way of a large one. It is in JAX's cache keys.
 may_take_active_set = jax.make_user_context(default_value=True)
 
 
-def plan_route(simplified: Simplified, needs: Needs) -> Route:
+def plan_route(simplified: Simplified, needs: Needs) -> Route | ActiveSetPlan | None:
+    """The fast attempt, if there is one."""
     part, plain, final = simplified.part, simplified.plain.stack, simplified.final.stack
     if is_closed_form(final, needs) and not part.keeps_metric:
-        return Route(Attempting.CLOSED_FORM, is_direct=not simplified.doubts)
+        return Route.CLOSED_FORM
     if needs.keeps_sets_apart:
-        return Route(None)
+        return None
     if plan := plan_active_set(plain, part.x0.size, part.metric, needs):
-        return Route(Attempting.ACTIVE_SET, plan)
+        return plan
     if needs.has_core and (part.keeps_metric or _is_structured(simplified)):
-        return Route(None)
-    return Route(Attempting.FIRST_ORDER)
+        return None
+    return Route.FIRST_ORDER
 
 
 def _is_structured(simplified: Simplified) -> bool:
@@ -76,14 +65,9 @@ def _is_structured(simplified: Simplified) -> bool:
         return False
     if is_separable(stack, None, size := part.x0.size):
         return True
-    if not all(
-        (b.is_rowwise and (b.is_diagonal or b.operator.pattern)) or curved_groups(b)
-        for b in stack.blocks
-    ):
-        return False
     operators = [block.operator for block in stack.blocks]
     if any(isinstance(own, AbstractBlockwise) for own in operators):
-        return True
+        return all(block.is_rowwise or curved_groups(block) for block in stack.blocks)
     if not any(isinstance(own, Sparse | Banded) for own in operators):
         return False
     chain = chain_solver(stack)

@@ -60,6 +60,7 @@ def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
             # Interior steps pay for every row, bounded or not.
             *(() if isinstance(kept, BlockMetric) else (rules.entries_to_box,)),
             rules.merge_boxes,
+            rules.drop_implied_rows,
             rules.merge_disjoint_sums,
             rules.sums_to_marginals,
         ),

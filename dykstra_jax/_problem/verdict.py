@@ -37,18 +37,18 @@ def default_tolerance(problem: Problem, tolerance: Tolerance) -> Tolerance:
     )
 
 
-def optimality_residual(
+def optimality(
     stack: Stack, image: Vector, multipliers: Vector
-) -> tuple[Scalar, Scalar]:
-    """The change that a unit step would make to the increments, at `image` = L x.
+) -> tuple[Vector, Vector]:
+    """The one measure: how a unit step would change the multipliers, at `image` = L x.
 
-    It vanishes only at the projection, whereas the change in x also does in a stall.
+    With the forces in balance it vanishes only at the solution, whereas the change in x
+    also does in a stall.
 
     Returns:
-        Its length, and the magnitude of the terms that it was computed from.
+        That residual, and the size of the terms that it was computed from.
     """
-    residual = stack.residual(image, multipliers)
-    return stack.length(residual), stack.length(jnp.abs(image) + jnp.abs(multipliers))
+    return stack.residual(image, multipliers), jnp.abs(image) + jnp.abs(multipliers)
 
 
 def blurred(stack: Stack, residual: Scalar, multipliers: Vector) -> Scalar:
@@ -95,11 +95,13 @@ def proves_empty(
     length, force = plain_norm(normal), stack.adjoint(normal)
     terms = normal * anchors
     gap = -jnp.sum(terms + 16 * epsilon(x) * jnp.abs(terms))  # less its rounding error
-    holds = is_certificate(plain_norm(force), length, gap, size)
+    imbalance = plain_norm(force)
+    holds = imbalance <= precision_of(x).farkas * length
     if not isinstance(metric, Euclidean):  # which can make unlike rows all but parallel
         size = max_abs(jnp.stack([metric.restore(x), metric.restore(problem.x0)]))
+        size = jnp.maximum(size, max_abs(anchors) / jnp.sqrt(jnp.max(metric.stiffness)))
         imbalance = norm(metric.force(metric.restore(force)))
-        holds &= gap > precision_of(x).empty_radius * size * imbalance
+    holds &= gap > precision_of(x).empty_radius * size * imbalance
     # A normal that is only rounding error proves nothing, and its squares underflow.
     return holds & (gap > threshold * length) & (length > epsilon(x))
 

@@ -76,6 +76,12 @@ def norm(x: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
     return size * jnp.sqrt(nonzero_or_one(squares))
 
 
+def direction_of(x: Vector) -> Vector:
+    """x / ‖x‖, or zero. Its derivatives form no power of the size of x."""
+    x = x / nonzero_or_one(max_abs(jax.lax.stop_gradient(x)))
+    return x / jnp.sqrt(nonzero_or_one(inner(x, x)))
+
+
 def plain_norm(x: Vector) -> Scalar:
     """The 2-norm of a vector of moderate size. It compiles faster than `norm`."""
     return jnp.sqrt(inner(x, x))

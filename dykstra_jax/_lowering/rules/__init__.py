@@ -1,5 +1,6 @@
 """Rules that rewrite blocks towards one normal form. Each stands alone."""
 
+from .balls import drop_implied_rows
 from .boxes import cut_box, entries_to_box, merge_boxes
 from .convexity import fit_convex
 from .entropic import has_rows, list_rows, scale_exactly
@@ -12,6 +13,7 @@ __all__ = [
     "clip_monotone",
     "copies_to_unit_norm",
     "cut_box",
+    "drop_implied_rows",
     "entries_to_box",
     "fit_convex",
     "has_rows",
