@@ -44,7 +44,7 @@ def judge(solution: dj.Solution, x0, answer, float32: bool) -> tuple[str, float,
     scale = max(np.abs(answer).max(), np.abs(x0).max() / 100)
     error = np.abs(np.asarray(solution.value) - answer).max() / scale
     violation = float(solution.violation) / scale
-    is_accurate = max(error, violation) <= (1e-3 if float32 else 1e-6)
+    is_accurate = max(error, violation) <= (1e-4 if float32 else 1e-6)
     if status == dj.Status.CONVERGED:
         return "right" if is_accurate else "FALSE", error, violation
     return "open" if status == dj.Status.MAX_STEPS else "FALSE", error, violation

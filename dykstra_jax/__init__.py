@@ -1,5 +1,6 @@
 """Differentiable projection onto intersections of convex sets, in JAX."""
 
+from . import _migrations as _migrations
 from ._layer import Projection
 from ._methods.accelerated import Accelerated
 from ._methods.cyclic import Cyclic

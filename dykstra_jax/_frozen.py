@@ -1,14 +1,11 @@
 """Holding a pytree so that no optimiser can change it."""
 
-import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree, UInt
 
 from ._inputs import concrete
@@ -57,25 +54,6 @@ class _Structure:
         return repr(self.treedef)
 
 
-def _example_of(stored: Any) -> PyTree:
-    """A pytree with the structure that format version 1 pickled as a `PyTreeDef`."""
-    if (node := stored.node_data()) is None:
-        return 0
-    (kind, extra), children = node, [_example_of(c) for c in stored.children()]
-    if not issubclass(kind, eqx.Module):
-        leaves = [jax.tree.structure(0)] * len(children)
-        registry = jax.tree_util.default_registry
-        return PyTreeDef.from_node_data_and_children(registry, node, leaves).unflatten(
-            children
-        )
-    values: dict[bool, Iterator] = {False: iter(children), True: iter(extra[1:])}
-    module = object.__new__(kind)
-    for field in dataclasses.fields(kind):
-        is_static = bool(field.metadata.get("static"))
-        vars(module)[field.name] = next(values[is_static], field.default)
-    return module
-
-
 @jax.custom_jvp
 def _never_differentiated(x: Array) -> Array:
     return x
@@ -120,11 +98,6 @@ class Frozen(eqx.Module):
                     _never_differentiated(leaf), bits
                 )
         self.static = tuple(leaves)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(state["structure"], PyTreeDef):
-            vars(self)["structure"] = _Structure(_example_of(state["structure"]))
 
     def thaw(self) -> PyTree:
         leaves = [x.array if isinstance(x, Constant) else x for x in self.static]

@@ -34,11 +34,6 @@ class SparseMatrix(eqx.Module):
     pattern: Pattern | None = eqx.field(static=True, repr=False, default=None)
     was_seen: bool = eqx.field(static=True, repr=False, default=False)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"pattern": None, "was_seen": False, **state})
-        if "pattern" not in state and eqx.is_array(self.rows):
-            vars(self).update(vars(self.remembering()))
-
     @property
     def may_be_thin(self) -> bool:
         """Whether not knowing its pattern may cost much time."""

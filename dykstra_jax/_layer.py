@@ -78,9 +78,6 @@ class Projection(eqx.Module):
             learnable(constraint) if learn else (Frozen(constraint), ())
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_gaps": (), **state})
-
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
 

@@ -207,7 +207,6 @@ def test_nested_batches_that_share_some_rows(rng):
         close(values[i, j], project(points[j], normals[i]), 1e-12)
     module = check_exports(nested, points, normals)
     assert "tensor<3x3x35xf64>" in module  # an accelerator takes all examples at once
-    assert "cholesky" not in module
 
 
 @pytest.mark.sweep

@@ -13,7 +13,7 @@ from jax.experimental.sparse import BCOO
 import dykstra_jax as dj
 from dykstra_jax._linalg.block_tridiagonal import chain_cholesky
 from dykstra_jax._linalg.pattern import analyse
-from dykstra_jax._plan.linear_solvers import _chain_of, chain_solver, finish_solver
+from dykstra_jax._plan.linear_solvers import _chain_of, band_or_other, chain_solver
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_the_factorisation(width, length, pieces, rng):
 
 def finish_of(size, constraint):
     ((_, stack),) = simplified_parts(np.ones(size), constraint)
-    return finish_solver(stack, size, chain_solver(stack))
+    return band_or_other(stack, size, chain_solver(stack))
 
 
 def shuffled(matrix, rng):

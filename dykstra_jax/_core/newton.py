@@ -104,7 +104,7 @@ def _advance(task: Task, state: Iterate) -> Iterate:
 
     excusable = precision.rounding_cap * unit
     is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, excusable)
-    is_noise = (force <= 100 * noise / max_penalty(eps)) & (
+    is_noise = (force <= noise / max_penalty(eps) / 4) & (
         length <= tolerance.relative * unit
     )
     is_dependent = is_noise | (force <= precision.rank * gap)

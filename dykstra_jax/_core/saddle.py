@@ -11,7 +11,6 @@ appears, so only the curvature along the face matters.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from .._constants.precision import precision_of
@@ -91,8 +90,10 @@ def solve_on_face(
         multipliers = last.multipliers + jnp.where(is_dependent, 0, change)
         return Refined(x, multipliers, error, is_settled, last.passes + 1)
 
-    zeros = jax.tree.map(jnp.zeros_like, (forces, gaps, forces[0]))
-    start = Refined(*zeros, jnp.array(False), jnp.int32(0))
+    x, multipliers = jnp.zeros_like(forces), jnp.zeros_like(gaps)
+    start = Refined(
+        x, multipliers, jnp.zeros((), x.dtype), jnp.array(False), jnp.int32(0)
+    )
     return while_loop(
         lambda last: ~last.is_settled, refine, start, _MAX_PASSES, lambda c: c.passes
     )

@@ -9,7 +9,7 @@ from .._constants.platforms import GATHERS
 from .._linalg.metric import AbstractMetric
 from .._lowering.slack import spring_of
 from .._problem.blocks import Stack
-from .._runtime.arrays import Flag, Matrix, Vector, nonzero_or_one
+from .._runtime.arrays import Flag, Mask, Matrix, Vector, nonzero_or_one
 from .._runtime.platforms import on_platform
 from .rule import AbstractQuickSolver, Linearisation, Tangents
 
@@ -56,6 +56,7 @@ class BySlots(AbstractQuickSolver):
         slots: For each of its rows, the active row that it holds, or −1.
         springs: The weights of the slacks.
         factors: From the rule's multipliers to those of the `stack`.
+        is_free: Any weighted entries that must follow their forces without rounding.
     """
 
     directions: Matrix
@@ -65,6 +66,7 @@ class BySlots(AbstractQuickSolver):
     metric: AbstractMetric
     frame: AbstractMetric
     factors: Vector
+    is_free: Mask | None
 
     def _force(self, move: Vector) -> Vector:
         slacks, own = jnp.split(move, [self.springs.size])
@@ -87,7 +89,7 @@ class BySlots(AbstractQuickSolver):
         springs = [
             own for block, own in at.problem.stack.each(-loose) if spring_of(block)
         ]
-        forces = jnp.concatenate([*springs, self.frame.whiten(forces)])
+        given, forces = forces, jnp.concatenate([*springs, self.frame.whiten(forces)])
         if at.problem.stack.is_soft:  # a row without a slot may exert a force too
             is_held = _by_row(self.slots, jnp.ones_like(forces), stack.rows) > 0
             loose = jnp.where(is_held, 0, loose)
@@ -98,7 +100,6 @@ class BySlots(AbstractQuickSolver):
             more = self._solve(left, gaps - stack.apply(move))
             move, change = move + more[0], change + more[1]
         change = change + loose if at.problem.stack.is_soft else change
-        tangents = Tangents(
-            self.frame.whiten(move[slacks:]), change / nonzero_or_one(factors)
-        )
-        return tangents, jnp.array(True)
+        move = self.frame.whiten(move[slacks:])
+        move = move if self.is_free is None else jnp.where(self.is_free, given, move)
+        return Tangents(move, change / nonzero_or_one(factors)), jnp.array(True)

@@ -30,6 +30,7 @@ from .._runtime.arrays import (
     plain_norm,
     select,
 )
+from .._runtime.float64 import in_float64
 from .._runtime.loops import repeat, while_loop
 from .by_rows import RowSystem, solve_by_rows
 from .implied import without_implied_rows
@@ -64,6 +65,13 @@ class _ByTiltedRows(AbstractTangentSolver):
     solver: EntropicSolver
 
     def solve(self, at: Linearisation, loads: RightSide) -> Tangents:
+        """Plain sums are well conditioned, and other rows may not be."""
+        if not self.solver.factorises:
+            return self._solve((at, loads))
+        return in_float64(self._solve, (at, loads), at.z)
+
+    def _solve(self, arguments: tuple[Linearisation, RightSide]) -> Tangents:
+        at, loads = arguments
         stack, faces, pulls = at.problem.stack, at.faces, loads.pulls
         if at.moves_rows and any(block.atom.can_give_way for block in stack.blocks):
             faces, is_released = _sifted(stack, at.z, faces)
@@ -79,8 +87,10 @@ class _ByTiltedRows(AbstractTangentSolver):
         precision, eps = precision_of(rhs), epsilon(rhs)
         kept, weights = at.problem.stack.blocks[0].atom, normal.diagonal
         assert isinstance(kept, Tilted)
-        curvature, shift = self.solver.curvature(kept, normal.stack), eps**0.65
-        is_free = weights > eps**2
+        curvature = self.solver.curvature(kept, normal.stack)
+        damping = max(16 * eps, (2 * precision.rank) ** 2)
+        shift = max(eps**0.65, 20 * damping)
+        is_free = weights > precision.rounding**2
         inverse = jnp.where(is_free, 1 / jnp.where(is_free, weights, 1), 0)
         compliance, rhs = (1 - weights) * inverse, rhs * inverse
 
@@ -88,7 +98,7 @@ class _ByTiltedRows(AbstractTangentSolver):
             tol, failure = precision.derivative_tol, precision.promise
             return curvature.inverse(compliance + damping, is_free, tol, failure)
 
-        damped = inverse_with(16 * eps)
+        damped = inverse_with(damping)
         if at.moves_rows:
             coarse = inverse_with(shift)
             rhs = _within_range(rhs, lambda b: shift * coarse(b))
@@ -109,7 +119,7 @@ def _within_range(rhs: Vector, towards_null: LinearMap) -> Vector:
         pair = b, b
         once, twice = repeat(2, lambda own: (own[1], towards_null(own[1])), pair)
         first, second = plain_norm(once / size), plain_norm(twice / size)
-        is_null = (second > first / 2) & (second > 64 * epsilon(b))
+        is_null = (second > first / 2) & (second > 64 * precision_of(b).rounding)
         return select(is_null, b - twice, b), is_null
 
     return while_loop(lambda carry: carry[1], remove, (rhs, jnp.array(True)), 4)[0]

@@ -1,7 +1,7 @@
 """The first-order iteration: strides of stretched steps, and the tests between them.
 
 Stretched steps are fastest on most problems, but may stall. An example that falls
-behind therefore returns to its best point, and goes on with momentum or the finish.
+behind therefore returns to its best point, and goes on with momentum or the core.
 """
 
 from typing import NamedTuple
@@ -75,7 +75,7 @@ class FirstOrder:
         self.pace, self.with_momentum, self.stride = pace, with_momentum, stride
         self.gram, self.earlier = task.gram, earlier
         self.is_light = task.plan.is_light
-        # Only a finish can take over where these steps cannot see.
+        # Only the core can take over where these steps cannot see.
         self.spread = 1 if with_momentum else _spread(split.rest, split.problem.x0)
         stepping = Stepping(self.rest, self._evaluate, 1 / self._lipschitz_constant())
         self.spectral = SpectralRule(stepping, with_momentum)

@@ -9,7 +9,7 @@ from jax.scipy.linalg import block_diag
 from .._atoms.costs import SoftInterval
 from .._constants.precision import promise_at
 from .._derivative.by_slots import BySlots
-from .._linalg.metric import AbstractMetric, Euclidean, FullMetric
+from .._linalg.metric import AbstractMetric, Euclidean, FullMetric, Weights
 from .._lowering.simplify import Simplified
 from .._lowering.slack import spring_of, with_slacks
 from .._methods.active_set.passes import find_face
@@ -133,7 +133,10 @@ class ActiveSet(AbstractPath):
         (directions, slots), simplified = found.details, self.simplified
         directions = jnp.where(jnp.isfinite(directions), directions, 0)
         factors = simplified.scaled.backward(jnp.ones_like(found.multipliers))
-        frame = simplified.part.frame
+        is_free = (
+            self.bystanders.is_free() if isinstance(self.metric, Weights) else None
+        )
+        metrics = self.metric, simplified.part.frame
         return BySlots(
-            directions, slots, self.stack, self.springs, self.metric, frame, factors
+            directions, slots, self.stack, self.springs, *metrics, factors, is_free
         )

@@ -84,6 +84,7 @@ class Exact(AbstractPath):
         multipliers = stack.with_hard_scaled(
             simplified.scaled.forward(found.multipliers), 1 / pull.share
         )
+        assert found.sides is not None
         optimum = Optimum(y, multipliers, found.sides, frame.shrinkage * found.margin)
         # Whatever a failed example left behind must not reach a shared gradient.
         is_sound = has_answer(found.status) & jnp.isfinite(

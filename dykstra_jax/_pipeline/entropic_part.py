@@ -1,5 +1,8 @@
 """Solving a part under the Kullback–Leibler divergence."""
 
+from functools import partial
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from .._atoms.exponential import safe_exp, safe_log
@@ -10,12 +13,15 @@ from .._lowering.rewriting import Rewritten, Setting
 from .._lowering.scaling import to_unit_rows
 from .._methods.entropic.task import EntropicEnd, EntropicTask
 from .._paths.base import Request, Wanted
-from .._plan.entropic import MERGING_RULES, listing_rules, plan_entropic
+from .._plan.entropic import MERGING_RULES, EntropicPlan, listing_rules, plan_entropic
+from .._plan.grouping import plan_grouping
 from .._problem.blocks import Stack
 from .._problem.entropic import EntropicProblem
-from .._problem.verdict import has_status, status_of
+from .._problem.verdict import Code, has_status, status_of
 from .._runtime.arrays import Vector, any_of, constant, inner, tiny, with_value
+from .._runtime.float64 import in_float64
 from .._runtime.lanes import in_one_kernel_each
+from .._runtime.queue import once_in_groups
 from .._runtime.sharding import vary_together
 from .._solution import Status
 from .answer import Answer, Report
@@ -61,31 +67,83 @@ def _report(part: EntropicPart, given: Stack, end: EntropicEnd) -> Report:
     )
 
 
+class _Posed(NamedTuple):
+    """A part's rows as they are `listed`, then `merged`, and the same with unit length."""
+
+    listed: Rewritten
+    merged: Rewritten
+    given: Rewritten
+    plan: EntropicPlan
+    problem: EntropicProblem
+
+    @staticmethod
+    def of(part: EntropicPart, request: Request) -> "_Posed":
+        setting = Setting(part.logits, Euclidean(), part.zero, request.tol)
+        listed = Rewritten.of(part.stack).after(listing_rules(request.needs), setting)
+        merged = Rewritten.of(listed.stack).after(MERGING_RULES, setting)
+        given = Rewritten.of(constant(listed.stack)).after(
+            [to_unit_rows], constant(setting)
+        )
+        plan = plan_entropic(merged, part.logits.size, request.needs)
+        problem = EntropicProblem.of(part.logits, merged.stack, plan.box, plan.sums)
+        return _Posed(listed, merged, given, plan, problem)
+
+    def judged(
+        self, request: Request, warm: Vector | None, status: Code
+    ) -> EntropicEnd:
+        still, warm, status = vary_together((constant(self.problem), warm, status))
+        task = EntropicTask(still, self.plan, request.tol, warm, status)
+        end = constant(_find(task, request, self.merged))
+        x, status = judge_entropic(still, self.given, request, end)
+        return end._replace(x=x, status=status)
+
+
+def _find_exactly(request: Request, arguments: tuple) -> EntropicEnd:
+    part, tol, warm, status = arguments
+    request = request._replace(tol=tol)
+    return _Posed.of(part, request).judged(request, warm, status)
+
+
+def _handed_over(
+    part: EntropicPart,
+    posed: _Posed,
+    request: Request,
+    warm: Vector | None,
+    status: Code,
+) -> EntropicEnd:
+    """Float32 gets a fast attempt, unless the user has chosen the method's steps."""
+    arguments = constant((part, request.tol, warm, status))
+    find = partial(_find_exactly, request._replace(tol=None))
+    exactly = partial(in_float64, find, arguments, arguments[1])
+    needs, is_single = request.needs, part.logits.dtype == jnp.float32
+    has_steps = bool(posed.problem.rest.blocks) or (
+        needs.keeps_sets_apart and len(posed.listed.stack.blocks) > 1
+    )
+    if (
+        is_single
+        and has_steps
+        and (needs.keeps_sets_apart or needs.max_steps is not None)
+    ):
+        return exactly()
+    play = partial(posed.judged, request, warm, status)
+    end = in_one_kernel_each(play) if posed.plan.is_one_kernel else play()
+    if request.is_draft or not (is_single and has_steps):
+        return end
+    is_open = has_status(end.status, Status.MAX_STEPS)
+    return once_in_groups(
+        exactly, end, posed.plan.grouping._replace(cpu=plan_grouping(1).cpu), is_open
+    )
+
+
 def solve_entropic(
     part: EntropicPart, request: Request, state: Vector | None
 ) -> Answer:
     request.method._check_entropic()
-    setting = Setting(part.logits, Euclidean(), part.zero, request.tol)
-    listed = Rewritten.of(part.stack).after(listing_rules(request.needs), setting)
-    merged = Rewritten.of(listed.stack).after(MERGING_RULES, setting)
-    plan = plan_entropic(merged, part.logits.size, request.needs)
-    problem = EntropicProblem.of(part.logits, merged.stack, plan.box, plan.sums)
-    still = constant(problem)
-    given = Rewritten.of(constant(listed.stack)).after(
-        [to_unit_rows], constant(setting)
-    )
-    flags = [still.is_empty, *(rewrite.is_empty for rewrite in listed.rewrites)]
-    status = status_of(False, any_of(flags), ~part.is_valid)
+    listed, merged, given, plan, problem = posed = _Posed.of(part, request)
+    flags = [constant(problem).is_empty, *(own.is_empty for own in listed.rewrites)]
+    status = vary_together(status_of(False, any_of(flags), ~part.is_valid), part.zero)
     warm = None if state is None else constant(listed.forward(state))
-    still, status, warm = vary_together((still, status, warm), part.zero)
-    task = EntropicTask(still, plan, request.tol, warm, status)
-
-    def play() -> EntropicEnd:
-        end = constant(_find(task, request, merged))
-        x, status = judge_entropic(still, given, request, end)
-        return end._replace(x=x, status=status)
-
-    end = in_one_kernel_each(play) if plan.is_one_kernel else play()
+    end = _handed_over(part, posed, request, warm, status)
     multipliers = merged.forward(end.multipliers)
     x = with_value(end.x, entropic_derivatives(problem, plan, end.x, multipliers))
     answer = Answer(x, end.status, problem.kept.box, None, None)

@@ -96,6 +96,7 @@ def _refutations(
 ) -> tuple[Mask, Mask]:
     """The entries that have left their bound, and those of them that were pulled in."""
     bystanders = path.bystanders
+    assert reach is not None
     least = promise_at(path.request.tol) / 10 * Scale(bystanders.least_size).of(x)
     is_lifted = bystanders.lifts(x) > least
     return is_lifted, is_lifted & (jnp.abs(bystanders.overshoot) > reach)

@@ -8,7 +8,7 @@ from .._linear_solvers.dense import DenseSolver
 from .._problem.blocks import Block, Stack
 from .._runtime.groups import Grouping
 from .grouping import plan_grouping
-from .linear_solvers import chain_solver, cost_in_steps, finish_solver
+from .linear_solvers import band_or_other, chain_solver, cost_in_steps
 
 
 class Plan(eqx.Module):
@@ -19,7 +19,7 @@ class Plan(eqx.Module):
         uses_gram: Whether steps work on the Gram matrix of the other blocks.
         stride: The first-order steps between tests.
         is_light: Whether a step holds no loop, so that a stride may be written out.
-        quasi_newton: Where the steps before a finish are such, and not spectral.
+        quasi_newton: Where the steps of a fast attempt are such, and not spectral.
         pace: Spectral steps go on while the residual falls by e in this many.
         quick_stride: The steps between tests of the derivative's plain conjugate
             gradients, or `None` if factorising at once is cheaper.
@@ -42,7 +42,7 @@ class Plan(eqx.Module):
 
 def plan_iteration(stack: Stack, size: int) -> Plan:
     kept = _kept_block(stack)
-    rest, solver = stack.without(kept), finish_solver(stack, size, chain_solver(stack))
+    rest, solver = stack.without(kept), band_or_other(stack, size, chain_solver(stack))
     is_tall = isinstance(solver, DenseSolver) and rest.rows >= thresholds.TALL * size
     is_kept_costly = kept is not None and stack.blocks[kept].atom.is_costly
     return Plan(

@@ -113,7 +113,8 @@ def dense_solver(
     return DenseSolver(tuple(gathers), curvature)
 
 
-def finish_solver(stack: Stack, size: int, chain: AbstractBandSolver) -> AbstractSolver:
+def band_or_other(stack: Stack, size: int, chain: AbstractBandSolver) -> AbstractSolver:
+    """The band if it is exact, or else a dense matrix, or else conjugate gradients."""
     if chain.is_exact and size > thresholds.SHORT_CHAIN:
         return chain
     is_nearly_chain = rows_outside(stack, chain.members) <= thresholds.FEW_ROWS

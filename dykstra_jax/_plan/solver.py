@@ -21,11 +21,11 @@ from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
 from .._runtime.arrays import Vector
 from .grouping import can_run_one_kernel
 from .linear_solvers import (
+    band_or_other,
     band_patterns,
     can_hold_chain,
     chain_solver,
     dense_solver,
-    finish_solver,
     pieces_of,
     rows_outside,
 )
@@ -133,7 +133,7 @@ def core_solver(
             curvature,
         )
     band = _band_solver(stack, _without_factors(curvature), like)
-    solver = finish_solver(stack, size, band)
+    solver = band_or_other(stack, size, band)
     if solver is band and not has_factors:
         return solver
     rows = sum(b.rows for b in stack.blocks if b.is_rowwise and not b.is_diagonal)

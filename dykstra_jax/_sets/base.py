@@ -1,7 +1,6 @@
 """The base class of sets, and their intersection."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
@@ -93,13 +92,6 @@ class AbstractBuiltInSet(AbstractSet):
     _open_sides: ClassVar[dict[str, int]] = {}
     # The public `project`, which lends itself, since a set knows no method.
     _projector: ClassVar[Callable[[Point, AbstractSet], Point]]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle lacks the fields that were added after it was written."""
-        fields = dataclasses.fields(self)
-        vars(self).update(
-            {f.name: f.default for f in fields if f.name not in state}, **state
-        )
 
     @abc.abstractmethod
     def _lower(self, space: Space) -> list[Block]: ...

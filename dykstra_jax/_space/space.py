@@ -333,7 +333,7 @@ class Space:
 
     def capture(
         self, function: Callable[[PyTree, Vector], Vector], owner: PyTree
-    ) -> Callable[[Vector], Vector]:
+    ) -> UserFunction:
         """A user's `function(owner, ·)`, as a pytree of the arrays that it uses."""
         captured = closure_convert(function, owner, self.origin)
 

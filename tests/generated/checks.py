@@ -13,8 +13,8 @@ import dykstra_jax as dj
 from .kinds import KINDS
 from .problems import random_problem
 
-PROMISE = {"float64": 1e-6, "float32": 1e-3}
-DERIVATIVE_TOL = {"float64": 1e-4, "float32": 1e-2}  # as in the benchmarks
+PROMISE = {"float64": 1e-6, "float32": 1e-4}
+DERIVATIVE_TOL = {"float64": 1e-4, "float32": 1e-3}
 # Beyond this, the planted slacks and multipliers are too small to tell a face by.
 MAX_CONDITION = {"float64": 1e5, "float32": 1e2}
 

@@ -1,0 +1,73 @@
+"""Opening pickles that earlier releases wrote. Importing this installs their readers."""
+
+import dataclasses
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from ._frozen import Frozen, _Structure
+from ._inputs import SparseMatrix
+from ._layer import Projection
+from ._sets.base import AbstractBuiltInSet
+from ._space import matching
+
+
+def _with_later_fields(module: eqx.Module, state: dict[str, Any]) -> None:
+    """A field that was added after a pickle was written gets its default."""
+    fields = dataclasses.fields(module)
+    vars(module).update(
+        {f.name: f.default for f in fields if f.name not in state}, **state
+    )
+
+
+def _open_matrix(matrix: SparseMatrix, state: dict[str, Any]) -> None:
+    _with_later_fields(matrix, state)
+    if "pattern" not in state and eqx.is_array(matrix.rows):
+        vars(matrix).update(vars(matrix.remembering()))
+
+
+def _open_layer(layer: Projection, state: dict[str, Any]) -> None:
+    vars(layer).update({"_gaps": (), **state})
+
+
+def _example_of(stored: Any) -> PyTree:
+    """A pytree with the structure that format version 1 pickled as a `PyTreeDef`."""
+    if (node := stored.node_data()) is None:
+        return 0
+    (kind, extra), children = node, [_example_of(c) for c in stored.children()]
+    if not issubclass(kind, eqx.Module):
+        leaves = [jax.tree.structure(0)] * len(children)
+        registry = jax.tree_util.default_registry
+        return PyTreeDef.from_node_data_and_children(registry, node, leaves).unflatten(
+            children
+        )
+    values: dict[bool, Iterator] = {False: iter(children), True: iter(extra[1:])}
+    module = object.__new__(kind)
+    for field in dataclasses.fields(kind):
+        is_static = bool(field.metadata.get("static"))
+        vars(module)[field.name] = next(values[is_static], field.default)
+    return module
+
+
+def _open_frozen(frozen: Frozen, state: dict[str, Any]) -> None:
+    vars(frozen).update(state)
+    if isinstance(state["structure"], PyTreeDef):
+        vars(frozen)["structure"] = _Structure(_example_of(state["structure"]))
+
+
+_READERS = {
+    AbstractBuiltInSet: _with_later_fields,
+    SparseMatrix: _open_matrix,
+    Projection: _open_layer,
+    Frozen: _open_frozen,
+}
+for _kind, _reader in _READERS.items():
+    _kind.__setstate__ = _reader  # pyright: ignore[reportAttributeAccessIssue]
+
+# Where `Labels` used to be.
+sys.modules[f"{__package__}._sets.labels"] = matching
