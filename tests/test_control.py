@@ -20,7 +20,10 @@ from helpers import (
 
 import dykstra_jax as dj
 from dykstra_jax._linalg.pattern import Pattern
+from dykstra_jax._linalg.structured_metrics import BlockMetric
 from dykstra_jax._linalg.tiling import tile
+from dykstra_jax._metrics import as_metric, fit_metric
+from dykstra_jax._solve import as_call, clean_options
 
 STEPS = 20
 LIMITS = dj.Preimage(lambda plan: plan[1], dj.Box(-1, 1))
@@ -163,7 +166,8 @@ def test_a_sparse_metric_keeps_its_blocks(method, rng):
             x0, sets, metric=matrix, linear=linear, method=METHODS[method]
         )
 
-    assert core_plan(project, x0).solver.is_exact
+    space = as_call(x0, [], clean_options()).space()
+    assert isinstance(fit_metric(as_metric(matrix), None, space), BlockMetric)
     expected = cvxpy_projection(
         x0,
         lambda x: [cp.abs(x) <= 1, cp.sum(x) == 3, linear @ x],

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from helpers import check_exports, close
+from helpers import check_exports, close, iterating
 from jax.experimental import sparse
 
 import dykstra_jax as dj
@@ -34,8 +34,10 @@ def test_the_program_is_the_same_size_for_10_rows_as_for_1000():
         )
         return len(lowered.as_text().splitlines())
 
-    for columns in (5, 20, 200):
-        assert length(1000, columns) < 1.1 * length(10, columns)
+    assert length(1000, 5) < 1.1 * length(10, 5)
+    with iterating():
+        for columns in (20, 200):
+            assert length(1000, columns) < 1.1 * length(10, columns)
 
 
 @pytest.mark.slow

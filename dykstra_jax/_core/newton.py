@@ -26,7 +26,7 @@ from .line_search import Line, line_search
 _FIRST_PENALTY = 100.0
 _GROWTH, _GENTLE_GROWTH = 30.0, 3.0  # the second, while the face is still changing
 _MAX_IDLE_UPDATES = 30
-_MAX_IDLE_FAILURES = 10  # of the linear solver
+_MAX_IDLE_FAILURES = 10  # of the linear solver, to reach its tolerance
 _SOLVE_TOL = 1e-5
 
 
@@ -99,7 +99,8 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     imbalance, force, slope, length, size, far = jax.vmap(max_abs)(jnp.stack(by_entry))
     rounding, noise = 16 * eps * extent, 64 * eps * jnp.maximum(magnitude, far)
     error = jnp.maximum(residual, imbalance)
-    is_solved = imbalance <= slope / 10 + noise
+    is_solved = imbalance <= slope / 100 + noise
+    is_sharp = imbalance <= 10 * _SOLVE_TOL * slope + noise
     is_minimal = is_solved & (mismatch <= gap / 10 + rounding)
 
     excusable = precision.rounding_cap * unit
@@ -129,7 +130,7 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     penalty = jnp.clip(growth * memory.penalty, 1, max_penalty(eps))
     is_idle = (is_minimal | is_stuck) & (penalty <= memory.penalty)
     idle = jnp.where(is_idle, 1 / _MAX_IDLE_UPDATES, 1 / task.plan.patience)
-    idle = memory.idle + jnp.where(is_solved, idle, 1 / _MAX_IDLE_FAILURES)
+    idle = memory.idle + jnp.where(is_sharp, idle, 1 / _MAX_IDLE_FAILURES)
     has_halved = is_solved & (error < memory.least_error / 2)
     least_error, idle = select(has_halved, (error, 0), (memory.least_error, idle))
     return Iterate(

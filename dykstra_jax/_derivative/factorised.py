@@ -61,8 +61,6 @@ def _solve_exactly(
     end = solve_on_face(problem, normal, solver, forces, gaps, tol)
     size = max_abs(jnp.concatenate([end.x, forces, gaps]))
     is_solved = end.error <= max(tol, precision.promise / 10) * size
-    if any(isinstance(block.atom, UserProjection) for block in stack.blocks):
-        is_solved &= _is_symmetric(normal, z)
     bent = problem.curvature and problem.bent(end.x)
     tangents = Tangents(end.x, end.multipliers, bent)
     return jax.tree.map(lambda own: nan_unless(own, is_solved), tangents)
@@ -85,6 +83,15 @@ class Factorised(AbstractTangentSolver):
     grouping: Grouping | None = eqx.field(static=True)
 
     def solve(self, at: Linearisation, loads: RightSide) -> Tangents:
+        found, stack = self._solve(at, loads), at.problem.stack
+        if not any(isinstance(block.atom, UserProjection) for block in stack.blocks):
+            return found
+        holds = (
+            _is_symmetric(Stiffness.at(stack, at.z, at.faces), at.z) | ~self.has_answer
+        )
+        return jax.tree.map(lambda own: nan_unless(own, holds), found)
+
+    def _solve(self, at: Linearisation, loads: RightSide) -> Tangents:
         problem, is_solved = at.problem, jnp.array(False)
         x, multipliers = jnp.zeros_like(loads.forces), jnp.zeros_like(loads.pulls)
         if self.quick is not None:

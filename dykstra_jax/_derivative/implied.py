@@ -35,9 +35,9 @@ def without_implied_rows(
 ) -> tuple[list[Face], Mask]:
     """The faces without those rows, and the rows.
 
-    Two kinds of pass take turns. A trial moves the firmest rows that are waiting at
-    random, and they join the face if that is consistent. The other pass releases those
-    to which the face leaves no freedom.
+    Two kinds of pass take turns. One releases the rows to which the face leaves no
+    freedom. The other is a trial: it moves the firmest that are waiting at random, and
+    they join the face if that is consistent.
     """
     costs, none = (
         [b.atom if b.atom.can_give_way else None for b in stack.blocks],
@@ -86,6 +86,6 @@ def without_implied_rows(
             ~old.is_trial,
         )
 
-    start = _Sifting(penalties > 0, none, jnp.array(jnp.inf, z.dtype), jnp.array(True))
+    start = _Sifting(penalties > 0, none, jnp.array(jnp.inf, z.dtype), jnp.array(False))
     end = while_loop(lambda old: jnp.any(old.waiting), sift, start, 32 * z.size)
     return without(end.implied), end.implied

@@ -32,9 +32,15 @@ class UserFunction(AbstractRounded):
 
     function: Callable[[Vector], Vector]
     dtype: np.dtype = eqx.field(static=True)
+    has_x64: bool = eqx.field(
+        static=True, default_factory=lambda: jax.config.read("jax_enable_x64")
+    )
 
     def __call__(self, x: Vector) -> Vector:
-        return self.function(x.astype(self.dtype)).astype(x.dtype)
+        narrow = x.astype(self.dtype)
+        with jax.enable_x64(self.has_x64):  # its derivative rules are traced only now
+            image = self.function(narrow)
+        return image.astype(x.dtype)
 
     def widened(self) -> Self:
         return self
