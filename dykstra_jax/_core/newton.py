@@ -101,7 +101,8 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     error = jnp.maximum(residual, imbalance)
     is_solved = imbalance <= slope / 100 + noise
     is_sharp = imbalance <= 10 * _SOLVE_TOL * slope + noise
-    is_minimal = is_solved & (mismatch <= gap / 10 + rounding)
+    is_near = (mismatch <= gap / 10) & (error <= 2 * gap + noise)
+    is_minimal = is_solved & (is_near | (mismatch <= rounding))
 
     excusable = precision.rounding_cap * unit
     is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, excusable)

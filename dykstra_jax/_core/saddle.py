@@ -18,10 +18,11 @@ from .._linalg.krylov import conjugate_gradients
 from .._linear_solvers.base import AbstractSolver
 from .._problem.blocks import Problem, Stack
 from .._problem.stiffness import Stiffness
-from .._runtime.arrays import Count, Flag, Scalar, Vector, max_abs
+from .._runtime.arrays import Count, Flag, Scalar, Vector, direction_of, inner, max_abs
 from .._runtime.float64 import coarsest_epsilon
 from .._runtime.loops import while_loop
 
+_PLAIN_PASSES = 2  # before conjugate gradients, which would magnify a conflict
 _MAX_PASSES = 30
 _MAX_STEPS = 100
 
@@ -74,20 +75,28 @@ def solve_on_face(
         x, error = last.x + move, max_abs(move)
         left = strain(x) - (last.multipliers - held)
         size = jnp.maximum(max_abs(x), max_abs(forces))
-        is_settled = (last.passes > 0) & ~(error > tol * size)
         is_noise = max_abs(left) <= 4 * eps * penalty * max_abs(x)
         force = jnp.maximum(max_abs(stack.adjoint(left)), max_abs(left - normal(left)))
         is_dependent = force <= precision.farkas * max_abs(left)
+        # A plain pass barely moves x along rows that nearly cancel.
+        is_telling = is_noise | is_dependent | (last.passes > _PLAIN_PASSES)
+        is_settled = (last.passes > 0) & is_telling & ~(error > tol * size)
+        is_plain = last.passes < _PLAIN_PASSES
         change, residual, _ = conjugate_gradients(
             response,
-            jnp.where(is_settled | is_noise | is_dependent, 0, left),
+            jnp.where(is_plain | is_settled | is_noise | is_dependent, 0, left),
             tol=eps**0.4,
             max_steps=_MAX_STEPS,
             flat=10 * eps,
         )
         # Where that is idle or makes no headway, the identity stands in for the matrix.
         change = jnp.where((residual < 0.5) & jnp.any(change != 0), change, left)
-        multipliers = last.multipliers + jnp.where(is_dependent, 0, change)
+        # What earlier passes added for a conflict moves nothing, and is taken out again.
+        conflict = direction_of(left)
+        change = jnp.where(
+            is_dependent, -inner(conflict, last.multipliers) * conflict, change
+        )
+        multipliers = last.multipliers + change
         return Refined(x, multipliers, error, is_settled, last.passes + 1)
 
     x, multipliers = jnp.zeros_like(forces), jnp.zeros_like(gaps)

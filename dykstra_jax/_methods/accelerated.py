@@ -3,7 +3,9 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._runtime.arrays import inner
+from .._constants.precision import precision_of
+from .._problem.verdict import status_of
+from .._runtime.arrays import inner, max_abs
 from .._solution import History
 from .base import (
     AbstractMethod,
@@ -72,7 +74,19 @@ class Accelerated(AbstractMethod):
         return Outcome(first_order.finish(state))
 
     def _attempt(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
-        return self._steps(task, start, max_steps, with_momentum=False)
+        """Forces that nearly cancel would magnify its residual beyond the promise."""
+        end = self._steps(task, start, max_steps, with_momentum=False).iterate
+        precision, multipliers = (
+            precision_of(end.x),
+            task.problem.stack.of_hard_part(end.multipliers),
+        )
+        net = max_abs(task.problem.x0 - end.x) + task.tolerance.threshold(
+            end.x, max_abs(end.x)
+        )
+        is_plain = max_abs(multipliers) <= precision.promise / precision.tol * net
+        return Outcome(
+            end._replace(status=jnp.maximum(end.status, status_of(is_plain)))
+        )
 
     def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
         """In place of the core."""

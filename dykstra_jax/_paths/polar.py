@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._atoms.interval import at_most
+from .._constants.precision import DOUBLE
 from .._core.starts import run_core
 from .._linalg.operators import Dense
 from .._methods.accelerated import Accelerated
@@ -22,7 +23,7 @@ def _solve(arguments: tuple[Matrix, Vector]) -> tuple[Vector, Vector]:
     generators, z = arguments
     zeros, size = vary_together(jnp.zeros(len(generators), z.dtype), z), max_abs(z)
     problem = Problem(z, Stack((Block(Dense(generators), at_most(zeros)),)))
-    tolerance = Tolerance(jnp.zeros((), z.dtype), Scale(size), size)
+    tolerance = Tolerance(jnp.asarray(DOUBLE.tol, z.dtype), Scale(size), size)
     task = Task(problem, tolerance, plan_core(problem.stack, None, z, is_first=False))
     start = Iterate(z, zeros, status_of(False), jnp.int32(0))
     end = run_core(task, start, None, Accelerated()._step_limit(None))
