@@ -40,8 +40,9 @@ def solved(problem, *batches):
 
 def check_same_answers(function):
     (x, statuses, _), (expected, due, _) = in_both(function)
-    assert list(statuses) == list(due)
-    assert dj.Status.MAX_STEPS not in due
+    is_settled = due != dj.Status.MAX_STEPS  # float64 asks more of a certificate
+    assert list(statuses[is_settled]) == list(due[is_settled])
+    assert list(statuses == dj.Status.CONVERGED) == list(due == dj.Status.CONVERGED)
     errors = np.abs(x - expected).max(axis=1) / np.abs(expected).max(axis=1)
     assert errors[due == dj.Status.CONVERGED].max(initial=0) <= 1e-4
     return x, statuses

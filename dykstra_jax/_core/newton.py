@@ -101,7 +101,9 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     error = jnp.maximum(residual, imbalance)
     is_solved = imbalance <= slope / 100 + noise
     is_sharp = imbalance <= 10 * _SOLVE_TOL * slope + noise
-    is_near = (mismatch <= gap / 10) & (error <= 2 * gap + noise)
+    is_balanced = error <= tolerance.relative * unit + noise + 2 * gap
+    # Far from the end, rough minima will do. Near it, they could cycle.
+    is_near = (mismatch <= gap / 10) & (is_balanced | (gap > 1e-5 * unit))
     is_minimal = is_solved & (is_near | (mismatch <= rounding))
 
     excusable = precision.rounding_cap * unit
@@ -111,7 +113,6 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     )
     is_dependent = is_noise | (force <= precision.rank * gap)
     is_feasible = is_closed | (is_dependent & (gap <= excusable))
-    is_balanced = error <= tolerance.relative * unit + noise + 2 * gap
     is_still = length <= promise_at(tolerance.relative) / 10 * unit
     converged = is_minimal & is_feasible & is_balanced & is_still
     empty = when(
@@ -126,7 +127,8 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     # A larger penalty closes the gap, but magnifies rounding errors.
     is_stuck = ~is_solved | (share * length <= 4 * eps * size)
     growth = jnp.where(memory.has_searched, _GENTLE_GROWTH, _GROWTH)
-    growth = jnp.where(is_feasible, jnp.where(is_balanced, 1, 1 / 3), growth)
+    growth = jnp.where(is_balanced & ~is_feasible, growth, 1)
+    growth = jnp.where(is_feasible & ~is_balanced, 1 / 3, growth)
     growth = jnp.where(is_minimal, growth, jnp.where(is_stuck, 1 / 3, 1))
     penalty = jnp.clip(growth * memory.penalty, 1, max_penalty(eps))
     is_idle = (is_minimal | is_stuck) & (penalty <= memory.penalty)
