@@ -20,7 +20,7 @@ from .._problem.entropic import EntropicProblem
 from .._problem.verdict import Code, has_status, status_of
 from .._runtime.arrays import Vector, any_of, constant, inner, tiny, with_value
 from .._runtime.float64 import in_float64
-from .._runtime.lanes import in_one_kernel_each
+from .._runtime.lanes import in_one_kernel
 from .._runtime.queue import once_in_groups
 from .._runtime.sharding import vary_together
 from .._solution import Status
@@ -126,7 +126,7 @@ def _handed_over(
     ):
         return exactly()
     play = partial(posed.judged, request, warm, status)
-    end = in_one_kernel_each(play) if posed.plan.is_one_kernel else play()
+    end = in_one_kernel(play, serves_batch=True) if posed.plan.is_one_kernel else play()
     if request.is_draft or not (is_single and has_steps):
         return end
     is_open = has_status(end.status, Status.MAX_STEPS)

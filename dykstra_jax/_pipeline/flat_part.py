@@ -48,7 +48,7 @@ def _handed_over(
     is_small = isinstance(fast, ActiveSet) and fits_one_kernel(
         fast.simplified.given, fast.plan
     )
-    first, pull = in_one_kernel(play) if is_small else play()
+    first, pull = in_one_kernel(play, serves_batch=False) if is_small else play()
     found = first._replace(details=None)
     if not exact.request.is_draft:
         rounds = partial(run_rounds, exact, first.multipliers, first.steps)

@@ -90,37 +90,19 @@ def example_by_example(function: _Kernel) -> _Kernel:
     return run
 
 
-def _without_derivative(
-    function: Callable[[], T],
-) -> tuple[_Kernel, Arrays, Callable[[Arrays], T]]:
-    """A function of what it closes over, those arrays, and the way to its result."""
-    call, arrays, rebuilt, _ = opened(function)
-    return call, constant([*map(jnp.asarray, arrays)]), rebuilt
+def _on_a_cpu(kernel: _Kernel, otherwise: _Kernel, arrays: Arrays) -> Any:
+    calls = ByPlatform(cpu=kernel, gpu=otherwise, tpu=otherwise)
+    return on_platform(calls, lambda run, own: run(own), arrays)
 
 
-def in_one_kernel(function: Callable[[], T]) -> T:
-    """Calls it, as one kernel if a CPU has one example. It has no derivative."""
-    call, given, rebuilt = _without_derivative(function)
-    # Neither XLA nor the barrier's own users can drop an argument from behind it.
-    plain = jax.jit(lambda arrays: call(jax.lax.optimization_barrier(arrays)))
+def in_one_kernel(function: Callable[[], T], serves_batch: bool) -> T:
+    """Calls it, as one kernel on a CPU. It has no derivative.
 
-    @custom_vmap
-    def run(arrays: Arrays) -> Arrays:
-        calls = ByPlatform(cpu=_as_one_kernel(plain), gpu=plain, tpu=plain)
-        return on_platform(calls, lambda run, own: run(own), arrays)
-
-    @run.def_vmap
-    def _(size: int, in_batched: list[list[bool]], arrays: Arrays):
-        axes = [0 if is_batched else None for is_batched in in_batched[0]]
-        results = jax.vmap(plain, (axes,), axis_size=size)(arrays)
-        return results, [True] * len(results)
-
-    return rebuilt(run(given))
-
-
-def in_one_kernel_each(function: Callable[[], T]) -> T:
-    """`in_one_kernel`, where that kernel also serves a batch, example by example."""
-    call, given, rebuilt = _without_derivative(function)
+    Args:
+        serves_batch: Whether that kernel also takes a batch, example by example.
+    """
+    call, given, rebuilt = opened(function)[:3]
+    given = constant([*map(jnp.asarray, given)])
     forms = [(array.shape, array.dtype) for array in given]
 
     @jax.jit
@@ -133,10 +115,19 @@ def in_one_kernel_each(function: Callable[[], T]) -> T:
         )
         return call(every), witness
 
-    calls = ByPlatform(cpu=example_by_example(plain), gpu=plain, tpu=plain)
     arrays = [array for array in given if array.size]
-    results, _ = on_platform(calls, lambda run, own: run(own), arrays)
-    return rebuilt(results)
+    if serves_batch:
+        return rebuilt(_on_a_cpu(example_by_example(plain), plain, arrays)[0])
+    # A batch goes one way on every platform, and so is traced only once.
+    run = custom_vmap(lambda own: _on_a_cpu(_as_one_kernel(plain), plain, own))
+
+    @run.def_vmap
+    def _(size: int, in_batched: list[list[bool]], arrays: Arrays):
+        axes = [0 if is_batched else None for is_batched in in_batched[0]]
+        results = jax.vmap(plain, (axes,), axis_size=size)(arrays)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return rebuilt(run(arrays)[0])
 
 
 def _batched(kernel: _Kernel, lanes: Lanes, shared: list[bool], size: int) -> _Kernel:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._atoms.interval import own_rounding
+from ..._constants.precision import promise_at
 from ..._problem.verdict import status_of
+from ..._runtime.arrays import epsilon
 from ..._runtime.loops import while_loop
 from .algebra import (
     Codes,
@@ -21,7 +23,7 @@ from .algebra import (
 from .basis import State
 from .loading import empty_basis, give_way, load
 from .polytope import ACTIVE, FREE, Polytope, least_penalty
-from .review import Review, is_stuck_for_good, review
+from .review import Review, condition_of, is_stuck_for_good, review
 from .search import search
 from .start import Inputs, first_iterate, prepared
 
@@ -116,7 +118,7 @@ def _advance(polytope: Polytope, max_steps: int, last: _Pass) -> _Pass:
     needs_rebuild = is_open & (evicts | is_stuck | is_due)
     tight, has_caps = _tight(polytope, state, image, converged), last.capped is not None
 
-    def reload() -> tuple[State, Codes | None, Flags]:
+    def reload() -> tuple[State, Codes | None, Flags, Flags]:
         is_empty = is_stuck & is_stuck_for_good(polytope, state, entering)
         rebuilds, (kept, codes) = needs_rebuild & ~is_empty, _kept(reviewed, evicts)
         # A row that is stuck without a certificate was less dependent than it seemed.
@@ -124,20 +126,34 @@ def _advance(polytope: Polytope, max_steps: int, last: _Pass) -> _Pass:
         new = state._replace(codes=codes, dependence=dependence)
         wanted = jnp.where(rebuilds[None], kept, tight)
         new = load(polytope, _emptied(polytope, new, rebuilds), wanted)
-        return new, codes if has_caps else None, is_empty
+        # A tight row may be violated a little, and all but parallel to an active one.
+        scale, rows = polytope.scale.of(state.x), polytope.rows
+        misses = jnp.where(
+            tight == 0, 0, jnp.maximum(image - rows.upper, rows.lower - image)
+        )
+        error = jnp.max(misses, axis=0, initial=0) + epsilon(scale) * scale
+        is_sure = (
+            error * condition_of(polytope, new.basis)
+            <= promise_at(polytope.tol) / 2 * scale
+        )
+        return new, codes if has_caps else None, is_empty, is_sure
 
     # All rare work is behind one test, since a GPU's host waits for each.
-    state, codes, is_empty = if_any(
+    state, codes, is_empty, is_sure = if_any(
         is_stuck | needs_rebuild | jnp.any(tight != 0, axis=0),
         reload,
-        (state, state.codes if has_caps else None, is_stuck),
+        (state, state.codes if has_caps else None, is_stuck, converged),
     )
     return _Pass(
         state,
         by_lane(last.is_open, codes, last.capped),
         needs_rebuild,
         is_open & ~is_empty,
-        jnp.where(last.is_open, status_of(converged, is_empty), last.status),
+        jnp.where(
+            last.is_open,
+            status_of(converged & (is_sure | ~jnp.any(tight != 0, axis=0)), is_empty),
+            last.status,
+        ),
         last.number + 1,
     )
 

@@ -21,7 +21,7 @@ from .algebra import (
     precisely_combined,
     times,
 )
-from .basis import State
+from .basis import Basis, State
 from .polytope import Polytope
 from .search import Entering, significant
 
@@ -57,6 +57,12 @@ def _imbalance(polytope: Polytope, state: State, normals: Matrices) -> Vectors:
     return -precisely_combined(*terms, (geometry.matrix, state.x - polytope.x0))
 
 
+def condition_of(polytope: Polytope, basis: Basis) -> Scalars:
+    """Roughly by how much the active rows magnify an error in their bounds."""
+    lengths = basis.lengths(polytope.softness) * basis.held.length
+    return largest(jnp.where(basis.is_active, lengths, 0))
+
+
 def review(polytope: Polytope, state: State) -> Review:
     """One step of iterative refinement."""
     basis, held, precision = state.basis, state.basis.held, precision_of(state.x)
@@ -84,13 +90,12 @@ def review(polytope: Polytope, state: State) -> Review:
     is_below = (held.least - held.multiplier) - shares > slack
     beyond = jnp.where(is_above, 1, jnp.where(is_below, -1, 0)).astype(gap.dtype)
 
-    condition = largest(jnp.where(basis.is_active, lengths * held.length, 0))
     length = polytope.scale.length
     is_on_face = (length(onto) <= allowed) | (
         largest(gap) <= polytope.scale.rounding(state.x)
     )
     is_settled = is_on_face & (length(along) <= allowed)
-    is_settled &= condition <= precision.max_condition
+    is_settled &= condition_of(polytope, basis) <= precision.max_condition
     return Review(state, is_settled, jnp.where(basis.is_active, beyond, 0))
 
 
