@@ -14,6 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 import dykstra_jax as dj
@@ -50,11 +51,40 @@ def judge(solution: dj.Solution, x0, answer, float32: bool) -> tuple[str, float,
     return "open" if status == dj.Status.MAX_STEPS else "FALSE", error, violation
 
 
+def for_rounded_data(x0, constraint: dj.AbstractSet, metric: np.ndarray) -> np.ndarray:
+    """Rounding an ill-conditioned metric moves the answer, which float64 then finds."""
+    with jax.enable_x64(True):
+        arguments = jax.tree.map(lambda a: np.float32(a).astype(float), (x0, metric))
+        return np.asarray(dj.project(arguments[0], constraint, metric=arguments[1]))
+
+
+def gradient_error(path: Path, constraint: dj.AbstractSet) -> float:
+    """For a Gaussian cotangent, against the projector onto the answer's face."""
+    data = np.load(path)
+    entries, x = (data["val"], (data["row"], data["col"])), data["x"]
+    rows = scipy.sparse.coo_array(entries, shape=tuple(data["shape"])).toarray()
+    rows = np.vstack([rows, np.eye(x.size)])
+    lower, upper = np.r_[data["l"], data["lb"]], np.r_[data["u"], data["ub"]]
+    lengths = np.linalg.norm(rows, axis=1).clip(1e-300)
+    slacks = np.minimum(rows @ x - lower, upper - rows @ x)
+    is_tight = (
+        slacks <= 1e-9 * max(np.abs(x).max(), np.abs(data["x0"]).max() / 100) * lengths
+    )
+    normals = scipy.linalg.orth((rows / lengths[:, None])[is_tight].T, 1e-9)
+    cotangent = np.random.default_rng(0).normal(size=x.size)
+    found = jax.jit(jax.grad(lambda x0: cotangent @ dj.project(x0, constraint)))(
+        data["x0"]
+    )
+    errors = found - (cotangent - normals @ (cotangent @ normals))
+    return np.abs(errors).max() / np.abs(cotangent).max()
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--only", default="*", help="a pattern for the file names")
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--gradients", action="store_true", help="of plain polyhedra")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", not arguments.float32)
     paths = []
@@ -72,7 +102,14 @@ def main() -> int:
             start = time.perf_counter()
             solution = jax.block_until_ready(dj.solve(x0, constraint, metric=metric))
             seconds = time.perf_counter() - start
+            if arguments.float32 and metric is not None:
+                answer = for_rounded_data(x0, constraint, metric)
             verdict, error, violation = judge(solution, x0, answer, arguments.float32)
+            is_plain = metric is None and "shape" in np.load(path)
+            if arguments.gradients and is_plain and solution.converged:
+                slip = gradient_error(path, constraint)
+                name += f", gradient off by {slip:.0e}"
+                verdict = verdict if slip <= 1e-3 else "FALSE"
             tally[path.parent.name][verdict] += 1
             if solution.converged:
                 errors[path.parent.name].append(error)

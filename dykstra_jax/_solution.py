@@ -32,7 +32,7 @@ _MESSAGES = {
     Status.CONVERGED: "The result is the projection, to within the tolerance.",
     Status.MAX_STEPS: (
         "The tolerance was not reached within max_steps. Raise `max_steps`, use "
-        "float64 or the default method, or loosen `tol`. The constraints may also be "
+        "the default method, or loosen `tol`. The constraints may also be "
         "nearly dependent or nearly contradictory."
     ),
     Status.INFEASIBLE: (
