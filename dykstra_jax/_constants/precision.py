@@ -17,6 +17,7 @@ class Precision(NamedTuple):
     rounding_cap: float  # the largest residual that rounding may excuse
     tight: float  # a slack below this many thresholds counts as zero
     rank: float  # singular values below this share of the largest are zero
+    damping: float  # on multipliers, so that rounding does not pass for a small angle
     dependence: float  # a row that active ones explain to this share depends on them
     max_condition: float  # beyond this, a fast attempt cannot keep the promise
     max_warm_start: float  # larger multipliers would round the answer away
@@ -35,6 +36,7 @@ DOUBLE = Precision(
     rounding_cap=1e-7,
     tight=100.0,
     rank=1e-13,
+    damping=0.0,
     dependence=1e-11,
     max_condition=1e9,
     max_warm_start=1e6,
@@ -52,6 +54,7 @@ _SINGLE = Precision(
     rounding_cap=1e-5,
     tight=4.0,
     rank=2e-6,
+    damping=1e-8,
     dependence=1e-5,
     max_condition=3e2,
     max_warm_start=1e2,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import joined, own_rounding
-from .._constants.precision import DOUBLE, max_penalty
+from .._constants.precision import DOUBLE, max_penalty, precision_of
 from .._linear_solvers.base import AbstractSolver, Inverse
 from .._problem.blocks import Problem
 from .._problem.stiffness import Stiffness
@@ -81,7 +81,9 @@ class Barrier:
         )
         bounds = joined([block.bounds for block in self.stack.blocks])
         bounds = bounds.mapped(1 / self.unit)
-        self.max_penalty = max_penalty(coarsest_epsilon(self.stack, self.unit))
+        firmest = max_penalty(coarsest_epsilon(self.stack, self.unit))
+        damping = precision_of(self.unit).damping / self.strength
+        self.max_penalty = 1 / jnp.maximum(1 / firmest, damping)
         self.lower = bounds.lower
         self.is_fixed = bounds.upper - bounds.lower <= DOUBLE.rank
         self.limits = jnp.stack([self._sided(bounds.lower), self._sided(bounds.upper)])

@@ -8,7 +8,7 @@ along its line. It costs one product of the rows with themselves.
 import jax.numpy as jnp
 
 from .._atoms.separable import Pieces, Separable
-from .._constants.precision import DOUBLE, promise_at
+from .._constants.precision import DOUBLE, precision_of, promise_at
 from .._linalg.lapack import cholesky
 from .._linalg.roots import find_roots
 from .._methods.base import Iterate, Task, run_loop
@@ -115,14 +115,19 @@ class _Dual:
         residual = max_abs(slope.projected)
         extent = jnp.maximum(self.size, max_abs(multipliers))
         # With no free entry the function is linear, and a step has no natural length.
-        damping = _DAMPING * residual / nonzero_or_one(extent) + 16 * eps
+        precision = precision_of(x)
+        damping = (
+            _DAMPING * residual / nonzero_or_one(extent) + 16 * eps + precision.damping
+        )
         rows = jnp.vstack([self.matrix, *self.separation.ball_rows(face)])
         hessian = matmul(rows * slopes[None], rows.T)
         step = _ascent(hessian + jnp.diag(self.limits.compliance + damping), slope)
 
         magnitude = jnp.maximum(norm(x), max_abs(slopes * z) + max_abs(multipliers))
         safe = promise_at(tolerance.relative) / 50 * tolerance.unit(x)
-        converged = residual <= tolerance.threshold(x, magnitude)
+        converged = residual <= tolerance.threshold(
+            x, magnitude
+        ) + 2 * precision.rounding * tolerance.unit(x)
         converged &= max_abs(slopes * matmul(step, rows)) <= safe
         step = jnp.where(converged, 0, step)
         length = self._search(multipliers, z, x, slope, step, eps * magnitude)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._constants.precision import DOUBLE
+from .._constants.precision import DOUBLE, precision_of
 from .._methods.base import Iterate, Task
 from .._runtime.arrays import (
     Count,
@@ -59,7 +59,9 @@ def interior_steps(task: Task, start: Iterate, is_due: Flag, max_steps: int) -> 
         return _Progress(point, best, idle, old.steps + 1)
 
     def goes_on(old: _Progress) -> Flag:
-        is_near_enough = old.best[2] <= 10 * DOUBLE.tol
+        is_near_enough = old.best[2] <= 10 * max(
+            DOUBLE.tol, precision_of(unit).rounding
+        )
         return is_due & ~is_near_enough & (old.idle < _MAX_IDLE) & (old.steps < limit)
 
     point, none = barrier.first_point(), jnp.int32(0)

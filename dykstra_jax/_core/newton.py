@@ -97,6 +97,7 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     )
     by_entry = [imbalance, force, line.gradient, line.move, step.x, problem.x0]
     imbalance, force, slope, length, size, far = jax.vmap(max_abs)(jnp.stack(by_entry))
+    extent = jnp.maximum(extent, size)
     rounding, noise = 16 * eps * extent, 64 * eps * jnp.maximum(magnitude, far)
     error = jnp.maximum(residual, imbalance)
     is_solved = imbalance <= slope / 100 + noise
@@ -106,7 +107,9 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     is_near = (mismatch <= gap / 10) & (is_balanced | (gap > 1e-5 * unit))
     is_minimal = is_solved & (is_near | (mismatch <= rounding))
 
-    excusable = precision.rounding_cap * unit
+    excusable = jnp.maximum(
+        precision.rounding_cap * unit, 8 * precision.rounding * size
+    )
     is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, excusable)
     is_noise = (force <= noise / max_penalty(eps) / 4) & (
         length <= tolerance.relative * unit

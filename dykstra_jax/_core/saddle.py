@@ -78,6 +78,7 @@ def solve_on_face(
         is_noise = max_abs(left) <= 4 * eps * penalty * max_abs(x)
         force = jnp.maximum(max_abs(stack.adjoint(left)), max_abs(left - normal(left)))
         is_dependent = force <= precision.farkas * max_abs(left)
+        error = jnp.where(is_dependent & (last.passes > 1), 0, error)
         # A plain pass barely moves x along rows that nearly cancel.
         is_telling = is_noise | is_dependent | (last.passes > _PLAIN_PASSES)
         is_settled = (last.passes > 0) & is_telling & ~(error > tol * size)

@@ -4,6 +4,8 @@ A `Tilted` takes the place of the kept projection. Its Jacobian is as small as x
 rows are scaled to make up for that, and what stays too weak to resolve is damped.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 
 from .._atoms.base import AbstractRowwise, Face
@@ -21,6 +23,7 @@ from .._problem.stiffness import Stiffness
 from .._runtime.arrays import (
     Flag,
     Mask,
+    Scalar,
     Vector,
     change_in,
     constant,
@@ -88,7 +91,7 @@ class _ByTiltedRows(AbstractTangentSolver):
         kept, weights = at.problem.stack.blocks[0].atom, normal.diagonal
         assert isinstance(kept, Tilted)
         curvature = self.solver.curvature(kept, normal.stack)
-        damping = max(16 * eps, (2 * precision.rank) ** 2)
+        damping = max(16 * eps, precision.damping)
         shift = max(eps**0.65, 20 * damping)
         is_free = weights > precision.rounding**2
         inverse = jnp.where(is_free, 1 / jnp.where(is_free, weights, 1), 0)
@@ -142,7 +145,33 @@ def entropic_derivatives(
     problem: EntropicProblem, plan: EntropicPlan, x: Vector, multipliers: Vector
 ) -> Vector:
     """Returns `x`, with the derivatives of the exact solution of `problem`."""
-    x, multipliers, still = constant((x, multipliers, problem))
+    x, multipliers = constant((x, multipliers))
+    # The rule adds tangents of x to those of the logits, so x is given a size near one.
+    unit = jnp.maximum(max_abs(x), epsilon(x) ** 3) if problem.rest.blocks else 1.0
+    problem, x = _in_units(problem, unit), x / unit
+    return unit * _derivatives(problem, plan, x, multipliers)
+
+
+def _in_units(problem: EntropicProblem, unit: Scalar | float) -> EntropicProblem:
+    """The one for x / `unit`, but for its logits, of which only changes count."""
+    if isinstance(unit, float):
+        return problem
+
+    def scaled(block: Block) -> Block:
+        assert isinstance(block.atom, AbstractRowwise)
+        return dataclasses.replace(
+            block, atom=block.atom.mapped(1 / unit).at_step(unit)
+        )
+
+    return dataclasses.replace(
+        problem, stack=Stack(tuple(map(scaled, problem.stack.blocks)))
+    )
+
+
+def _derivatives(
+    problem: EntropicProblem, plan: EntropicPlan, x: Vector, multipliers: Vector
+) -> Vector:
+    still = constant(problem)
     parts, margin = still.stack.split(multipliers), 8 * precision_of(x).tol
     of_box, of_sums = (None if i is None else parts[i] for i in (plan.box, plan.sums))
     table = still.kept.table

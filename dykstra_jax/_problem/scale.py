@@ -45,7 +45,7 @@ class Scale(NamedTuple):
         """The slack below which a constraint cannot be told from a tight one."""
         precision = precision_of(x)
         margin = jnp.maximum(2 * self.rounding(x), precision.tight * residual)
-        least = 8 * precision.rounding
+        least = 2 * precision.rounding
         return jnp.clip(margin, least * self.of(x), precision.rounding_cap * self.of(x))
 
 
