@@ -1,4 +1,4 @@
-"""Opening pickles that earlier releases wrote. Importing this installs their readers."""
+"""Opening pickles that earlier releases wrote. Importing this adds the readers."""
 
 import dataclasses
 import sys

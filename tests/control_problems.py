@@ -57,7 +57,7 @@ def quadrotor(start, side_cost):
 
 
 def trot(push):
-    """A body of 12 kg on four feet, of which diagonal pairs take turns on the ground."""
+    """A body of 12 kg on four feet, whose diagonal pairs take turns on the ground."""
     steps, dt, axes = 16, 0.03, np.eye(12)
     B = np.zeros((12, 4, 3))
     for foot, (x, y) in enumerate([(1, 1), (1, -1), (-1, 1), (-1, -1)]):

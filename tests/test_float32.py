@@ -1,4 +1,4 @@
-"""With JAX's 64-bit types off, float32 gives float64's verdict, answer and derivative."""
+"""With 64-bit types off, float32 gives float64's verdict, answer and derivative."""
 
 import control_problems as plans
 import jax

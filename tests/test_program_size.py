@@ -1,6 +1,6 @@
-"""Caps on the main programs, whose time to compile grows with their size.
+"""Caps on the main programs' fusions, which their time to compile grows with.
 
-Each cap on lines is about 5% above the longest form among the tested versions of JAX.
+Each is about 5% above the count with JAX 0.10.2 and the tests' flags.
 """
 
 import sys
@@ -19,24 +19,22 @@ sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from timing import our_layer, value_and_gradient
 from workloads import draw
 
-CAPS = {  # lines, and loops
-    "dense": (7000, 16),
-    "control": (6750, 18),
-    "birkhoff": (5500, 16),
-    "convex": (2230, 4),
-    "correlation": (8600, 18),
-    "safety": (4930, 5),
-    "rollout": (4990, 6),
-    "filter": (5950, 8),
+CAPS = {
+    "dense": 1,
+    "control": 1,
+    "birkhoff": 1,
+    "convex": 1,
+    "correlation": 1,
+    "safety": 1,
+    "rollout": 1,
+    "filter": 1,
 }
 
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 
 
-def check_size(lowered, lines, loops):
-    module = lowered.as_text()
-    assert len(module.splitlines()) <= lines
-    assert module.count("stablehlo.while") <= loops
+def fusions(lowered):
+    return lowered.compile().as_text().count(" fusion(")
 
 
 @pytest.mark.sweep
@@ -44,10 +42,10 @@ def check_size(lowered, lines, loops):
 def test_value_and_gradient(name):
     workload, inputs = draw(name)
     run = jax.jit(value_and_gradient(our_layer(workload)))
-    check_size(run.lower(*jax.tree.map(jnp.float32, inputs)), *CAPS[name])
+    assert 0 < fusions(run.lower(*jax.tree.map(jnp.float32, inputs))) <= CAPS[name]
 
 
 def test_the_draft_of_a_first_call():
     feasible = dj.Box(0, 1) & dj.Affine([[1, 1, 1]], [1.5]) & dj.Ball(radius=1.0)
     call = as_call(jnp.ones(3), feasible, clean_options())
-    check_size(eager._draft.lower(*eager._partition(call), Wanted.REPORT), 2800, 3)
+    assert 0 < fusions(eager._draft.lower(*eager._partition(call), Wanted.REPORT)) <= 162

@@ -1,4 +1,4 @@
-"""The tolerances, which come from the precision of the data and not of the arithmetic."""
+"""Tolerances, which come from the precision of the data, not of the arithmetic."""
 
 from typing import NamedTuple
 
@@ -54,7 +54,7 @@ _SINGLE = Precision(
     rounding_cap=1e-5,
     tight=4.0,
     rank=2e-6,
-    damping=1e-8,
+    damping=1e-7,
     dependence=1e-5,
     max_condition=3e2,
     max_warm_start=1e2,

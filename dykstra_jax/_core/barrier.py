@@ -68,7 +68,7 @@ class _Newton(NamedTuple):
 
 
 class Barrier:
-    """Lengths are in a `unit`, and a linear term may make forces `strength` times that."""
+    """Lengths are in a `unit`, and a linear term makes forces `strength` times it."""
 
     def __init__(self, problem: Problem, solver: AbstractSolver, unit: Scalar):
         self.stack, self.solver = problem.stack, solver

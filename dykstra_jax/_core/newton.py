@@ -1,6 +1,6 @@
 """Semismooth Newton steps on the augmented Lagrangian.
 
-Each step descends on the objective plus (σ/2) dist²(L x + λ/σ, K). Where that is minimal,
+Each step descends on the objective plus (σ/2) dist²(L x + λ/σ, K). At a minimum,
 the multipliers λ change by σ d, for the gap d between L x and the face, and σ grows.
 
 The error in x is about ‖d‖² / ‖Lᵀd‖, so a small gap is not enough. It must vanish, or

@@ -92,7 +92,7 @@ def solve_on_face(
         )
         # Where that is idle or makes no headway, the identity stands in for the matrix.
         change = jnp.where((residual < 0.5) & jnp.any(change != 0), change, left)
-        # What earlier passes added for a conflict moves nothing, and is taken out again.
+        # What earlier passes added for a conflict moves nothing, and is taken out.
         conflict = direction_of(left)
         change = jnp.where(
             is_dependent, -inner(conflict, last.multipliers) * conflict, change

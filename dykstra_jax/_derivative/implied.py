@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from .._atoms.base import Face
 from .._constants.precision import precision_of
 from .._linalg.krylov import conjugate_gradients
+from .._linalg.structured import table_of
 from .._problem.blocks import Stack
+from .._problem.separation import is_entry_cost
 from .._problem.stiffness import Stiffness
 from .._runtime.arrays import Flag, Mask, Scalar, Vector, max_abs, noise, nonzero_or_one
 from .._runtime.loops import while_loop
@@ -28,6 +30,27 @@ class _Sifting(NamedTuple):
     implied: Mask
     width: Scalar  # of the range of penalties that is tried next, in the logarithm
     is_trial: Flag
+
+
+def _outranked(stack: Stack, z: Vector, faces: list[Face], penalties: Vector) -> Mask:
+    """The soft bounds on entries that a firmer bound holds too, which take no solve."""
+    parts = list(
+        stack.each(Stiffness.at(stack, z, faces).diagonal, stack.split(penalties))
+    )
+    firmest = jnp.zeros(stack.blocks[0].operator.shape[1], z.dtype)
+    for block, is_tight, own in parts:
+        if is_entry_cost(block) and (block.is_linear or block.atom.can_give_way):
+            own = own if block.atom.is_soft else jnp.where(is_tight > 0, jnp.inf, own)
+            own = jnp.where(block.operator.apply(jnp.ones_like(firmest)) == 0, 0, own)
+            firmest = jnp.maximum(firmest, table_of(block.operator).put(own[:, None]))
+    return jnp.concatenate(
+        [
+            (own > 0) & (own < table_of(block.operator).take(firmest)[:, 0])
+            if is_entry_cost(block)
+            else jnp.zeros(block.rows, bool)
+            for block, _, own in parts
+        ]
+    )
 
 
 def without_implied_rows(
@@ -86,6 +109,7 @@ def without_implied_rows(
             ~old.is_trial,
         )
 
-    start = _Sifting(penalties > 0, none, jnp.array(jnp.inf, z.dtype), jnp.array(False))
+    implied, width = _outranked(stack, z, faces, penalties), jnp.array(jnp.inf, z.dtype)
+    start = _Sifting((penalties > 0) & ~implied, implied, width, jnp.array(False))
     end = while_loop(lambda old: jnp.any(old.waiting), sift, start, 32 * z.size)
     return without(end.implied), end.implied

@@ -9,8 +9,8 @@ Let D be the Jacobian of P, and E = I − D. The tangents solve
     C (dx − dp) + Lᵀ dλ = forces,    D dλ − E L dx = pulls.
 
 The copy p hands a solver the point's tangent itself, whose product with an
-ill-conditioned C would lose digits. The rule returns λ as a differentiable output, which
-makes it right to second order.
+ill-conditioned C would lose digits. The rule returns λ as a differentiable output,
+which makes it right to second order.
 """
 
 import abc
@@ -49,7 +49,7 @@ class Linearisation(NamedTuple):
     """A problem on the face of its solution, at z = L x + λ.
 
     Attributes:
-        moves_rows: Whether tight rows may move apart, as they cannot with the point alone.
+        moves_rows: Whether tight rows may move apart, which the point cannot cause.
     """
 
     problem: Problem

@@ -93,7 +93,7 @@ class Banded(AbstractOperator):
 
 
 class Differences(Banded, AbstractRounded):
-    """Divided differences on a `grid`, whose rounding would keep them from cancelling."""
+    """Divided differences on a `grid`, whose rounding keeps them from cancelling."""
 
     grid: Vector
     keeps_units: bool = eqx.field(static=True)

@@ -57,7 +57,7 @@ def _term(
 
 
 class DenseSolver(AbstractSolver):
-    """`gathers` tells of each block whether so few rows are active as to gather them."""
+    """`gathers` tells of each block whether it pays to gather its active rows."""
 
     gathers: tuple[bool, ...] = eqx.field(static=True)
     curvature: Matrix | None = None

@@ -97,7 +97,7 @@ class Bystanders(NamedTuple):
         tied: The entries that more than a box constrains; `None` for all.
         edge: `x0`, clipped to all bounds unless the metric couples the entry.
         is_empty: Whether bounds cross by more than rounding.
-        push: The size of any linear term, as a length, but no more than that of the sets.
+        push: The size of any linear term, as a length, but at most the sets'.
     """
 
     stack: Stack

@@ -136,7 +136,7 @@ class Iteration(AbstractIteration):
 
 
 def by_rows(simplified: Simplified, plan: Plan, gram: Matrix | None) -> ByRows | None:
-    """Under a full metric, other sets than linear ones have another scale in the rule."""
+    """Under a full metric, the rule scales all but linear sets differently."""
     part, final, scaled = simplified.part, simplified.final, simplified.scaled
     is_coupled = part.has_curvature
     if plan.quick_stride is None or (is_coupled and not final.stack.is_linear):

@@ -68,7 +68,7 @@ def _report(part: EntropicPart, given: Stack, end: EntropicEnd) -> Report:
 
 
 class _Posed(NamedTuple):
-    """A part's rows as they are `listed`, then `merged`, and the same with unit length."""
+    """A part's rows as they are `listed`, then `merged`, and with unit length."""
 
     listed: Rewritten
     merged: Rewritten

@@ -178,7 +178,8 @@ def play_once(path: AbstractPath, warm: Vector | None) -> tuple[Found, Pull]:
 
     def play(first: _Round) -> Found:
         claim, verdict = _judged(path, warm, first, vary_together(jnp.int32(0), first))
-        stands = ~verdict.is_loose | (not path.repeats)
+        is_far = first.distance(path, verdict.x) > 4 * _NEAR * verdict.size
+        stands = ~(verdict.is_loose & is_far) | (not path.repeats)
         if path.pulls:
             stands &= ~jnp.any(_refutations(path, first.pull.reach, verdict.x)[1])
         return claim._replace(

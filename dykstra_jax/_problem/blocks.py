@@ -211,7 +211,7 @@ class Stack(eqx.Module):
     def sides_at(
         self, image: Vector, multipliers: Vector, margin: Vector | Scalar
     ) -> Int[Array, " rows"]:
-        """For each row of a rowwise block: ±1 if a bound holds it, and ±2 at its cap."""
+        """For each row that is rowwise: ±1 if a bound holds it, and ±2 at its cap."""
         margins = self.split(margin) if margin.ndim else [margin] * len(self.blocks)
         parts = [
             b.atom.sides_of(b.atom.face_at(*own))

@@ -69,7 +69,7 @@ def widened(tree: T) -> T:
 
 
 def _sealed(function: Callable[[Arrays], T]) -> Callable[[Arrays], T]:
-    """`vmap` runs its rules later, outside any context. So each level enters it anew."""
+    """`vmap` runs its rules later, outside any context. So each level enters anew."""
 
     @custom_vmap
     def run(arrays: Arrays) -> T:

@@ -17,7 +17,7 @@ from ..rewriting import Rewrite, Setting
 
 
 def _reach(block: Block, rows: Block, like: Vector) -> Interval | None:
-    """The range of each of the `rows` over a block's balls, if its structure shows it."""
+    """The range of each of the `rows` over a block's balls, if that is plain."""
     atom, operator = block.atom, block.operator
     ball = atom.copies if isinstance(atom, Repeated) else atom
     if not (isinstance(ball, EuclideanBall) and is_selection(operator)):
@@ -35,7 +35,7 @@ def _reach(block: Block, rows: Block, like: Vector) -> Interval | None:
 
 
 def drop_implied_rows(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
-    """One that touched the ball would take a share of its force, and hide its curvature."""
+    """One that touched the ball would share its force, and hide its curvature."""
     for i, rows in enumerate(blocks):
         if not rows.is_linear or rows.is_equalities:
             continue
