@@ -20,14 +20,14 @@ from timing import our_layer, value_and_gradient
 from workloads import draw
 
 CAPS = {
-    "dense": 1,
-    "control": 1,
-    "birkhoff": 1,
-    "convex": 1,
-    "correlation": 1,
-    "safety": 1,
-    "rollout": 1,
-    "filter": 1,
+    "dense": 630,
+    "control": 545,
+    "birkhoff": 415,
+    "convex": 180,
+    "correlation": 750,
+    "safety": 500,
+    "rollout": 465,
+    "filter": 750,
 }
 
 pytestmark = pytest.mark.usefixtures("jax_defaults")
@@ -48,4 +48,6 @@ def test_value_and_gradient(name):
 def test_the_draft_of_a_first_call():
     feasible = dj.Box(0, 1) & dj.Affine([[1, 1, 1]], [1.5]) & dj.Ball(radius=1.0)
     call = as_call(jnp.ones(3), feasible, clean_options())
-    assert 0 < fusions(eager._draft.lower(*eager._partition(call), Wanted.REPORT)) <= 162
+    assert (
+        0 < fusions(eager._draft.lower(*eager._partition(call), Wanted.REPORT)) <= 162
+    )

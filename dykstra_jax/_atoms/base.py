@@ -85,6 +85,10 @@ class AbstractAtom(eqx.Module):
         """The derivative of `on_face`, for uses that do not differentiate it again."""
         return jax.linearize(lambda z: self.on_face(face, z), z)[1]
 
+    def held(self, face: Face, z: Vector) -> Vector:
+        """One for each entry that the face is known to fix, for a preconditioner."""
+        return jnp.zeros_like(z)
+
     def length(self, residual: Vector) -> Scalar:
         """The size of a displacement, as a violation of this set."""
         return norm(residual)
@@ -174,6 +178,9 @@ class Transformed(AbstractAtom):
 
     def jacobian(self, face: Face, z: Vector) -> LinearMap:
         return self.atom.jacobian(face, self.scale * z + self.offset)
+
+    def held(self, face: Face, z: Vector) -> Vector:
+        return self.atom.held(face, z)
 
     def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector] | None:
         if (listed := self.atom.inequalities(z)) is None:

@@ -118,6 +118,9 @@ class CrossPolytope(AbstractAtom):
         sizes = _on_simplex(signs * (z - self.center), support, radius)
         return jnp.where(outside, self.center + signs * sizes, z)
 
+    def held(self, face: tuple[Flag, Support, Vector], z: Vector) -> Vector:
+        return (face[0] & ~face[1]).astype(z.dtype)
+
     @property
     def is_polyhedral(self) -> bool:
         return True

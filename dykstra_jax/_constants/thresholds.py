@@ -15,7 +15,7 @@ SMALL = 70  # the same, with weights, a metric or soft rows
 SMALL_FACTORED = 32  # the same with a low-rank metric, whose own path is quick
 MAX_ACTIVE = 256  # beyond this many, its matrices leave a CPU's cache
 FEW_LINKS = 256  # the most rows, besides factors, whose multipliers take Newton steps
-CHEAP_BAND = 100  # first-order steps that a factorisation may cost, to come first
+CHEAP_BAND = 2000  # first-order steps that a factorisation may cost, to come first
 BREAK_EVEN = 55  # with as many rows as variables, the paths tie at this many
 
 # Drafts, which save seconds of compiling, and cost up to a millisecond for each call

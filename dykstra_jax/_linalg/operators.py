@@ -176,6 +176,9 @@ class Diagonal(AbstractOperator):
     def weighted_squares(self, weights: Vector) -> Vector:
         return self.entries * (self.entries * weights)
 
+    def gram_diagonal(self, weights: Vector) -> Vector:
+        return self.weighted_squares(weights)
+
     def scale_rows(self, factors: Vector) -> AbstractOperator:
         return Diagonal(self.entries * factors)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._constants.precision import DOUBLE
 from .._linalg.operators import AbstractOperator, Sparse
+from .._problem.separation import is_norm_ball
 from .._problem.stiffness import Stiffness
 from .._runtime.arrays import Vector, any_of
 from .._runtime.loops import when
@@ -34,7 +35,7 @@ class AbstractBandSolver(AbstractSolver):
         stack, weights = stiffness.stack, stiffness.diagonal
         outside = jnp.zeros(stack.blocks[0].operator.shape[1], weights.dtype)
         for block, own, is_member in stack.each(weights, self.members):
-            if block.is_rowwise and not is_member:
+            if not is_member and (block.is_rowwise or is_norm_ball(block)):
                 outside += block.operator.gram_diagonal(own)
         solve = self._band_inverse(stiffness, outside)
         sparse = [b.operator for b in stack.blocks if isinstance(b.operator, Sparse)]

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from .._atoms.base import AbstractRowwise, Face
 from .._linalg.krylov import LinearMap
 from .._runtime.arrays import Scalar, Vector, concatenate
@@ -14,7 +12,7 @@ class Stiffness(NamedTuple):
     """A symmetric, positive semidefinite matrix W on the rows of a `stack`.
 
     Attributes:
-        diagonal: W in rowwise blocks, and zero in the others.
+        diagonal: W in rowwise blocks, and what is known of its diagonal in the others.
         coupled: For each of those others, the product with W.
     """
 
@@ -36,7 +34,7 @@ class Stiffness(NamedTuple):
                 coupled.append(None)
             else:
                 jacobian = block.atom.jacobian(face, own)
-                diagonal.append(jnp.zeros_like(own))
+                diagonal.append(block.atom.held(face, own))
                 coupled.append(lambda v, jacobian=jacobian: v - jacobian(v))
         return Stiffness(stack, concatenate(diagonal, z), coupled)
 
