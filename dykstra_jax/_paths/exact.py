@@ -16,6 +16,7 @@ from .._lowering.lower import Lowering
 from .._lowering.simplify import Simplified, normal_form
 from .._plan.core import plan_handover
 from .._problem.blocks import Problem
+from .._problem.scale import Scale
 from .._problem.verdict import has_answer
 from .._runtime.arrays import Flag, Vector, constant, select
 from .._runtime.float64 import in_float64
@@ -85,7 +86,10 @@ class Exact(AbstractPath):
             simplified.scaled.forward(found.multipliers), 1 / pull.share
         )
         assert found.sides is not None
-        optimum = Optimum(y, multipliers, found.sides, frame.shrinkage * found.margin)
+        # Faces that are not rowwise are told from x as it has been rounded.
+        scale = Scale(pull.x0_size, self.bystanders.tied)
+        margin = frame.shrinkage * jnp.maximum(found.margin, scale.margin(found.x))
+        optimum = Optimum(y, multipliers, found.sides, margin)
         # Whatever a failed example left behind must not reach a shared gradient.
         is_sound = has_answer(found.status) & jnp.isfinite(
             found.x.sum() + multipliers.sum()

@@ -45,8 +45,7 @@ class Scale(NamedTuple):
         """The slack below which a constraint cannot be told from a tight one."""
         precision = precision_of(x)
         margin = jnp.maximum(2 * self.rounding(x), precision.tight * residual)
-        least = 2 * precision.rounding
-        return jnp.clip(margin, least * self.of(x), precision.rounding_cap * self.of(x))
+        return jnp.minimum(margin, precision.rounding_cap * self.of(x))
 
 
 class Tolerance(NamedTuple):
