@@ -324,3 +324,16 @@ def test_a_long_plan_with_a_ball_on_each_step():
     assert not statuses.any() and not due.any()
     close(x, expected, 1e-4 * np.abs(expected).max())
     assert max(*steps, *more) < 400
+
+
+def test_masks_stay_masks_in_float64(rng):
+    """A limit on the steps leaves out the fast attempt."""
+    logits = np.where(np.tri(6, k=1) > 0, rng.normal(size=(6, 6)), -np.inf)
+    sets = dj.Simplex(axis=1) & dj.Preimage(lambda x: x.sum(0), dj.Box(upper=1.2))
+
+    def project(logits, max_steps):
+        return dj.project(logits, sets, metric=dj.KL(True), max_steps=max_steps)
+
+    fast, exact = (jax.jit(project, static_argnums=1)(logits, n) for n in (None, 500))
+    close(exact, fast, 1e-5)
+    assert not exact[np.isinf(logits)].any()

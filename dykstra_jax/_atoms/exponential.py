@@ -10,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._constants.precision import precision_of
 from .._linalg.table import Table
 from .._runtime.arrays import (
     Flag,
@@ -28,7 +29,7 @@ from .thresholded import Column
 
 def largest_logit(like: Array) -> float:
     """Sums of a few such logits, or of masked ones, are still finite."""
-    return float(jnp.finfo(like.dtype).max) / 16
+    return precision_of(like).largest / 16
 
 
 def mask_logit(like: Array) -> float:
@@ -45,7 +46,7 @@ def is_live(logits: Array) -> Bool[Array, "..."]:
 
 def largest_exponent(like: Array) -> float:
     """Sums of thousands of such exponentials are still finite."""
-    return math.log(jnp.finfo(like.dtype).max) - 8
+    return math.log(precision_of(like).largest) - 8
 
 
 def safe_exp(exponents: Array) -> Array:

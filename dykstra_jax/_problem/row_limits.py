@@ -61,7 +61,8 @@ class Slope(NamedTuple):
             share = jnp.clip(jnp.min(room), 0, 1)
             if overshoots:
                 shares = jnp.maximum(jnp.array([*overshoots, 0], share.dtype), share)
-                share = shares[jnp.argmax(jax.vmap(lambda s: gain(moved(s)))(shares))]
+                gains = jax.vmap(lambda s: gain(moved(s)))(shares)
+                share = jnp.max(jnp.where(gains == jnp.max(gains), shares, share))
             stops = is_free & (room <= share)
             return moved(share), is_free & ~stops, jnp.any(stops)
 
