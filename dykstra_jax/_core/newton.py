@@ -16,9 +16,19 @@ import jax.numpy as jnp
 
 from .._constants.precision import max_penalty, precision_of, promise_at
 from .._methods.base import Iterate, Task, run_loop
+from .._problem.blocks import Stack
 from .._problem.stiffness import Stiffness
 from .._problem.verdict import optimality, proves_empty, status_of
-from .._runtime.arrays import Count, Flag, Scalar, Vector, max_abs, select
+from .._runtime.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    inner,
+    max_abs,
+    nonzero_or_one,
+    select,
+)
 from .._runtime.float64 import coarsest_epsilon
 from .._runtime.loops import when
 from .line_search import Line, line_search
@@ -32,9 +42,10 @@ _SOLVE_TOL = 1e-5
 
 class _Memory(NamedTuple):
     penalty: Scalar
-    has_searched: Flag  # since the last update of the multipliers
+    settled: Vector  # x at the last update of the multipliers
+    has_searched: Flag  # since then
     least_error: Scalar  # to within a factor of two
-    idle: Scalar  # the share of the patience that has been spent since then
+    idle: Scalar  # the share of the patience that has been spent since that
 
 
 class _Step(NamedTuple):
@@ -75,6 +86,18 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
     )
 
 
+def _rounding_in(stack: Stack, step: _Step) -> Scalar:
+    """The gap that the rounding of the data could open, between the rows that have it."""
+    size, shares = nonzero_or_one(max_abs(step.x)), jnp.abs(step.gap)
+    squares = [
+        block.operator.weighted_squares((step.x / size) ** 2) for block in stack.blocks
+    ]
+    terms = inner(shares, jnp.sqrt(jnp.concatenate(squares))) / nonzero_or_one(
+        jnp.sum(shares)
+    )
+    return 8 * precision_of(size).rounding * size * terms
+
+
 def _advance(task: Task, state: Iterate) -> Iterate:
     problem, tolerance, stack = task.problem, task.tolerance, task.problem.stack
     memory: _Memory = state.memory
@@ -103,18 +126,21 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     is_solved = imbalance <= slope / 100 + noise
     is_sharp = imbalance <= 10 * _SOLVE_TOL * slope + noise
     is_balanced = error <= tolerance.relative * unit + noise + 2 * gap
-    # Far from the end, rough minima will do. Near it, they could cycle.
-    is_near = (mismatch <= gap / 10) & (is_balanced | (gap > 1e-5 * unit))
+    # Far from the end, rough minima will do. They could cycle, or blur a certificate.
+    is_early = (gap > 1e-5 * unit) & (force > 1e-5 * gap)
+    is_near = (mismatch <= gap / 10) & (is_balanced | is_early)
     is_minimal = is_solved & (is_near | (mismatch <= rounding))
 
-    excusable = jnp.maximum(
-        precision.rounding_cap * unit, 8 * precision.rounding * size
-    )
+    excusable = jnp.maximum(precision.rounding_cap * unit, _rounding_in(stack, step))
     is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, excusable)
     is_noise = (force <= noise / max_penalty(eps) / 4) & (
         length <= tolerance.relative * unit
     )
     is_dependent = is_noise | (force <= precision.rank * gap)
+    if not stack.is_rowwise:  # curvature takes up the force of sets that only touch
+        is_dependent &= (
+            max_abs(step.x - memory.settled) <= precision.promise / 50 * unit
+        )
     is_feasible = is_closed | (is_dependent & (gap <= excusable))
     is_still = length <= promise_at(tolerance.relative) / 10 * unit
     converged = is_minimal & is_feasible & is_balanced & is_still
@@ -144,13 +170,21 @@ def _advance(task: Task, state: Iterate) -> Iterate:
         jnp.where(is_minimal, step.multipliers, state.multipliers),
         status_of(converged, empty),
         state.steps + 1,
-        _Memory(penalty, ~is_minimal, least_error, idle),
+        _Memory(
+            penalty,
+            jnp.where(is_minimal, step.x, memory.settled),
+            ~is_minimal,
+            least_error,
+            idle,
+        ),
     )
 
 
 def newton_steps(task: Task, start: Iterate, max_steps: Count | int) -> Iterate:
     zero = jnp.zeros((), start.x.dtype)
-    memory = _Memory(zero + _FIRST_PENALTY, jnp.array(False), zero + jnp.inf, zero)
+    memory = _Memory(
+        zero + _FIRST_PENALTY, start.x, jnp.array(False), zero + jnp.inf, zero
+    )
     return run_loop(
         partial(_advance, task),
         start._replace(memory=memory),
