@@ -15,8 +15,8 @@ import dykstra_jax as dj
 from dykstra_jax._constants import thresholds
 from dykstra_jax._lowering.part_kinds import FlatPart
 from dykstra_jax._lowering.simplify import simplify
-from dykstra_jax._paths import exact
 from dykstra_jax._paths.base import Wanted
+from dykstra_jax._pipeline import exact
 from dykstra_jax._plan.core import plan_core
 from dykstra_jax._plan.path import may_take_active_set
 from dykstra_jax._plan.rewrites import plan_lowering

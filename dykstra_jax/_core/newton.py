@@ -87,7 +87,7 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
 
 
 def _rounding_in(stack: Stack, step: _Step) -> Scalar:
-    """The gap that the rounding of the data could open, between the rows that have it."""
+    """The gap that the rounding of the data could open in the rows that have it."""
     size, shares = nonzero_or_one(max_abs(step.x)), jnp.abs(step.gap)
     squares = [
         block.operator.weighted_squares((step.x / size) ** 2) for block in stack.blocks

@@ -46,6 +46,8 @@ def _geometry(metric: AbstractMetric, springs: Vector, size: int) -> Geometry:
 
 
 class ActiveSet(AbstractPath):
+    reads_only_signs = True
+
     def __init__(
         self,
         simplified: Simplified,

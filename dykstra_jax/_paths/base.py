@@ -14,7 +14,7 @@ from .._methods.base import AbstractMethod
 from .._plan.rewrites import Needs
 from .._problem.scale import Scale
 from .._problem.verdict import Code
-from .._runtime.arrays import Count, Scalar, Vector
+from .._runtime.arrays import Count, Scalar, Vector, constant
 
 
 class Wanted(enum.Enum):
@@ -92,6 +92,8 @@ class Found(NamedTuple):
 
 
 class AbstractPath(abc.ABC):
+    reads_only_signs = False  # of a warm start
+
     def __init__(self, simplified: Simplified, request: Request):
         self.simplified, self.request = simplified, request
         self.bystanders, self.metric = simplified.bystanders, simplified.part.metric
@@ -99,6 +101,16 @@ class AbstractPath(abc.ABC):
     @abc.abstractmethod
     def find(self, attempt: Attempt) -> Found:
         """It has no derivative."""
+
+    def warm_start(self, state: Vector | None) -> Vector | None:
+        """The multipliers of the plain blocks, for the point as it is pulled in."""
+        if state is None:
+            return None
+        warm, bystanders = self.simplified.from_state(state), self.bystanders
+        if bystanders.has_bounds and not self.reads_only_signs:
+            start = bystanders.pulled(self.first_reach)
+            warm = bystanders.refitted(warm, start, self.metric)
+        return constant(self.simplified.plain.forward(warm))
 
     def sides(
         self, x: Vector, multipliers: Vector, margin: Scalar
@@ -123,7 +135,7 @@ class AbstractPath(abc.ABC):
     @property
     def pulls(self) -> bool:
         """Whether entries that start far beyond a bound must be pulled in."""
-        return self.bystanders.has_bounds
+        return self.bystanders.has_bounds and self.request.method._finds_nearest
 
     @property
     def headroom(self) -> float:

@@ -11,7 +11,6 @@ from .._lowering.simplify import Simplified, simplify
 from .._paths.active_set import ActiveSet
 from .._paths.base import AbstractPath, Found, Pull, Request, Wanted
 from .._paths.closed_form import ClosedForm
-from .._paths.exact import Exact
 from .._paths.iterating import Iteration
 from .._plan.path import ActiveSetPlan, Route, fits_one_kernel, plan_route
 from .._plan.rewrites import plan_lowering
@@ -21,68 +20,48 @@ from .._runtime.lanes import in_one_kernel
 from .._runtime.queue import once_in_groups
 from .._solution import Status
 from .answer import Answer
+from .exact import Exact
 from .report import report
-from .rounds import play_once, run_rounds
-
-
-def _warm_start(path: AbstractPath, state: Vector | None) -> Vector | None:
-    """The multipliers of the plain blocks, for the point as it is pulled in."""
-    if state is None:
-        return None
-    simplified, bystanders = path.simplified, path.bystanders
-    warm = simplified.from_state(state)
-    if bystanders.has_bounds and not isinstance(
-        path, ActiveSet
-    ):  # which reads signs alone
-        warm = bystanders.refitted(
-            warm, bystanders.pulled(path.first_reach), path.metric
-        )
-    return constant(simplified.plain.forward(warm))
+from .rounds import play_once
 
 
 def _handed_over(
     fast: AbstractPath, exact: Exact, state: Vector | None
 ) -> tuple[Found, Pull, Vector]:
     """What is found in the end, from where, and its x with derivatives."""
-    play = partial(play_once, fast, _warm_start(fast, state))
+    play = partial(play_once, fast, fast.warm_start(state))
     is_small = isinstance(fast, ActiveSet) and fits_one_kernel(
         fast.simplified.given, fast.plan
     )
     first, pull = in_one_kernel(play, serves_batch=False) if is_small else play()
-    found = first._replace(details=None)
-    if not exact.request.is_draft:
-        rounds = partial(run_rounds, exact, first.multipliers, first.steps)
+    found = first if exact.is_closed_form else first._replace(details=None)
+    if fast.repeats and not exact.request.is_draft:
+        rounds = partial(exact.find, first.multipliers, first.steps)
         rounds = constant(eqx.filter_closure_convert(rounds))
         is_open = has_status(first.status, Status.MAX_STEPS)
         found, pull = once_in_groups(rounds, (found, pull), exact.grouping, is_open)
+    if isinstance(fast, ClosedForm) and exact.is_closed_form:
+        return found, pull, fast.differentiable(found, pull.reach)
     is_proven = has_status(first.status, Status.CONVERGED)
-    return (
-        found,
-        pull,
-        exact.differentiable(found, pull, fast.quick_solver(first), is_proven),
-    )
+    quick = fast.quick_solver(first)
+    return found, pull, exact.differentiable(found, pull, quick, is_proven)
 
 
 def _solve(
     simplified: Simplified, request: Request, lowering: Lowering, state: Vector | None
 ) -> tuple[Found, Pull, Vector]:
-    route, none = plan_route(simplified, request.needs), jnp.int32(0)
+    route = plan_route(simplified, request.needs)
+    exact = Exact(simplified, request, lowering, route)
     if route is None:
-        exact = Exact(simplified, request, lowering, is_first=True)
-        found, pull = run_rounds(exact, _warm_start(exact, state), none)
+        found, pull = exact.find(state, jnp.int32(0))
         return found, pull, exact.differentiable(found, pull, None, jnp.array(False))
     if isinstance(route, ActiveSetPlan):
         fast = ActiveSet(simplified, request, route)
     elif route == Route.FIRST_ORDER:
         fast = Iteration(simplified, request, is_fast=True)
     else:
-        fast = ClosedForm(simplified, request)
-        if not simplified.doubts:
-            found, pull = run_rounds(fast, None, none)
-            return found, pull, fast.differentiable(found, pull.reach)
-    return _handed_over(
-        fast, Exact(simplified, request, lowering, is_first=False), state
-    )
+        fast, state = ClosedForm(simplified, request), None
+    return _handed_over(fast, exact, state)
 
 
 def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer:

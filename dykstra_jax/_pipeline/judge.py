@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from .._atoms.exponential import is_live, overflows, safe_exp
 from .._atoms.interval import own_rounding
-from .._constants.precision import promise_at
+from .._constants.precision import precision_of, promise_at
 from .._lowering.rewriting import Rewritten
 from .._lowering.simplify import Simplified
 from .._methods.entropic.task import EntropicEnd
@@ -126,7 +126,8 @@ def judge(
     promise = promise_at(request.tol)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
     is_loose = ~(violation <= promise / 10 * size)
-    is_far = epsilon(x) * scale.x0_size > promise * size
+    rounding = precision_of(x).rounding
+    is_far = rounding * scale.x0_size > promise * size
     # The apex of a cone has no size to be measured by, but it can be hit exactly.
     blur = jnp.maximum(max_abs(x), violation) * 10 / promise
     is_tiny = when(
@@ -137,7 +138,7 @@ def judge(
     is_apex = is_claimed & is_loose & is_tiny
     # Forces that drown the scale and still leave a violation are a conflict's.
     forces = max_abs(multipliers) / _firmest(simplified, x)
-    is_strained = is_loose & (100 * epsilon(x) * forces > scale.of(x))
+    is_strained = is_loose & (100 * rounding * forces > scale.of(x))
     holds = is_apex | ((violation <= promise * size) & ~is_strained)
     if request.method._finds_nearest:
         holds &= error <= promise * scale.of(x)

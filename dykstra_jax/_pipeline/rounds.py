@@ -223,7 +223,7 @@ def run_rounds(
     path: AbstractPath, warm: Vector | None, steps: Count
 ) -> tuple[Found, Pull]:
     """What was found in the end, with the judge's x and status, and from where."""
-    if path.request.is_draft or not path.repeats:
+    if path.request.is_draft:
         return play_once(path, warm)
     first = _first_round(path)
     steps, none = vary_together((steps, jnp.int32(0)), first)
