@@ -55,7 +55,10 @@ class Disjoint(AbstractOperator):
         return self._scaled(self.table.take(jnp.ones(self.table.size, like.dtype)))
 
     def apply(self, x: Vector) -> Vector:
-        return jnp.sum(self._scaled(self.table.take(x)), axis=1)
+        rows = self.table.take(x)
+        if self.coefficients is not None and self.coefficients.shape[1] == 1:
+            return self.coefficients[:, 0] * jnp.sum(rows, axis=1)
+        return jnp.sum(self._scaled(rows), axis=1)
 
     def adjoint(self, y: Vector) -> Vector:
         return self.table.put(self._scaled(y[:, None]))

@@ -171,9 +171,9 @@ class Bystanders(NamedTuple):
         """How far clear of its bound each entry ends, if it starts beyond one."""
         return jnp.sign(self.overshoot) * (self.edge - x)
 
-    def first_reach(self, headroom: float) -> Scalar:
+    def first_reach(self, stack: Stack, headroom: float) -> Scalar:
         """A distance beyond a bound that the other constraints are unlikely to undo."""
-        others = Stack(tuple(b for b in self.stack.blocks if not b.is_entrywise))
+        others = Stack(tuple(b for b in stack.blocks if not b.is_entrywise))
         distances, least = jnp.abs(self.overshoot), self.least_size
 
         def reach() -> Scalar:
@@ -269,12 +269,12 @@ class Bystanders(NamedTuple):
         # Such rows are rare, so nothing is prepared for the backward pass.
         return jax.checkpoint(solve, prevent_cse=False)()
 
-    def of_tied_rows(self, multipliers: Vector) -> Vector:
+    def of_tied_rows(self, stack: Stack, multipliers: Vector) -> Vector:
         if (tied := self.tied) is None:
             return multipliers
         parts = [
             jnp.where(_reaches(block, tied), own, 0) if block.is_entrywise else own
-            for block, own in self.stack.each(multipliers)
+            for block, own in stack.each(multipliers)
         ]
         return concatenate(parts, multipliers)
 

@@ -98,6 +98,19 @@ class Simplified(NamedTuple):
         )
 
     @property
+    def is_searched(self) -> bool:
+        """Whether `final` is a box with rows, whose closed form takes a search."""
+        return any(rewrite.needs_face for rewrite in self.final.rewrites)
+
+    @property
+    def judged(self) -> Rewritten:
+        """From the blocks that the judge reads to the `plain` ones.
+
+        A search ends exactly on its rows. Projecting on a simplex would only repeat it.
+        """
+        return Rewritten.of(self.plain.stack) if self.is_searched else self.plain
+
+    @property
     def doubts(self) -> list[Flag]:
         """Those of the steps to `final` that may be too ill-conditioned."""
         flags = [own.is_unreliable for own in (self.part.metric, *self.final.rewrites)]

@@ -144,4 +144,5 @@ class AbstractPath(abc.ABC):
 
     @functools.cached_property
     def first_reach(self) -> Scalar | None:
-        return self.bystanders.first_reach(self.headroom) if self.pulls else None
+        stack = constant(self.simplified.plain.stack)
+        return self.bystanders.first_reach(stack, self.headroom) if self.pulls else None

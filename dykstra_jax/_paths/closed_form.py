@@ -53,10 +53,7 @@ class ClosedForm(AbstractPath):
     @property
     def repeats(self) -> bool:
         """A set's own projection takes any point. A box with other sets does not."""
-        simplified = self.simplified
-        return bool(simplified.doubts) or any(
-            own.needs_face for own in simplified.final.rewrites
-        )
+        return bool(self.simplified.doubts) or self.simplified.is_searched
 
     @property
     def pulls(self) -> bool:

@@ -90,7 +90,7 @@ def _measure(
 ) -> tuple[Scalar, Scalar]:
     """The violation, and the error in the other conditions beyond their rounding."""
     metric, firmest = simplified.part.metric, _firmest(simplified, x)
-    multipliers = simplified.bystanders.of_tied_rows(multipliers)
+    multipliers = simplified.bystanders.of_tied_rows(stack, multipliers)
     violation, residual = _misses(stack, x, multipliers, firmest)
     imbalance = metric.force(x - attempt.start) + stack.adjoint(multipliers)
     # Sums of differences magnify rounding by as much as their rows cancel.
@@ -120,8 +120,8 @@ def judge(
     if simplified.is_lone_set:  # the check would repeat the very same projection
         return Verdict(x, status, scale.size(x), jnp.array(False))
 
-    stack = bystanders.bounding(simplified.given, bystanders.tied)
-    multipliers = simplified.plain.backward(found.multipliers)
+    stack = bystanders.bounding(simplified.judged.original, bystanders.tied)
+    multipliers = simplified.judged.backward(found.multipliers)
     violation, error = _measure(simplified, stack, attempt, x, multipliers)
     promise = promise_at(request.tol)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
