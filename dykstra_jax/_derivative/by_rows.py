@@ -32,6 +32,14 @@ class RowSystem(NamedTuple):
     kept: LinearMap  # J
     gram: Matrix | None = None  # M, if it is at hand
 
+    @staticmethod
+    def at(split: Split, z: Vector, faces: list[Face]) -> "RowSystem":
+        jacobian: LinearMap = lambda tangent: tangent  # noqa: E731
+        if (i := split.index) is not None:
+            jacobian = split.kept_jacobian(faces[i], split.problem.stack.split(z)[i])
+        normal = Stiffness.at(split.rest, split.restrict(z), split.without_kept(faces))
+        return RowSystem(normal, jacobian)
+
     def moved(self, multipliers: Vector) -> Vector:
         return self.kept(self.normal.stack.adjoint(multipliers))
 
@@ -59,14 +67,12 @@ def solve_by_rows(
 ) -> tuple[Tangents, Flag]:
     """`inverse` solves with the matrix, and tells whether it could."""
     stack, rest, kept = split.problem.stack, split.rest, split.kept
-    jacobian, v = (lambda tangent: tangent), forces
+    system = RowSystem.at(split, z, faces)
+    normal, v = system.normal, system.kept(forces)
     if kept is not None and (i := split.index) is not None:
-        jacobian = split.kept_jacobian(faces[i], stack.split(z)[i])
-        v = jacobian(forces) - kept.operator.adjoint(stack.split(pulls)[i])
+        v -= kept.operator.adjoint(stack.split(pulls)[i])
     x, change, is_solved = v, v[:0], jnp.array(True)
     if rest.blocks:
-        normal = Stiffness.at(rest, split.restrict(z), split.without_kept(faces))
-        system = RowSystem(normal, jacobian)
         r = normal(rest.apply(v)) + split.restrict(pulls)
         if rest.is_linear:  # r lies in the range of E, so it needs no special care
             change, is_solved = inverse(system, r)

@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._derivative.by_rows import ByRows
-from .._linalg.krylov import LinearMap
+from .._constants.precision import precision_of
+from .._derivative.by_rows import ByRows, RowSystem
+from .._linalg.krylov import LinearMap, conjugate_gradients
 from .._linalg.metric import AbstractMetric
 from .._linalg.operators import AbstractOperator, Identity, LinearPart
 from .._lowering.rewriting import Rewritten
@@ -17,9 +18,11 @@ from .._plan.iteration import Plan, plan_iteration
 from .._problem.blocks import Problem
 from .._problem.scale import Tolerance
 from .._problem.split import Gram, Split
-from .._problem.verdict import Code, default_tolerance
-from .._runtime.arrays import Matrix, Vector, max_abs
+from .._problem.verdict import Code, default_tolerance, status_of
+from .._runtime.arrays import Flag, Matrix, Vector, max_abs, noise
 from .base import AbstractPath, Attempt, Found, Request, Wanted
+
+_PROBE_STEPS, _PROBE_TOL = 6, 0.03
 
 
 class AbstractIteration(AbstractPath):
@@ -129,10 +132,36 @@ class Iteration(AbstractIteration):
         run = method._attempt if self.is_fast else method._run
         outcome = run(task, start, max_steps)
         status = self.simplified.doubted(outcome.iterate.status)
+        if self.is_fast and not self.stack.is_polyhedral:
+            status = jnp.maximum(status, status_of(~_sets_touch(task, outcome.iterate)))
         return outcome._replace(iterate=outcome.iterate._replace(status=status))
 
     def quick_solver(self, found: Found) -> ByRows | None:
         return by_rows(self.simplified, self.plan, self.gram and self.gram.matrix)
+
+
+def _sets_touch(task: Task, end: Iterate) -> Flag:
+    """Whether tight normals all but cancel, so that no residual shows the error in x.
+
+    Between curved sets it is the root of the residual. The probe lies in the range of
+    the rows, since those that merely repeat each other are harmless.
+    """
+    stack, x = task.problem.stack, end.x
+    split, z = Split(task.problem, task.plan.kept), stack.apply(x) + end.multipliers
+    if not (rest := split.rest).blocks:
+        return jnp.array(False)
+    faces = stack.faces(z, task.tolerance.threshold(x, max_abs(x)))
+    system = RowSystem.at(split, z, faces)
+    force = rest.adjoint(split.restrict(end.multipliers))
+    force = jnp.where(jnp.any(force != 0), force, noise(x.shape, x.dtype))
+    _, error, steps = conjugate_gradients(
+        system.matvec,
+        system.normal(rest.apply(force)),
+        tol=_PROBE_TOL,
+        max_steps=_PROBE_STEPS,
+        flat=precision_of(x).flat,
+    )
+    return (error > _PROBE_TOL) & (steps < _PROBE_STEPS)
 
 
 def by_rows(simplified: Simplified, plan: Plan, gram: Matrix | None) -> ByRows | None:

@@ -98,7 +98,7 @@ def _refutations(
     bystanders = path.bystanders
     assert reach is not None
     least = promise_at(path.request.tol) / 10 * Scale(bystanders.least_size).of(x)
-    is_lifted = bystanders.lifts(x) > least
+    is_lifted = bystanders.lifts(x) > jnp.maximum(least, epsilon(x) * reach)
     return is_lifted, is_lifted & (jnp.abs(bystanders.overshoot) > reach)
 
 
@@ -130,7 +130,7 @@ def _following(
     # A round that cannot tell its x from the last one keeps that, which was more exact.
     move, tol = max_abs(verdict.x - round.known), path.request.tol
     harmless = promise_at(tol) / 10 * Scale(pull.x0_size).of(verdict.x)
-    noise = jnp.maximum(64 * epsilon(tol), tol) * round.distance(path)
+    noise = jnp.maximum(64 * precision_of(tol).rounding, tol) * round.distance(path)
     noise = jnp.minimum(noise, harmless)
     is_same = (round.growth > 1) & ~is_near & (move <= noise)
     if path.pulls:  # unless it has brought an entry to rest, and is sound
