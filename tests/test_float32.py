@@ -190,7 +190,10 @@ def test_a_quadrotor_whose_attitude_costs_little(side_cost):
             lambda start: plans.quadrotor(start, side_cost), plans.hover_starts()
         )
     )
-    assert list(np.bincount(statuses)) == [61, 0, 3]
+    counts = np.bincount(statuses)
+    assert counts[dj.Status.CONVERGED] == 61
+    # One start misses by less than the promise, which the weakest costs cannot prove.
+    assert counts[dj.Status.INFEASIBLE] >= 3 - (side_cost < 1e-3)
 
 
 @pytest.mark.slow
@@ -293,11 +296,13 @@ def check_right_or_open(solutions, expected, promise):
 @EITHER
 @pytest.mark.sweep
 def test_balls_that_only_touch(is_double, rng):
+    points = rng.normal(size=(1000, 2))
+    points[500:, 1] *= 10 ** rng.uniform(-5, 0, 500)  # these need hardly any force
     with jax.enable_x64(is_double):
         sets = dj.Ball(1) & dj.Ball(1, [2, 0])
-        solutions = jax.vmap(lambda x: dj.solve(x, sets))(rng.normal(size=(100, 2)))
+        solutions = jax.vmap(lambda x: dj.solve(x, sets))(points)
         check_right_or_open(
-            solutions, np.tile([1, 0], (100, 1)), 1e-6 if is_double else 1e-4
+            solutions, np.tile([1, 0], (len(points), 1)), 1e-6 if is_double else 1e-4
         )
 
 
@@ -324,6 +329,20 @@ def test_a_long_plan_with_a_ball_on_each_step():
     assert not statuses.any() and not due.any()
     close(x, expected, 1e-4 * np.abs(expected).max())
     assert max(*steps, *more) < 400
+
+
+@pytest.mark.slow
+@EVERY_PATH
+def test_a_firm_spring_that_pulls_on_a_pinned_entry(path):
+    """The row bears its force of 1, and so drags the free entry along as it tilts."""
+
+    def free(tilt):
+        row = dj.Affine(jnp.array([[1, tilt, 0], [0, 0, 1]]), [0.5, 1])
+        spring = dj.Soft(dj.FixedEntries([True, False, False], 0.5 + 2**-20), 2**20, 2)
+        return dj.project(jnp.array([0.5, 0, 4]), row & spring)[1]
+
+    with path():
+        close(jax.grad(free)(0.0), -1, 1e-3)
 
 
 def test_masks_stay_masks_in_float64(rng):

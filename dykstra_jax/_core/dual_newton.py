@@ -128,7 +128,10 @@ class _Dual:
         converged = residual <= tolerance.threshold(
             x, magnitude
         ) + 2 * precision.rounding * tolerance.unit(x)
-        converged &= max_abs(slopes * matmul(step, rows)) <= safe
+        # A firm spring lets the force on its entry change, and x barely move.
+        push = jnp.where(slopes > 0, matmul(step, rows), 0)
+        converged &= max_abs(slopes * push) <= safe
+        converged &= max_abs(push) <= safe + precision.promise * extent
         step = jnp.where(converged, 0, step)
         length = self._search(multipliers, z, x, slope, step, eps * magnitude)
         moved = jnp.clip(length * step, slope.least, slope.most)

@@ -125,21 +125,31 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     error = jnp.maximum(residual, imbalance)
     is_solved = imbalance <= slope / 100 + noise
     is_sharp = imbalance <= 10 * _SOLVE_TOL * slope + noise
-    is_balanced = error <= tolerance.relative * unit + noise + 2 * gap
-    # Far from the end, rough minima will do. They could cycle, or blur a certificate.
+    allowed = tolerance.relative * unit + noise + 2 * gap
+    is_balanced = error <= allowed
+    # Far from the end, rough minima will do. They could blur a certificate.
     is_early = (gap > 1e-5 * unit) & (force > 1e-5 * gap)
     is_near = (mismatch <= gap / 10) & (is_balanced | is_early)
-    is_minimal = is_solved & (is_near | (mismatch <= rounding))
+    # They cycle across the narrow kink of a weak soft row, which only a search finds.
+    may_cycle = (residual > allowed) & ~memory.has_searched
+    may_cycle &= ~is_near | (memory.idle > 0.1)
+    is_minimal = is_solved & (is_near | (mismatch <= rounding)) & ~may_cycle
 
     excusable = jnp.maximum(precision.rounding_cap * unit, _rounding_in(stack, step))
     is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, excusable)
     is_noise = (force <= noise / max_penalty(eps) / 4) & (
         length <= tolerance.relative * unit
     )
-    is_dependent = is_noise | (force <= precision.rank * gap)
-    if not stack.is_rowwise:  # curvature takes up the force of sets that only touch
-        is_dependent &= (
-            max_abs(step.x - memory.settled) <= precision.promise / 50 * unit
+    # A soft row's gap is no rounding to excuse, since its cost will close it.
+    stretch = max_abs(stack.with_hard_scaled(step.gap, 0)) if stack.is_soft else 0
+    is_dependent = is_noise | (jnp.maximum(force, stretch) <= precision.rank * gap)
+    if not stack.is_rowwise:
+        # Curvature takes up the force of sets that only touch. Then x drifts, but only
+        # as fast as the multipliers grow.
+        drift = max_abs(step.x - memory.settled)
+        has_grown = 10 * memory.penalty * gap >= max_abs(state.multipliers)
+        is_dependent &= (drift <= precision.promise / 50 * unit) & (
+            has_grown | is_noise
         )
     is_feasible = is_closed | (is_dependent & (gap <= excusable))
     is_still = length <= promise_at(tolerance.relative) / 10 * unit

@@ -143,8 +143,9 @@ class Iteration(AbstractIteration):
 def _sets_touch(task: Task, end: Iterate) -> Flag:
     """Whether tight normals all but cancel, so that no residual shows the error in x.
 
-    Between curved sets it is the root of the residual. The probe lies in the range of
-    the rows, since those that merely repeat each other are harmless.
+    Between curved sets it is the root of the residual, and beside a firm spring the
+    multipliers are as uncertain. The probe lies in the range of the rows, since those
+    that merely repeat each other are harmless.
     """
     stack, x = task.problem.stack, end.x
     split, z = Split(task.problem, task.plan.kept), stack.apply(x) + end.multipliers
@@ -152,7 +153,7 @@ def _sets_touch(task: Task, end: Iterate) -> Flag:
         return jnp.array(False)
     faces = stack.faces(z, task.tolerance.threshold(x, max_abs(x)))
     system = RowSystem.at(split, z, faces)
-    force = rest.adjoint(split.restrict(end.multipliers))
+    force = jnp.sign(rest.adjoint(split.restrict(end.multipliers)))
     force = jnp.where(jnp.any(force != 0), force, noise(x.shape, x.dtype))
     _, error, steps = conjugate_gradients(
         system.matvec,
