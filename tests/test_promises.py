@@ -240,6 +240,18 @@ def test_second_derivatives_inside_scan(name):
     close(jax.hessian(in_scan(function))(1.0), expected, 1e-3)
 
 
+def test_a_second_derivative_of_zero_inside_scan():
+    """Nothing in the linear system moves, and nor does the cotangent."""
+
+    def step(x, _):
+        return dj.project(x, dj.Halfspace([1, 1], 0) & dj.Halfspace([0, 1], 0)), None
+
+    def first(x):
+        return jax.lax.scan(step, x, length=1)[0][0]
+
+    close(jax.hessian(first)(jnp.array([2.0, 1])), np.zeros((2, 2)))
+
+
 def test_a_mixed_derivative_inside_scan():
     """The inner derivative does not reach the projection, and only the outer does."""
 

@@ -124,6 +124,9 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     unknowns = problem.x0, *solution
 
     def matvec(change: Vector) -> Vector:
+        # JAX fails to differentiate a solve if only one of its two matrices moves,
+        # and the transpose would drop the solution wherever the sets are linear.
+        change *= jnp.where(False, solution[0][0], 1)
         return jax.jvp(partial(conditions, problem), unknowns, parts(change))[1]
 
     respond = jax.jit(lambda loads: solver.solve(at, loads))
