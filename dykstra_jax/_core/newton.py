@@ -135,8 +135,12 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     may_cycle &= ~is_near | (memory.idle > 0.1)
     is_minimal = is_solved & (is_near | (mismatch <= rounding)) & ~may_cycle
 
-    excusable = jnp.maximum(precision.rounding_cap * unit, _rounding_in(stack, step))
-    is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, excusable)
+    # The rounding of the data owes nothing to a far point, whose own may blur more.
+    near = tolerance._replace(scale=tolerance.scale._replace(x0_size=0 * unit))
+    excusable = precision.rounding_cap * near.unit(step.x)
+    excusable = jnp.maximum(excusable, _rounding_in(stack, step))
+    blur = jnp.maximum(precision.rounding_cap * unit, excusable)
+    is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, blur)
     is_noise = (force <= noise / max_penalty(eps) / 4) & (
         length <= tolerance.relative * unit
     )
@@ -152,15 +156,16 @@ def _advance(task: Task, state: Iterate) -> Iterate:
             has_grown | is_noise
         )
     is_feasible = is_closed | (is_dependent & (gap <= excusable))
-    is_still = length <= promise_at(tolerance.relative) / 10 * unit
-    converged = is_minimal & is_feasible & is_balanced & is_still
-    empty = when(
+    conflicts = when(
         is_minimal & ~is_feasible & (force <= gap / 1e3),
         lambda: proves_empty(
             problem, tolerance.metric, step.x, step.anchors, step.gap, excusable
         ),
         jnp.array(False),
     )
+    is_feasible |= (is_noise | conflicts) & (gap <= blur)
+    is_still = length <= promise_at(tolerance.relative) / 10 * unit
+    converged = is_minimal & is_feasible & is_balanced & is_still
 
     share = line_search(stack.at_step(memory.penalty), step.line, ~is_minimal)
     # A larger penalty closes the gap, but magnifies rounding errors.
@@ -178,7 +183,7 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     return Iterate(
         jnp.where(is_minimal, step.x, state.x + share * step.line.move),
         jnp.where(is_minimal, step.multipliers, state.multipliers),
-        status_of(converged, empty),
+        status_of(converged, conflicts & ~is_feasible),
         state.steps + 1,
         _Memory(
             penalty,

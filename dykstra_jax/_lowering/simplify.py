@@ -69,19 +69,6 @@ class Simplified(NamedTuple):
     bystanders: Bystanders
     status: Code
 
-    @staticmethod
-    def of(
-        part: FlatPart,
-        form: NormalForm,
-        bystanders: Bystanders,
-        status: Code,
-        lowering: Lowering,
-        tol: Scalar,
-    ) -> "Simplified":
-        setting = Setting(part.x0, part.metric, bystanders.least_size, tol)
-        final = Rewritten.of(form.plain.stack).after(lowering.final_rules, setting)
-        return Simplified(part, *form[:4], final, bystanders, status)
-
     @property
     def final_status(self) -> Code:
         is_empty = any_of(rewrite.is_empty for rewrite in self.final.rewrites)
@@ -183,4 +170,6 @@ def simplify(part: FlatPart, lowering: Lowering, tol: Scalar) -> Simplified:
     bystanders = Bystanders.of(form.given, part, tied)
     is_empty = any_of([form.has_empty_row, bystanders.is_empty])
     status = status_of(False, is_empty, ~part.is_valid)
-    return Simplified.of(part, form, bystanders, status, lowering, tol)
+    setting = Setting(part.x0, part.metric, bystanders.least_size, tol)
+    final = Rewritten.of(form.plain.stack).after(lowering.final_rules, setting)
+    return Simplified(part, *form[:4], final, bystanders, status)

@@ -15,7 +15,7 @@ from .._derivative.rule import (
     without_derivative,
 )
 from .._lowering.lower import Lowering
-from .._lowering.simplify import Simplified, normal_form
+from .._lowering.simplify import Simplified, simplify
 from .._paths.base import Found, Pull, Request
 from .._paths.closed_form import ClosedForm
 from .._paths.iterating import Iteration
@@ -44,12 +44,12 @@ class _Choice(NamedTuple):
 def _rounds(choice: _Choice, arguments: tuple) -> tuple[Found, Pull]:
     """The rows are scaled anew, since even that rounding may be too much."""
     request, lowering, is_first, is_closed_form = choice
-    part, bystanders, status, tol, warm, steps = arguments
-    request, form = request._replace(tol=tol), normal_form(part, lowering)
+    part, status, tol, warm, steps = arguments
+    request = request._replace(tol=tol)
     if request.needs.has_core and not is_closed_form:
         lowering = lowering._replace(final_rules=())
-    bystanders = bystanders._replace(stack=form.given)
-    simplified = Simplified.of(part, form, bystanders, status, lowering, tol)
+    # Only the user's precision tells which bounds cross by mere rounding.
+    simplified = simplify(part, lowering, tol)._replace(status=status)
     if is_closed_form:
         path = ClosedForm(simplified, request)
     elif request.needs.has_core:
@@ -88,8 +88,7 @@ class Exact:
         simplified, request, part = self.simplified, self.request, self.simplified.part
         static = request._replace(tol=None), self.lowering
         choice = _Choice(*static, self.is_first, self.is_closed_form)
-        bystanders = simplified.bystanders._replace(stack=None)
-        arguments = part, bystanders, simplified.status, request.tol, warm, steps
+        arguments = part, simplified.status, request.tol, warm, steps
         return in_float64(partial(_rounds, choice), arguments, part.x0)
 
     def differentiable(

@@ -126,8 +126,7 @@ def judge(
     promise = promise_at(request.tol)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
     is_loose = ~(violation <= promise / 10 * size)
-    rounding = precision_of(x).rounding
-    is_far = rounding * scale.x0_size > promise * size
+    is_far = coarsest_epsilon(stack, x) * scale.x0_size > promise * size
     # The apex of a cone has no size to be measured by, but it can be hit exactly.
     blur = jnp.maximum(max_abs(x), violation) * 10 / promise
     is_tiny = when(
@@ -138,7 +137,7 @@ def judge(
     is_apex = is_claimed & is_loose & is_tiny
     # Forces that drown the scale and still leave a violation are a conflict's.
     forces = max_abs(multipliers) / _firmest(simplified, x)
-    is_strained = is_loose & (100 * rounding * forces > scale.of(x))
+    is_strained = is_loose & (100 * precision_of(x).rounding * forces > scale.of(x))
     holds = is_apex | ((violation <= promise * size) & ~is_strained)
     if request.method._finds_nearest:
         holds &= error <= promise * scale.of(x)

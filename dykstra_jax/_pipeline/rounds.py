@@ -91,14 +91,14 @@ def _nearer(
     return nearer._replace(is_blurred=is_blurred)
 
 
-def _refutations(
-    path: AbstractPath, reach: Scalar | None, x: Vector
-) -> tuple[Mask, Mask]:
+def _refutations(path: AbstractPath, pull: Pull, x: Vector) -> tuple[Mask, Mask]:
     """The entries that have left their bound, and those of them that were pulled in."""
-    bystanders = path.bystanders
+    bystanders, reach = path.bystanders, pull.reach
     assert reach is not None
     least = promise_at(path.request.tol) / 10 * Scale(bystanders.least_size).of(x)
-    is_lifted = bystanders.lifts(x) > jnp.maximum(least, epsilon(x) * reach)
+    # Where the answer is zero there is no scale, and only rounding is left of x.
+    least = jnp.maximum(least, epsilon(x) * pull.share * reach)
+    is_lifted = bystanders.lifts(x) > least
     return is_lifted, is_lifted & (jnp.abs(bystanders.overshoot) > reach)
 
 
@@ -110,7 +110,7 @@ def _wider(
     assert reach is not None
     least, headroom = bystanders.least_size, precision_of(x).headroom
     lifts, distances = bystanders.lifts(x), jnp.abs(bystanders.overshoot)
-    is_lifted, refutes = _refutations(path, reach, x)
+    is_lifted, refutes = _refutations(path, last.pull, x)
     nearest = jnp.min(jnp.where(refutes, distances, jnp.inf))
     is_refuted = nearest < jnp.inf
     growth = jnp.maximum(jnp.where(is_still, last.growth**2, 1), 2 * headroom)
@@ -130,7 +130,7 @@ def _following(
     # A round that cannot tell its x from the last one keeps that, which was more exact.
     move, tol = max_abs(verdict.x - round.known), path.request.tol
     harmless = promise_at(tol) / 10 * Scale(pull.x0_size).of(verdict.x)
-    noise = jnp.maximum(64 * precision_of(tol).rounding, tol) * round.distance(path)
+    noise = jnp.maximum(64 * epsilon(tol), tol) * round.distance(path)
     noise = jnp.minimum(noise, harmless)
     is_same = (round.growth > 1) & ~is_near & (move <= noise)
     if path.pulls:  # unless it has brought an entry to rest, and is sound
@@ -181,7 +181,7 @@ def play_once(path: AbstractPath, warm: Vector | None) -> tuple[Found, Pull]:
         is_far = first.distance(path, verdict.x) > 4 * _NEAR * verdict.size
         stands = ~(verdict.is_loose & is_far) | (not path.repeats)
         if path.pulls:
-            stands &= ~jnp.any(_refutations(path, first.pull.reach, verdict.x)[1])
+            stands &= ~jnp.any(_refutations(path, first.pull, verdict.x)[1])
         return claim._replace(
             x=verdict.x, status=jnp.maximum(verdict.status, status_of(stands))
         )
