@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._constants.precision import precision_of, promise_at
+from .._constants.precision import DOUBLE, precision_of, promise_at
 from .._paths.base import AbstractPath, Attempt, Found, Pull
 from .._problem.scale import Scale
 from .._problem.verdict import has_status, status_of
@@ -158,7 +158,10 @@ def _judged(
     path: AbstractPath, warm: Vector | None, round: _Round, steps: Count
 ) -> tuple[Found, Verdict]:
     start, pull, is_near = round.start, round.pull, round.pull.share < 1
-    x0_size = jnp.where(is_near, round.distance(path), pull.x0_size)
+    distance = round.distance(path)
+    # If every entry rests on a bound of zero, only rounding gives the answer a scale.
+    least = 100 * DOUBLE.rounding * distance
+    x0_size = jnp.where(is_near, distance, jnp.maximum(pull.x0_size, least))
     origin = start if path.simplified.part.is_polar else None
     scale = Scale(x0_size, path.bystanders.tied, origin)
     attempt = Attempt(start, scale, steps, round.linear, warm)
