@@ -31,9 +31,8 @@ class Grid:
         ends = [(i, (i + 1) % _BUSES) for i in range(_BUSES)]
         ends += [(i, (i + rng.integers(5, 12)) % _BUSES) for i in range(0, _BUSES, 2)]
         incidence = np.array([np.eye(_BUSES)[i] - np.eye(_BUSES)[j] for i, j in ends])
-        shift = np.linalg.pinv(
-            incidence.T
-        )  # line flows for each unit injected at a bus
+        # The lines' flows for each unit that is injected at a bus.
+        shift = np.linalg.pinv(incidence.T)
         sites = rng.choice(_BUSES, _GENERATORS, replace=False)
         nominal = rng.uniform(0.5, 1.5, _BUSES)
         capacity = rng.uniform(3, 5, _GENERATORS)

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._linalg.factor import materialise
-from .._runtime.arrays import Matrix, Vector, matmul
+from .._linalg.factor import materialise, orthonormalise, row_basis
+from .._runtime.arrays import Mask, Matrix, Vector, matmul, unit_rows, with_value
+from .._runtime.float64 import AbstractRounded, in_float64, widened
 from .base import AbstractAtom, Margin
 
 
@@ -35,8 +36,25 @@ class AbstractSubspace(AbstractAtom):
         return True
 
 
-class RowSpace(AbstractSubspace):
+def _orthonormal(arguments: tuple[Matrix, Matrix, Mask]) -> Matrix:
+    vectors, mix, independent = arguments
+    return orthonormalise(unit_rows(vectors), mix, independent)[0]
+
+
+class RowSpace(AbstractSubspace, AbstractRounded):
     basis: Matrix  # orthonormal or zero rows
+
+    @staticmethod
+    def of(vectors: Matrix) -> "RowSpace":
+        """Float32 would turn the span of rows that nearly cancel."""
+        arguments = vectors, *row_basis(unit_rows(vectors))[:2]
+        exact = in_float64(_orthonormal, arguments, vectors)
+        return RowSpace(with_value(exact, _orthonormal(arguments)))
+
+    def widened(self) -> "RowSpace":
+        """A step of Newton and Schulz's iteration makes it a projector again."""
+        basis = widened(self.basis)
+        return RowSpace(1.5 * basis - matmul(matmul(basis, basis.T), basis) / 2)
 
     def component(self, z: Vector) -> Vector:
         return matmul(matmul(z, self.basis.T), self.basis)

@@ -68,9 +68,8 @@ def find_roots(
         rounding: The values that count as zero, at given points.
     """
     zero = jnp.zeros_like(at_zero)
-    first = jnp.where(
-        jnp.abs(at_zero) > rounding(zero), at_zero, 0
-    )  # it cannot overshoot
+    # This step cannot overshoot.
+    first = jnp.where(jnp.abs(at_zero) > rounding(zero), at_zero, 0)
     low, high = (
         jnp.where(first > 0, zero, -jnp.inf),
         jnp.where(first < 0, zero, jnp.inf),

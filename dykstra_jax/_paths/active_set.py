@@ -16,10 +16,10 @@ from .._methods.active_set.passes import find_face
 from .._methods.active_set.polytope import Geometry, Rows, least_penalty
 from .._methods.active_set.start import Inputs
 from .._plan.path import ActiveSetPlan
-from .._problem.blocks import Block
+from .._problem.blocks import Block, Stack
 from .._problem.scale import Scale
 from .._problem.verdict import has_status, status_of
-from .._runtime.arrays import Vector, constant, epsilon, max_abs
+from .._runtime.arrays import Vector, concatenate, constant, epsilon, max_abs
 from .._runtime.lanes import over_lanes
 from .._solution import Status
 from .base import AbstractPath, Attempt, Found, Request
@@ -43,6 +43,21 @@ def _geometry(metric: AbstractMetric, springs: Vector, size: int) -> Geometry:
         return Geometry()
     own = jnp.broadcast_to(metric.stiffness, size)
     return Geometry(jnp.concatenate([springs, own.astype(springs.dtype)]))
+
+
+def _with_faint_forces(stack: Stack, x: Vector, multipliers: Vector) -> Vector:
+    """The search raises the least penalties, but a tiny row may tilt a great deal."""
+    parts = [
+        jnp.where(
+            block.atom.penalty < least_penalty(x),
+            block.atom.outside(block.operator.apply(x)),
+            own,
+        )
+        if isinstance(block.atom, SoftInterval)
+        else own
+        for block, own in stack.each(multipliers)
+    ]
+    return concatenate(parts, x) if stack.is_soft else multipliers
 
 
 class ActiveSet(AbstractPath):
@@ -101,6 +116,7 @@ class ActiveSet(AbstractPath):
                 [rows.caps for rows in blocks if rows.caps is not None]
             )
             multipliers += end.capped * jnp.where(caps < jnp.inf, caps, 0)
+        multipliers = _with_faint_forces(plain.stack, x, multipliers)
         is_sound = ~jnp.asarray(self.metric.is_unreliable)
         if not isinstance(frame := self.simplified.part.frame, Euclidean):
             # Its tolerances are in the user's units, which must not matter.
@@ -113,9 +129,7 @@ class ActiveSet(AbstractPath):
         is_claimed = has_status(end.status, Status.CONVERGED)
         found = jnp.where(is_claimed, status_of(is_sound), end.status)
         margin, sides = attempt.scale.margin(x), end.sides
-        if (
-            slacks
-        ):  # a spring with no force to speak of keeps its slot when it goes slack
+        if slacks:  # a spring with no force keeps its slot when it goes slack
             by_x = plain.stack.split(self.sides(x, multipliers, margin))
             parts = plain.stack.each(sides, by_x)
             sides = jnp.concatenate(

@@ -116,6 +116,9 @@ class Iteration(AbstractIteration):
         request: Request,
         is_fast: bool,
     ):
+        if request.is_default_tol and not request.needs.has_core:  # no step corrects it
+            safe = precision_of(request.tol).promise / 200
+            request = request._replace(tol=jnp.minimum(request.tol, safe))
         super().__init__(simplified, request, simplified.final, simplified.part.metric)
         self.is_fast, x0 = is_fast, self.bystanders.x0
         self.plan = plan_iteration(self.stack, x0.size)

@@ -24,10 +24,8 @@ from .._inputs import (
     require_bounds,
     require_finite,
 )
-from .._linalg.factor import orthonormalise, row_basis
 from .._linalg.operators import Dense
 from .._problem.blocks import Block
-from .._runtime.arrays import unit_rows
 from .._space.matching import Labels
 from .._space.slices import Slices, aligned_to_slices
 from .._space.space import BATCH_HINT, Space
@@ -246,10 +244,8 @@ class Span(AbstractLabelledSet):
             )
         if self.A.size == 0:
             return direct(pinned(jnp.zeros(space.size, space.dtype)), space)
-        vectors = unit_rows(space.finite(self.A).reshape(space.size, -1).T)
-        return direct(
-            RowSpace(orthonormalise(vectors, *row_basis(vectors)[:2])[0]), space
-        )
+        vectors = space.finite(self.A).reshape(space.size, -1).T
+        return direct(RowSpace.of(vectors), space)
 
 
 class Simplex(AbstractLabelledSet):
