@@ -9,6 +9,7 @@ from .._constants.platforms import GATHERS
 from .._linalg.metric import AbstractMetric
 from .._lowering.slack import spring_of
 from .._problem.blocks import Stack
+from .._problem.stiffness import Stiffness
 from .._runtime.arrays import Flag, Mask, Matrix, Vector, nonzero_or_one
 from .._runtime.platforms import on_platform
 from .rule import AbstractQuickSolver, Linearisation, Tangents
@@ -92,7 +93,8 @@ class BySlots(AbstractQuickSolver):
         given, forces = forces, jnp.concatenate([*springs, self.frame.whiten(forces)])
         if at.problem.stack.is_soft:  # a row without a slot may exert a force too
             is_held = _by_row(self.slots, jnp.ones_like(forces), stack.rows) > 0
-            loose = jnp.where(is_held, 0, loose)
+            is_tight = Stiffness.at(at.problem.stack, at.z, at.faces).diagonal == 1
+            loose = jnp.where(is_held | is_tight, 0, loose)  # others imply a tight one
             forces -= stack.adjoint(loose)
         move, change = self._solve(forces, gaps)
         if slacks:  # springs of unlike stiffness blur W

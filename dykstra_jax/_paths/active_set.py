@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
 from .._atoms.costs import SoftInterval
-from .._constants.precision import promise_at
+from .._constants.precision import precision_of, promise_at
 from .._derivative.by_slots import BySlots
 from .._linalg.metric import AbstractMetric, Euclidean, FullMetric, Weights
 from .._lowering.simplify import Simplified
@@ -129,8 +129,11 @@ class ActiveSet(AbstractPath):
         is_claimed = has_status(end.status, Status.CONVERGED)
         found = jnp.where(is_claimed, status_of(is_sound), end.status)
         margin, sides = attempt.scale.margin(x), end.sides
-        if slacks:  # a spring with no force keeps its slot when it goes slack
-            by_x = plain.stack.split(self.sides(x, multipliers, margin))
+        if slacks:
+            # A faint spring's slot says little, so x overrules it where x is clear.
+            doubt = precision_of(x).rounding_cap * attempt.scale.of(x)
+            doubt = jnp.where(sides != 0, doubt, -doubt)
+            by_x = plain.stack.split(self.sides(x, multipliers, doubt))
             parts = plain.stack.each(sides, by_x)
             sides = jnp.concatenate(
                 [new if spring_of(b) else old for b, old, new in parts]

@@ -113,7 +113,7 @@ class AbstractPath(abc.ABC):
         return constant(self.simplified.plain.forward(warm))
 
     def sides(
-        self, x: Vector, multipliers: Vector, margin: Scalar
+        self, x: Vector, multipliers: Vector, margin: Scalar | Vector
     ) -> Int[Array, " rows"]:
         """The faces of the rowwise blocks, told in the precision that found them."""
         stack, frame = self.simplified.held, self.simplified.part.frame

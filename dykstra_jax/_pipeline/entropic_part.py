@@ -89,8 +89,9 @@ class _Posed(NamedTuple):
         return _Posed(listed, merged, given, plan, problem)
 
     def judged(
-        self, request: Request, warm: Vector | None, status: Code
+        self, request: Request, state: Vector | None, status: Code
     ) -> EntropicEnd:
+        warm = None if state is None else constant(self.listed.forward(state))
         still, warm, status = vary_together((constant(self.problem), warm, status))
         task = EntropicTask(still, self.plan, request.tol, warm, status)
         end = constant(_find(task, request, self.merged))
@@ -99,22 +100,29 @@ class _Posed(NamedTuple):
 
 
 def _find_exactly(request: Request, arguments: tuple) -> EntropicEnd:
-    part, tol, warm, status = arguments
+    """Multipliers cross as a `state`, since each precision scales the rows its way."""
+    part, tol, state, status = arguments
     request = request._replace(tol=tol)
-    return _Posed.of(part, request).judged(request, warm, status)
+    posed = _Posed.of(part, request)
+    end = posed.judged(request, state, status)
+    return end._replace(multipliers=posed.listed.backward(end.multipliers))
 
 
 def _handed_over(
     part: EntropicPart,
     posed: _Posed,
     request: Request,
-    warm: Vector | None,
+    state: Vector | None,
     status: Code,
 ) -> EntropicEnd:
     """Float32 gets a fast attempt, unless the user has chosen the method's steps."""
-    arguments = constant((part, request.tol, warm, status))
+    arguments = constant((part, request.tol, state, status))
     find = partial(_find_exactly, request._replace(tol=None))
-    exactly = partial(in_float64, find, arguments, arguments[1])
+
+    def exactly() -> EntropicEnd:
+        end = in_float64(find, arguments, arguments[1])
+        return end._replace(multipliers=constant(posed.listed.forward(end.multipliers)))
+
     needs, is_single = request.needs, part.logits.dtype == jnp.float32
     has_steps = bool(posed.problem.rest.blocks) or (
         needs.keeps_sets_apart and len(posed.listed.stack.blocks) > 1
@@ -125,7 +133,7 @@ def _handed_over(
         and (needs.keeps_sets_apart or needs.max_steps is not None)
     ):
         return exactly()
-    play = partial(posed.judged, request, warm, status)
+    play = partial(posed.judged, request, state, status)
     end = in_one_kernel(play, serves_batch=True) if posed.plan.is_one_kernel else play()
     if request.is_draft or not (is_single and has_steps):
         return end
@@ -142,8 +150,7 @@ def solve_entropic(
     listed, merged, given, plan, problem = posed = _Posed.of(part, request)
     flags = [constant(problem).is_empty, *(own.is_empty for own in listed.rewrites)]
     status = vary_together(status_of(False, any_of(flags), ~part.is_valid), part.zero)
-    warm = None if state is None else constant(listed.forward(state))
-    end = _handed_over(part, posed, request, warm, status)
+    end = _handed_over(part, posed, request, state, status)
     multipliers = merged.forward(end.multipliers)
     x = with_value(end.x, entropic_derivatives(problem, plan, end.x, multipliers))
     answer = Answer(x, end.status, problem.kept.box, None, None)
