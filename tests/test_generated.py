@@ -133,6 +133,25 @@ def test_active_set_in_float32(seed, index):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "indices"),
+    [
+        pytest.param(10004, [32, 149], id="idle springs and implied rows on a face"),
+        pytest.param(22009, [39, 52], id="rows whose length is a power of two"),
+        pytest.param(10024, [6, 43], id="a linear term leads to an offset apex"),
+        pytest.param(5011, [746], id="masks beside weights"),
+    ],
+)
+def test_problems_that_the_campaign_found(seed, indices):
+    program = random_program(seed, "cpu")
+    problems = [checks.problem_of(program, seed, index) for index in indices]
+    results = checks.results_of(program, problems, seed)
+    faults, tally = checks.faults_in(program, problems, *results)
+    assert not faults
+    assert tally["open"] == 0
+
+
+@pytest.mark.slow
 def test_a_warm_start_at_a_huge_cap_that_hard_rows_cancel():
     program = random_program(4033)
     problem = checks.problem_of(program, 4033, 1102)
