@@ -98,6 +98,16 @@ def _rounding_in(stack: Stack, step: _Step) -> Scalar:
     return 8 * precision_of(size).rounding * size * terms
 
 
+def _stretch(stack: Stack, gap: Vector, rounding: Scalar) -> Scalar | float:
+    """The gap that costs will close. No cap is worth climbing for the `rounding`."""
+    gaps = [
+        max_abs(own) - (rounding if block.atom.can_give_way else 0)
+        for block, own in stack.each(gap)
+        if block.atom.is_soft
+    ]
+    return jnp.max(jnp.stack(gaps)) if gaps else 0.0
+
+
 def _advance(task: Task, state: Iterate) -> Iterate:
     problem, tolerance, stack = task.problem, task.tolerance, task.problem.stack
     memory: _Memory = state.memory
@@ -139,15 +149,14 @@ def _advance(task: Task, state: Iterate) -> Iterate:
 
     # The rounding of the data owes nothing to a far point, whose own may blur more.
     near = tolerance._replace(scale=tolerance.scale._replace(x0_size=0 * unit))
-    excusable = precision.rounding_cap * near.unit(step.x)
-    excusable = jnp.maximum(excusable, _rounding_in(stack, step))
+    of_data = _rounding_in(stack, step)
+    excusable = jnp.maximum(precision.rounding_cap * near.unit(step.x), of_data)
     blur = jnp.maximum(precision.rounding_cap * unit, excusable)
     is_closed = gap <= jnp.minimum(tolerance.relative**2 * unit + rounding, blur)
     is_noise = (force <= noise / max_penalty(eps) / 4) & (
         length <= tolerance.relative * unit
     )
-    # A soft row's gap is no rounding to excuse, since its cost will close it.
-    stretch = max_abs(stack.with_hard_scaled(step.gap, 0)) if stack.is_soft else 0
+    stretch = _stretch(stack, step.gap, of_data)
     is_dependent = is_noise | (jnp.maximum(force, stretch) <= precision.rank * gap)
     if not stack.is_rowwise:
         # Curvature takes up the force of sets that only touch. Then x drifts, but only
