@@ -295,6 +295,25 @@ def check_right_or_open(solutions, expected, promise):
 
 @EITHER
 @pytest.mark.sweep
+def test_a_tight_row_that_others_all_but_imply(is_double, rng):
+    """Steps share the force with it, which moves x by the root of their residual."""
+    angle, promise = (1e-5, 1e-6) if is_double else (2**-10, 1e-4)
+    rows = rng.integers(-4, 5, (24, 8, 30)) / 16  # float32 holds all of this exactly
+    rows[:, -1] = rows[:, 0] + rows[:, 1] + angle * rows[:, -1]
+    expected = rng.integers(-8, 9, (24, 30)) / 8
+    bounds = np.einsum("bmn,bn->bm", rows, expected) + np.repeat([0, 1, 0], [4, 3, 1])
+    points = expected + 2 * rows[:, :4].sum(axis=1)
+    with jax.enable_x64(is_double):
+        x, statuses, _ = solved(
+            lambda x0, A, b: {"x0": x0, "constraint": dj.Polyhedron(A, upper=b)},
+            *(points, rows, bounds),
+        )
+    assert list(statuses) == [dj.Status.CONVERGED] * 24
+    assert np.abs(np.asarray(x) - expected).max() <= promise
+
+
+@EITHER
+@pytest.mark.sweep
 def test_balls_that_only_touch(is_double, rng):
     points = rng.normal(size=(1000, 2))
     points[500:, 1] *= 10 ** rng.uniform(-5, 0, 500)  # these need hardly any force

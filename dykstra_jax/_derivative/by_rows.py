@@ -19,7 +19,7 @@ from .._plan.iteration import Plan
 from .._problem.blocks import Problem
 from .._problem.split import Split
 from .._problem.stiffness import Stiffness
-from .._runtime.arrays import Flag, Matrix, Vector, matmul
+from .._runtime.arrays import Flag, Matrix, Scalar, Vector, matmul
 from .rule import AbstractQuickSolver, Linearisation, Tangents
 
 _MAX_STEPS = 200
@@ -55,6 +55,22 @@ class RowSystem(NamedTuple):
             )
         held = self.normal(u)
         return self.normal(self.coupled(held) + (u - held))
+
+    def solve(
+        self, rhs: Vector, plan: Plan, tol: Scalar | float
+    ) -> tuple[Vector, Flag]:
+        """By plain conjugate gradients, which give up at a flat direction."""
+        u, error, _ = conjugate_gradients(
+            self.matvec,
+            rhs,
+            tol=tol,
+            max_steps=_MAX_STEPS,
+            flat=precision_of(rhs).flat,
+            stride=plan.quick_stride or 1,
+            is_light=plan.is_light,
+            grouping=plan.steps,
+        )
+        return u, error <= tol
 
 
 def solve_by_rows(
@@ -101,18 +117,8 @@ class ByRows(AbstractQuickSolver):
     multipliers: AbstractOperator
 
     def _iterate(self, system: RowSystem, rhs: Vector) -> tuple[Vector, Flag]:
-        precision = precision_of(rhs)
-        u, error, _ = conjugate_gradients(
-            system._replace(gram=self.gram).matvec,
-            rhs,
-            tol=precision.derivative_tol,
-            max_steps=_MAX_STEPS,
-            flat=precision.flat,
-            stride=self.plan.quick_stride or 1,
-            is_light=self.plan.is_light,
-            grouping=self.plan.steps,
-        )
-        return u, error <= precision.derivative_tol
+        tol = precision_of(rhs).derivative_tol
+        return system._replace(gram=self.gram).solve(rhs, self.plan, tol)
 
     def attempt(
         self, at: Linearisation, forces: Vector, pulls: Vector
