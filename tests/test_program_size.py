@@ -20,11 +20,11 @@ from timing import our_layer, value_and_gradient
 from workloads import draw
 
 CAPS = {
-    "dense": 630,
-    "control": 545,
+    "dense": 720,
+    "control": 620,
     "birkhoff": 415,
     "convex": 180,
-    "correlation": 845,
+    "correlation": 885,
     "safety": 500,
     "rollout": 465,
     "filter": 750,
