@@ -26,7 +26,7 @@ SEEDS = " ".join(str(seed) for seed in range(5000, 5014) if seed != 5007)
 PAGES = {
     "speed": [
         "speed.py --float64 --plot {plots}/speed.png",
-        "compiling.py --against f7cb057",
+        "compiling.py --against 2e124ee",
         "structured.py",
         "structured.py --sweep {plots}/sizes.png",
         "structured.py --memory",
@@ -39,7 +39,7 @@ PAGES = {
     "methods": ["morillas.py", "morillas.py --binary --largest 8"],
     "accuracy": [
         PUBLIC,
-        f"{PUBLIC} --float32",
+        f"{PUBLIC} --float32 --gradients",
         "float32.py",
         f"{CAMPAIGN} --first 5000 --programs 50 --problems 2000 --platform cpu",
         f"{CAMPAIGN} --seeds {SEEDS} --problems 500 --platform gpu",
