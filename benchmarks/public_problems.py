@@ -98,6 +98,7 @@ def main() -> int:
     print("| Problem | Status | Verdict | Steps | Error | Violation | Seconds |")
     print("|---|---|---|---|---|---|---|")
     for path in paths:
+        jax.clear_caches()  # a process may map only so many compiled kernels
         for name, x0, constraint, metric, answer in problems(path):
             start = time.perf_counter()
             solution = jax.block_until_ready(dj.solve(x0, constraint, metric=metric))
