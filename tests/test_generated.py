@@ -143,7 +143,16 @@ def test_active_set_in_float32(seed, index):
     ],
 )
 def test_problems_that_the_campaign_found(seed, indices):
-    program = random_program(seed, "cpu")
+    check_problems(random_program(seed, "cpu"), seed, indices)
+
+
+@pytest.mark.slow
+def test_sums_that_repeat_each_other_beside_other_rows_under_kl():
+    program = random_program(22013)._replace(is_warm=False, in_scan=False)
+    check_problems(program, 22013, [82, 174, 213, 267])
+
+
+def check_problems(program, seed, indices):
     problems = [checks.problem_of(program, seed, index) for index in indices]
     results = checks.results_of(program, problems, seed)
     faults, tally = checks.faults_in(program, problems, *results)

@@ -98,12 +98,16 @@ class Tilted(AbstractAtom):
         means = jnp.sum(self.shares() * self.table.take(change), axis=1)
         return change - self.table.put(self.where_held(means)[:, None])
 
-    def as_projection(self) -> "Tilted":
-        """With the same range, and an orthogonal projector as its Jacobian."""
-        weights, masses = (self.weights > 0).astype(self.x.dtype), self.masses
+    def with_weights(self, weights: Vector) -> "Tilted":
+        """The masses are summed anew."""
+        masses = self.masses
         if self.table is not None and masses is not None:
             masses = jnp.where(masses > 0, self.table.take(weights).sum(axis=1), 0)
         return Tilted(self.x, weights, self.box, self.table, self.totals, masses)
+
+    def as_projection(self) -> "Tilted":
+        """With the same range, and an orthogonal projector as its Jacobian."""
+        return self.with_weights((self.weights > 0).astype(self.x.dtype))
 
     def face(self, z: Vector, margin: Margin) -> None:
         return None

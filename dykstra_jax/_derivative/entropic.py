@@ -71,7 +71,16 @@ class _ByTiltedRows(AbstractTangentSolver):
         """Plain sums are well conditioned, and other rows may not be."""
         if not self.solver.factorises:
             return self._solve((at, loads))
-        return in_float64(self._solve, (at, loads), at.z)
+        return in_float64(self._solve_exactly, (at, loads), at.z)
+
+    def _solve_exactly(self, arguments: tuple[Linearisation, RightSide]) -> Tangents:
+        """Masses that float32 has rounded would make the matrix indefinite."""
+        at, loads = arguments
+        kept, *rest = at.problem.stack.blocks
+        assert isinstance(atom := kept.atom, Tilted)
+        kept = Block(kept.operator, atom.with_weights(atom.weights))
+        problem = dataclasses.replace(at.problem, stack=Stack((kept, *rest)))
+        return self._solve((at._replace(problem=problem), loads))
 
     def _solve(self, arguments: tuple[Linearisation, RightSide]) -> Tangents:
         at, loads = arguments
