@@ -77,8 +77,8 @@ class _ByTiltedRows(AbstractTangentSolver):
         """Masses that float32 has rounded would make the matrix indefinite."""
         at, loads = arguments
         kept, *rest = at.problem.stack.blocks
-        assert isinstance(atom := kept.atom, Tilted)
-        kept = Block(kept.operator, atom.with_weights(atom.weights))
+        assert isinstance(kept.atom, Tilted)
+        kept = Block(kept.operator, kept.atom.with_weights(kept.atom.weights))
         problem = dataclasses.replace(at.problem, stack=Stack((kept, *rest)))
         return self._solve((at._replace(problem=problem), loads))
 
