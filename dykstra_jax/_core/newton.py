@@ -44,6 +44,7 @@ class _Memory(NamedTuple):
     penalty: Scalar
     settled: Vector  # x at the last update of the multipliers
     has_searched: Flag  # since then
+    least_gap: Scalar  # at any such update
     least_error: Scalar  # to within a factor of two
     idle: Scalar  # the share of the patience that has been spent since that
 
@@ -186,7 +187,8 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     growth = jnp.where(is_feasible & ~is_balanced, 1 / 3, growth)
     growth = jnp.where(is_minimal, growth, jnp.where(is_stuck, 1 / 3, 1))
     penalty = jnp.clip(growth * memory.penalty, 1, max_penalty(eps))
-    is_idle = (is_minimal | is_stuck) & (penalty <= memory.penalty)
+    is_closing = is_minimal & (gap < 0.95 * memory.least_gap)
+    is_idle = (is_minimal | is_stuck) & (penalty <= memory.penalty) & ~is_closing
     idle = jnp.where(is_idle, 1 / _MAX_IDLE_UPDATES, 1 / task.plan.patience)
     idle = memory.idle + jnp.where(is_sharp, idle, 1 / _MAX_IDLE_FAILURES)
     has_halved = is_solved & (error < memory.least_error / 2)
@@ -200,6 +202,7 @@ def _advance(task: Task, state: Iterate) -> Iterate:
             penalty,
             jnp.where(is_minimal, step.x, memory.settled),
             ~is_minimal,
+            jnp.where(is_closing, gap, memory.least_gap),
             least_error,
             idle,
         ),
@@ -208,9 +211,8 @@ def _advance(task: Task, state: Iterate) -> Iterate:
 
 def newton_steps(task: Task, start: Iterate, max_steps: Count | int) -> Iterate:
     zero = jnp.zeros((), start.x.dtype)
-    memory = _Memory(
-        zero + _FIRST_PENALTY, start.x, jnp.array(False), zero + jnp.inf, zero
-    )
+    none = zero + jnp.inf
+    memory = _Memory(zero + _FIRST_PENALTY, start.x, jnp.array(False), none, none, zero)
     return run_loop(
         partial(_advance, task),
         start._replace(memory=memory),

@@ -22,6 +22,7 @@ from .._problem.split import Gram, Split
 from .._problem.verdict import Code, default_tolerance, has_status, status_of
 from .._runtime.arrays import Flag, Matrix, Vector, max_abs, noise
 from .._runtime.loops import repeat
+from .._runtime.sharding import vary_together
 from .._solution import Status
 from .base import AbstractPath, Attempt, Found, Request, Wanted
 
@@ -159,13 +160,16 @@ def _is_regular(task: Task, end: Iterate) -> Flag:
         return jnp.array(True)
     faces = stack.faces(z, task.tolerance.threshold(x, max_abs(x)))
     system = RowSystem.at(split, z, faces)._replace(gram=task.gram and task.gram.matrix)
-    move, fine = system.kept(noise(x.shape, x.dtype)), precision_of(x).promise / 100
+    rough, move = vary_together(
+        (noise((rest.rows,), x.dtype), noise(x.shape, x.dtype)), z
+    )
+    move, fine = system.kept(move), precision_of(x).promise / 100
     if not stack.is_polyhedral:  # a curved set may touch the kept one exactly
         move += 300 * fine * jnp.sign(rest.adjoint(split.restrict(end.multipliers)))
 
     def probe(carry: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
         is_regular, is_first = carry
-        rhs = jnp.where(is_first, noise((rest.rows,), x.dtype), rest.apply(move))
+        rhs = jnp.where(is_first, rough, rest.apply(move))
         rhs = jnp.where(is_regular, 0, system.normal(rhs))
         tol = jnp.where(is_first, _ROUGH, fine).astype(x.dtype)
         return system.solve(rhs, task.plan, tol)[1], jnp.array(False)
