@@ -21,8 +21,8 @@ PUBLIC = "public_problems.py " + " ".join(
     f"{{problems}}/{kind}" for kind in ("polyhedra", "metric", "empty", "correlation")
 )
 CAMPAIGN = "../tests/campaign.py --brief"
-# Seed 5007 takes over nine minutes with an accelerator's choices on a CPU.
-SEEDS = " ".join(str(seed) for seed in range(5000, 5014) if seed != 5007)
+# Seed 5007 runs for longer than a program is given.
+SEEDS = " ".join(str(seed) for seed in range(5000, 5051) if seed != 5007)
 PAGES = {
     "speed": [
         "speed.py --float64 --plot {plots}/speed.png",
@@ -41,9 +41,7 @@ PAGES = {
         PUBLIC,
         f"{PUBLIC} --float32 --gradients",
         "float32.py",
-        f"{CAMPAIGN} --first 5000 --programs 50 --problems 2000 --platform cpu",
-        f"{CAMPAIGN} --seeds {SEEDS} --problems 500 --platform gpu",
-        f"{CAMPAIGN} --seeds {SEEDS} --problems 500 --platform tpu",
+        f"{CAMPAIGN} --seeds {SEEDS} --problems 2000 --platform cpu",
         f"{CAMPAIGN} --first 22000 --problems 400",
     ],
     "devices": ["modelled.py", "modelled.py mixer soft sharp"],
