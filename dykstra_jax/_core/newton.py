@@ -89,14 +89,9 @@ def _newton_step(task: Task, state: Iterate) -> _Step:
 
 def _rounding_in(stack: Stack, step: _Step) -> Scalar:
     """The gap that the rounding of the data could open in the rows that have it."""
-    size, shares = nonzero_or_one(max_abs(step.x)), jnp.abs(step.gap)
-    squares = [
-        block.operator.weighted_squares((step.x / size) ** 2) for block in stack.blocks
-    ]
-    terms = inner(shares, jnp.sqrt(jnp.concatenate(squares))) / nonzero_or_one(
-        jnp.sum(shares)
-    )
-    return 8 * precision_of(size).rounding * size * terms
+    sizes = jnp.concatenate([b.operator.term_sizes(step.x) for b in stack.blocks])
+    shares = jnp.abs(step.gap) / nonzero_or_one(jnp.sum(jnp.abs(step.gap)))
+    return 8 * precision_of(sizes).rounding * inner(shares, sizes)
 
 
 def _stretch(stack: Stack, gap: Vector, rounding: Scalar) -> Scalar | float:

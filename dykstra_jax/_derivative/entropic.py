@@ -128,11 +128,10 @@ def _within_range(rhs: Vector, towards_null: LinearMap) -> Vector:
 
     def remove(carry: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
         b, size = carry[0], nonzero_or_one(max_abs(rhs))
-        pair = b, b
-        once, twice = repeat(2, lambda own: (own[1], towards_null(own[1])), pair)
-        first, second = plain_norm(once / size), plain_norm(twice / size)
-        is_null = (second > first / 2) & (second > 64 * precision_of(b).rounding)
-        return select(is_null, b - twice, b), is_null
+        before, last = repeat(3, lambda own: (own[1], towards_null(own[1])), (b, b))
+        first, second = plain_norm(before / size), plain_norm(last / size)
+        is_null = (second > first / 2) & (second > 64 * epsilon(b))
+        return select(is_null, b - last, b), is_null
 
     return while_loop(lambda carry: carry[1], remove, (rhs, jnp.array(True)), 4)[0]
 

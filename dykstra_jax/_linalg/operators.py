@@ -102,6 +102,11 @@ class AbstractOperator(eqx.Module):
         probes = noise((8, self.shape[1]), weights.dtype) * jnp.sqrt(weights)[None]
         return jnp.mean(jax.lax.map(self.apply, probes) ** 2, axis=0)
 
+    def term_sizes(self, x: Vector) -> Vector:
+        """For each row, the norm of the terms that `apply` adds up."""
+        unit = nonzero_or_one(max_abs(x))
+        return unit * jnp.sqrt(self.weighted_squares((x / unit) ** 2))
+
     def spectral_norm(self, like: Array) -> Scalar:
         size = nonzero_or_one(max_abs(self.apply(noise(self.shape[1:], like.dtype))))
         squared = largest_eigenvalue(

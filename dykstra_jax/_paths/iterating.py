@@ -7,26 +7,21 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._constants.precision import precision_of
-from .._derivative.by_rows import ByRows, RowSystem
+from .._derivative.by_rows import ByRows
 from .._linalg.krylov import LinearMap
 from .._linalg.metric import AbstractMetric
 from .._linalg.operators import AbstractOperator, Identity, LinearPart
-from .._linalg.structured import Marginals
 from .._lowering.rewriting import Rewritten
 from .._lowering.simplify import Simplified
 from .._methods.base import Iterate, Outcome, Task, usable_start
 from .._plan.iteration import Plan, plan_iteration
-from .._problem.blocks import Problem, Stack
+from .._problem.blocks import Problem
 from .._problem.scale import Tolerance
 from .._problem.split import Gram, Split
-from .._problem.verdict import Code, default_tolerance, has_status, status_of
-from .._runtime.arrays import Flag, Matrix, Vector, max_abs, noise
-from .._runtime.loops import repeat
-from .._runtime.sharding import vary_together
-from .._solution import Status
+from .._problem.verdict import Code, default_tolerance, status_of
+from .._runtime.arrays import Matrix, Vector, max_abs
 from .base import AbstractPath, Attempt, Found, Request, Wanted
-
-_ROUGH = 1e-3  # the chance that a probe misses is some ten times this
+from .vouching import is_near_its_face, is_regular
 
 
 class AbstractIteration(AbstractPath):
@@ -139,51 +134,13 @@ class Iteration(AbstractIteration):
         run = method._attempt if self.is_fast else method._run
         outcome = run(task, start, max_steps)
         status = self.simplified.doubted(outcome.iterate.status)
-        if self.is_fast:
-            status = jnp.maximum(status, status_of(_is_regular(task, outcome.iterate)))
+        if method._finds_nearest:
+            vouches = is_regular if self.is_fast else is_near_its_face
+            status = jnp.maximum(status, status_of(vouches(task, outcome.iterate)))
         return outcome._replace(iterate=outcome.iterate._replace(status=status))
 
     def quick_solver(self, found: Found) -> ByRows | None:
         return by_rows(self.simplified, self.plan, self.gram and self.gram.matrix)
-
-
-def _is_regular(task: Task, end: Iterate) -> Flag:
-    """Whether the face is so well conditioned that the residual shows the error in x.
-
-    Where tight normals all but repeat or cancel, that error is the residual's root. A
-    rough solve for random multipliers shows that they are independent. If it fails, a
-    fine one in their range shows that they repeat exactly, which is harmless.
-    """
-    stack, x = task.problem.stack, end.x
-    split, z = Split(task.problem, task.plan.kept), stack.apply(x) + end.multipliers
-    if not (rest := split.rest).blocks or _is_network(stack):
-        return jnp.array(True)
-    faces = stack.faces(z, task.tolerance.threshold(x, max_abs(x)))
-    system = RowSystem.at(split, z, faces)._replace(gram=task.gram and task.gram.matrix)
-    rough, move = vary_together(
-        (noise((rest.rows,), x.dtype), noise(x.shape, x.dtype)), z
-    )
-    move, fine = system.kept(move), precision_of(x).promise / 100
-    if not stack.is_polyhedral:  # a curved set may touch the kept one exactly
-        move += 300 * fine * jnp.sign(rest.adjoint(split.restrict(end.multipliers)))
-
-    def probe(carry: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
-        is_regular, is_first = carry
-        rhs = jnp.where(is_first, rough, rest.apply(move))
-        rhs = jnp.where(is_regular, 0, system.normal(rhs))
-        tol = jnp.where(is_first, _ROUGH, fine).astype(x.dtype)
-        return system.solve(rhs, task.plan, tol)[1], jnp.array(False)
-
-    is_claimed = has_status(end.status, Status.CONVERGED)
-    return repeat(2, probe, (~is_claimed, jnp.array(True)))[0]
-
-
-def _is_network(stack: Stack) -> bool:
-    """Bounds and marginals are either dependent, or far from it."""
-    operators = [block.operator for block in stack.blocks]
-    return stack.is_linear and all(
-        isinstance(own, Identity | Marginals) for own in operators
-    )
 
 
 def by_rows(simplified: Simplified, plan: Plan, gram: Matrix | None) -> ByRows | None:

@@ -138,9 +138,8 @@ def _handed_over(
     if request.is_draft or not (is_single and has_steps):
         return end
     is_open = has_status(end.status, Status.MAX_STEPS)
-    return once_in_groups(
-        exactly, end, posed.plan.grouping._replace(cpu=plan_grouping(1).cpu), is_open
-    )
+    grouping = posed.plan.grouping._replace(cpu=plan_grouping(1).cpu)
+    return once_in_groups(exactly, end, grouping, is_open)
 
 
 def solve_entropic(

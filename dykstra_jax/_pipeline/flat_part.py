@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from .._lowering.lower import Lowering
@@ -37,7 +36,6 @@ def _handed_over(
     found = first if exact.is_closed_form else first._replace(details=None)
     if fast.repeats and not exact.request.is_draft:
         rounds = partial(exact.find, first.multipliers, first.steps)
-        rounds = constant(eqx.filter_closure_convert(rounds))
         is_open = has_status(first.status, Status.MAX_STEPS)
         found, pull = once_in_groups(rounds, (found, pull), exact.grouping, is_open)
     if isinstance(fast, ClosedForm) and exact.is_closed_form:

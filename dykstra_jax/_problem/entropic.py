@@ -29,7 +29,6 @@ from .._runtime.arrays import (
     concatenate,
     epsilon,
     max_abs,
-    nonzero_or_one,
     tiny,
 )
 from .blocks import Block, Stack
@@ -194,14 +193,12 @@ class EntropicProblem(eqx.Module):
 
     def sizes(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
         """The `squares` and the `sizes` of `Residuals`."""
-        squares, sizes, unit = [], [], nonzero_or_one(max_abs(x))
+        squares, sizes = [], []
         for block, own in self.rest.each(image):
             square = size = own
             if not is_plain(block):
                 square = block.operator.weighted_squares(x)
-                terms = unit * jnp.sqrt(
-                    block.operator.weighted_squares((x / unit) ** 2)
-                )
+                terms = block.operator.term_sizes(x)
                 size = jnp.maximum(jnp.maximum(square, terms), jnp.abs(own))
             squares.append(square)
             sizes.append(size)

@@ -101,9 +101,11 @@ def tiny(x: Float[Array, "..."]) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
-def noise(shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+def noise(
+    shape: tuple[int, ...], dtype: DTypeLike, seed: Count | int = 0
+) -> Float[Array, "..."]:
     """Fixed pseudo-random values of mean 0 and variance 1, cheap to compile."""
-    bits = jnp.zeros(shape, jnp.uint32)
+    bits = jnp.full(shape, seed << 24, jnp.uint32)
     for axis in range(len(shape)):
         bits += jax.lax.broadcasted_iota(jnp.uint32, shape, axis) + 1
         for factor in (0x2C1B3C6D, 0x297A2D39, 0x5BD1E995):

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool
 
-from .arrays import Flag, indices_by_key
+from .arrays import Flag, constant, indices_by_key
 from .closures import opened
 from .deferred import deferred
 from .groups import Arrays, Grouping
@@ -86,7 +87,11 @@ def once_in_groups(
     grouping: Grouping,
     needed: Flag | None = None,
 ) -> T:
-    """`compute()` where it is `needed`. Under `vmap`, groups bound its memory."""
+    """`compute()` where it is `needed`. Under `vmap`, groups bound its memory.
+
+    No derivative enters through the arrays that it holds.
+    """
+    compute = constant(eqx.filter_closure_convert(compute))
 
     def serve(carry: tuple[T, Flag]) -> tuple[T, Flag]:
         # Without `when`, the compiler would hoist the work out and always run it.

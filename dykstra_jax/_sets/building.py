@@ -13,7 +13,7 @@ from .._linalg.operators import AbstractOperator, Identity, LinearPart
 from .._linalg.structured import Disjoint, compose, is_selection, selection
 from .._linalg.table import Table
 from .._problem.blocks import Block
-from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise
+from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise, with_value
 from .._space.reading import Reading, disjoint_sources
 from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Point
@@ -61,15 +61,22 @@ def _image(f: Callable[[Point], Point], point: Point) -> Point:
     return jax.tree.map(jnp.asarray, image)
 
 
+def _shift(block: Block, offset: Vector) -> Vector:
+    """Rows that cancel the `offset` move no bound, not even by rounding."""
+    shift = block.operator.apply(offset)
+    if not block.is_rowwise or block.is_diagonal:
+        return shift
+    is_noise = jnp.abs(shift) < 2 * epsilon(shift) * block.operator.term_sizes(offset)
+    return with_value(jnp.where(is_noise, 0, shift), shift)
+
+
 def pull_back(
     block: Block, linear: AbstractOperator, offset: Vector | None = None
 ) -> Block:
     """The block that x must satisfy for `linear.apply(x) + offset` to satisfy this."""
     operator, atom = compose(block.operator, linear), block.atom
     if offset is not None:
-        atom = atom.transformed(
-            jnp.ones((), offset.dtype), block.operator.apply(offset)
-        )
+        atom = atom.transformed(jnp.ones((), offset.dtype), _shift(block, offset))
     is_intact = isinstance(linear, Identity) and offset is None
     return Block(
         operator,

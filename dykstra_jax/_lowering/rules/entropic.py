@@ -84,7 +84,10 @@ def _listed(index: int, block: Block, like: Vector) -> Rewrite:
 
     def forward(parts: list[Vector]) -> list[Vector]:
         if not isinstance(atom := _innermost(block.atom), Simplices):
-            return parts
+            own = parts[0]
+            for _ in range(2):  # rows that were left out bear a hundredth at most
+                own += parts[0] - listed[0][0].adjoint(own)
+            return [own]
         levels = jnp.max(atom.table.take(parts[0]), axis=1, keepdims=True)
         return [parts[0] - atom.table.put(levels), levels[:, 0]][-len(listed) :]
 
