@@ -95,7 +95,8 @@ def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
     point, sets = _as_point(x0), with_patterns(members(constraint), takes_bands)
     if len(jax.tree.leaves(point)) > 1:
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
-    return Call(point, sets, labels=Labels.of(x0), **options)
+    lone = any(own._may_have_lone_rows() for own in sets)
+    return Call(point, sets, labels=Labels.of(x0), has_lone_rows=lone, **options)
 
 
 def _like(point: Point, leaves: Leaves) -> Point:

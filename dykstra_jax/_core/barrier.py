@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._atoms.costs import SoftInterval
 from .._atoms.interval import joined, own_rounding
 from .._constants.precision import DOUBLE, max_penalty, precision_of
 from .._linear_solvers.base import AbstractSolver, Inverse
@@ -88,9 +87,11 @@ class Barrier:
         self.is_fixed = bounds.upper - bounds.lower <= DOUBLE.rank
         self.limits = jnp.stack([self._sided(bounds.lower), self._sided(bounds.upper)])
         self.signs = jnp.array([[-1], [1]], self.unit.dtype)
-        caps, springs, is_felt = self._penalties(1), self._penalties(2), True
+        caps = self._stacked([block.caps for block in self.stack.blocks])
+        springs = self._stacked([block.springs for block in self.stack.blocks])
         self.caps = None if caps is None else self._sided(caps / self.unit)[None]
         self.compliance = None if springs is None else self._sided(1 / springs)[None]
+        is_felt = True
         for penalties in (
             self.caps,
             springs if springs is None else self._sided(springs)[None],
@@ -107,19 +108,12 @@ class Barrier:
                 [self.exists, self.exists & (self.caps < jnp.inf)]
             )
 
-    def _penalties(self, power: int) -> Vector | None:
-        """Those of the rows with this power, if any. The others' are infinite."""
-        atoms = [block.atom for block in self.stack.blocks]
-        own = [
-            a.penalty if isinstance(a, SoftInterval) and a.power == power else None
-            for a in atoms
-        ]
-        if all(penalty is None for penalty in own):
+    def _stacked(self, penalties: list[Vector | None]) -> Vector | None:
+        """The blocks' penalties, if there are any. A hard row's is infinite."""
+        if all(own is None for own in penalties):
             return None
-        hard = self.stack.split(jnp.full_like(self.lower, jnp.inf))
-        return jnp.concatenate(
-            [b if a is None else a for a, b in zip(own, hard, strict=True)]
-        )
+        parts = self.stack.each(jnp.full_like(self.lower, jnp.inf), penalties)
+        return jnp.concatenate([hard if own is None else own for _, hard, own in parts])
 
     def _sided(self, stacked: Array) -> Array:
         parts = [own for b, own in self.stack.each(stacked) if not b.is_equalities]

@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Int
 
 from .._constants.platforms import GATHERS
 from .._linalg.metric import AbstractMetric
-from .._lowering.slack import spring_of
 from .._problem.blocks import Stack
 from .._problem.stiffness import Stiffness
 from .._runtime.arrays import Flag, Mask, Matrix, Vector, nonzero_or_one
@@ -88,7 +87,7 @@ class BySlots(AbstractQuickSolver):
         stack, factors, slacks = self.stack, self.factors, self.springs.size
         gaps, loose = -pulls / nonzero_or_one(factors), factors * pulls
         springs = [
-            own for block, own in at.problem.stack.each(-loose) if spring_of(block)
+            own for b, own in at.problem.stack.each(-loose) if b.springs is not None
         ]
         given, forces = forces, jnp.concatenate([*springs, self.frame.whiten(forces)])
         if at.problem.stack.is_soft:  # a row without a slot may exert a force too

@@ -55,6 +55,7 @@ class Lowering(NamedTuple):
         stacking_rules: Those that run before rows are scaled to unit length.
         plain_rules: Those that run next, in the user's coordinates.
         final_rules: Those that the active set does without. They fold the metric in.
+        has_lone_rows: Whether a row of a matrix may have a single entry.
     """
 
     takes_polar: bool
@@ -63,6 +64,7 @@ class Lowering(NamedTuple):
     stacking_rules: tuple[Rule, ...] = ()
     plain_rules: tuple[Rule, ...] = ()
     final_rules: tuple[Rule, ...] = ()
+    has_lone_rows: bool = True
 
 
 class Objective(NamedTuple):
@@ -189,6 +191,7 @@ class _Call(NamedTuple):
         stack, segments = self._stacked(pairs, leaves, x0)
         linear, is_polar = self._linear_of(leaves, space), polar is not None
         part = FlatPart(x0, metric, stack, space.is_valid, space.zero, is_polar, linear)
+        part = dataclasses.replace(part, has_lone_rows=self.lowering.has_lone_rows)
         return Placed(part, leaves, segments)
 
     def _stacked(

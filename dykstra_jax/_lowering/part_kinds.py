@@ -27,6 +27,7 @@ class FlatPart(eqx.Module):
             answer is `x0` minus their projection.
         linear: What is left of the linear term, since `x0` has not taken it in.
         offset: What twice the objective has lost, as `x0` took it in.
+        has_lone_rows: Whether a row of a matrix may have a single entry.
         keeps_metric: Whether methods work with M itself, and not in y = R x.
     """
 
@@ -38,6 +39,7 @@ class FlatPart(eqx.Module):
     is_polar: bool = eqx.field(static=True)
     linear: Vector | None = None
     offset: Scalar | None = None
+    has_lone_rows: bool = eqx.field(static=True, default=True)
     keeps_metric: bool = eqx.field(static=True, default=False)
 
     @property

@@ -2,19 +2,13 @@
 
 import jax.numpy as jnp
 
-from .._atoms.costs import SoftInterval
 from .._linalg.operators import Dense
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import Vector, concatenate
 
 
-def spring_of(block: Block) -> SoftInterval | None:
-    atom = block.atom
-    return atom if isinstance(atom, SoftInterval) and atom.power == 2 else None
-
-
 def count_slacks(stack: Stack) -> int:
-    return sum(block.rows for block in stack.blocks if spring_of(block))
+    return sum(block.rows for block in stack.blocks if block.springs is not None)
 
 
 def with_slacks(stack: Stack, like: Vector) -> tuple[Stack, Vector]:
@@ -27,11 +21,11 @@ def with_slacks(stack: Stack, like: Vector) -> tuple[Stack, Vector]:
         return stack, like[:0]
     blocks, penalties, done = [], [], 0
     for block in stack.blocks:
-        spring, columns = spring_of(block), jnp.zeros((block.rows, count), like.dtype)
-        if spring is not None:
-            columns = -jnp.eye(block.rows, count, done, like.dtype)
-            penalties.append(spring.penalty)
+        atom, columns = block.atom, jnp.zeros((block.rows, count), like.dtype)
+        if block.springs is not None:
+            atom, columns = block.bounds, -jnp.eye(block.rows, count, done, like.dtype)
+            penalties.append(block.springs)
             done += block.rows
         operator = Dense(jnp.concatenate([columns, block.operator.dense(like)], axis=1))
-        blocks.append(Block(operator, block.atom if spring is None else spring.atom))
+        blocks.append(Block(operator, atom))
     return Stack(tuple(blocks)), concatenate(penalties, like)

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
-from .._atoms.costs import SoftInterval
 from .._constants.precision import precision_of, promise_at
 from .._derivative.by_slots import BySlots
 from .._linalg.metric import AbstractMetric, Euclidean, FullMetric, Weights
 from .._lowering.simplify import Simplified
-from .._lowering.slack import spring_of, with_slacks
+from .._lowering.slack import with_slacks
 from .._methods.active_set.passes import find_face
 from .._methods.active_set.polytope import Geometry, Rows, least_penalty
 from .._methods.active_set.start import Inputs
@@ -26,10 +25,9 @@ from .base import AbstractPath, Attempt, Found, Request
 
 
 def _rows(block: Block, has_caps: bool, like: Vector) -> Rows:
-    atom, bounds = block.atom, block.bounds
-    caps = jnp.full(block.rows, jnp.inf, like.dtype) if has_caps else None
-    if isinstance(atom, SoftInterval):
-        caps = atom.penalty
+    bounds, caps = block.bounds, block.caps
+    if has_caps and caps is None:
+        caps = jnp.full(block.rows, jnp.inf, like.dtype)
     return Rows(block.operator.dense(like), bounds.lower, bounds.upper, caps)
 
 
@@ -48,13 +46,13 @@ def _geometry(metric: AbstractMetric, springs: Vector, size: int) -> Geometry:
 def _with_faint_forces(stack: Stack, x: Vector, multipliers: Vector) -> Vector:
     """The search raises the least penalties, but a tiny row may tilt a great deal."""
     parts = [
-        jnp.where(
-            block.atom.penalty < least_penalty(x),
+        own
+        if (penalties := block.penalties()) is None
+        else jnp.where(
+            penalties < least_penalty(x),
             block.atom.outside(block.operator.apply(x)),
             own,
         )
-        if isinstance(block.atom, SoftInterval)
-        else own
         for block, own in stack.each(multipliers)
     ]
     return concatenate(parts, x) if stack.is_soft else multipliers
@@ -136,7 +134,7 @@ class ActiveSet(AbstractPath):
             by_x = plain.stack.split(self.sides(x, multipliers, doubt))
             parts = plain.stack.each(sides, by_x)
             sides = jnp.concatenate(
-                [new if spring_of(b) else old for b, old, new in parts]
+                [old if b.springs is None else new for b, old, new in parts]
             )
         return Found(
             x,

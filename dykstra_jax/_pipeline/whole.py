@@ -49,6 +49,7 @@ class Call(NamedTuple):
     metric_labels: Labels | None = None
     linear: PyTree[Array] | None = None
     linear_labels: Labels | None = None
+    has_lone_rows: bool = True  # as far as the host can tell
 
     def space(self) -> Space:
         is_double = any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(self.x0))
@@ -82,6 +83,7 @@ class Call(NamedTuple):
         )
         is_entropic = isinstance(self.metric, KL)
         lowering = ENTROPIC_LOWERING if is_entropic else plan_lowering(request.needs)
+        lowering = lowering._replace(has_lone_rows=self.has_lone_rows)
         lowered = lower(self.x0, self.sets, space, lowering, objective, self.fixed)
         if self.init is not None and self.init.shape != (lowered.rows,):
             raise ValueError(

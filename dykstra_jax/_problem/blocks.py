@@ -76,6 +76,22 @@ class Block(eqx.Module):
         assert isinstance(atom, Interval)
         return atom
 
+    def penalties(self, powers: tuple[int, ...] = (1, 2)) -> Vector | None:
+        """Those of its rows, if they are soft with one of these `powers`."""
+        if isinstance(self.atom, SoftInterval) and self.atom.power in powers:
+            return self.atom.penalty
+        return None
+
+    @property
+    def caps(self) -> Vector | None:
+        """The limits on soft rows' multipliers."""
+        return self.penalties((1,))
+
+    @property
+    def springs(self) -> Vector | None:
+        """The stiffnesses of soft rows whose cost is a square."""
+        return self.penalties((2,))
+
     def as_box(self) -> Interval:
         """The bounds that an entrywise block puts on each entry of the point."""
         if not isinstance(self.operator, Disjoint):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._atoms.costs import SoftInterval
 from .._linalg.krylov import LinearMap
 from .._runtime.arrays import Flag, Mask, Vector, inner, nonzero_or_one, vanishes
 from .._runtime.loops import while_loop
@@ -82,15 +81,12 @@ class RowLimits(NamedTuple):
     @staticmethod
     def of(block: Block, faintest: float) -> "RowLimits":
         """A spring whose penalty is below `faintest` is left out."""
-        atom, bounds = block.atom, block.bounds
-        zeros = jnp.zeros_like(bounds.lower)
-        caps, compliance = zeros + jnp.inf, zeros
-        if isinstance(atom, SoftInterval) and atom.power == 1:
-            caps = atom.penalty
-        elif isinstance(atom, SoftInterval):
-            is_felt = atom.penalty > faintest
-            caps = jnp.where(is_felt, caps, 0)
-            compliance = 1 / jnp.where(is_felt, atom.penalty, 1)
+        bounds, springs = block.bounds, block.springs
+        compliance = jnp.zeros_like(bounds.lower)
+        caps = compliance + jnp.inf if block.caps is None else block.caps
+        if springs is not None:
+            caps = jnp.where(springs > faintest, caps, 0)
+            compliance = 1 / jnp.where(springs > faintest, springs, 1)
         return RowLimits(bounds.lower, bounds.upper, caps, compliance)
 
     @staticmethod

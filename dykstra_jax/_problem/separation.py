@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._atoms.base import Transformed
-from .._atoms.costs import SoftInterval
 from .._atoms.separable import Pieces, Separable
 from .._atoms.thresholded import CrossPolytope
 from .._linalg.operators import Diagonal, Identity
@@ -71,15 +70,14 @@ def _coefficients(block: Block, like: Vector) -> Vector:
 
 def _sides(block: Block, like: Vector) -> tuple[Matrix, Vector, bool]:
     """The kinks, the penalties, and whether they are springs."""
-    box, atom = block.as_box(), block.atom
-    if not isinstance(atom, SoftInterval):
-        # Bounds that cross by rounding meet.
-        upper = jnp.where(box.upper < box.lower, box.lower, box.upper)
-        return jnp.stack([box.lower, upper]), jnp.full_like(like, jnp.inf), False
-    entries = _coefficients(block, like)
-    by_entry = jnp.sign(entries) if atom.power == 1 else entries
-    penalties = block.operator.adjoint(atom.penalty * by_entry)
-    return jnp.stack([box.lower, box.upper]), penalties, atom.power == 2
+    box, spread = block.as_box(), block.operator.adjoint
+    kinks, entries = jnp.stack([box.lower, box.upper]), _coefficients(block, like)
+    if block.springs is not None:
+        return kinks, spread(block.springs * entries), True
+    if block.caps is not None:
+        return kinks, spread(block.caps * jnp.sign(entries)), False
+    # Bounds that cross by rounding meet.
+    return jnp.maximum(kinks, box.lower[None]), jnp.full_like(like, jnp.inf), False
 
 
 class Separation:

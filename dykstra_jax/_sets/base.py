@@ -75,6 +75,10 @@ class AbstractSet(eqx.Module):
         """The same set, with labelled arrays in the order of the point's labels."""
         return self
 
+    def _may_have_lone_rows(self) -> bool:
+        """Whether a hard row of a matrix may have a single entry, and so be a bound."""
+        return False
+
     def _pieces(self) -> list["AbstractSet"] | None:
         """Any sets that mean the same together, and may fall into different parts."""
         return None

@@ -116,6 +116,9 @@ class Preimage(AbstractBuiltInSet):
     def _reads(self, space: Space) -> builtins.set[int]:
         return set().union(*(reading.leaves for reading in self._read(space)[1]))
 
+    def _may_have_lone_rows(self) -> bool:
+        return True
+
     def _affine_map(
         self, space: Space, image: Space, readings: list[Reading]
     ) -> tuple[AbstractOperator, Vector | None]:

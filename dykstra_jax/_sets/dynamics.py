@@ -59,6 +59,9 @@ class LinearDynamics(AbstractBuiltInSet):
         self.start = checked(start, "start")
         self.offset = None if offset is None else checked(offset, "offset")
 
+    def _may_have_lone_rows(self) -> bool:
+        return True
+
     def _lower(self, space: Space) -> list[Block]:
         shapes = space.shapes
         is_pair = isinstance(space.template, tuple | list) and len(shapes) == 2

@@ -97,6 +97,12 @@ def _single_row(a: PyTree[Array], space: Space) -> Dense:
     return Dense(space.finite(space.like_point(a, "a", broadcast=False))[None, :])
 
 
+def _may_be_lone(rows: Any, axis: int | None = None) -> bool:
+    """Only a concrete, dense array can show that no row has a single entry."""
+    known = concrete(rows) if eqx.is_array(rows) else None
+    return known is None or bool(np.any(np.count_nonzero(known, axis) == 1))
+
+
 class Halfspace(AbstractLabelledSet):
     """{x : a · x ≤ b}, where `a` is flat or shaped like the point.
 
@@ -116,6 +122,9 @@ class Halfspace(AbstractLabelledSet):
         self._labels = labels_by_field(a=a)
         b = as_array(b, "b", missing=math.inf)
         self.b = require(b, "b", "a number above -inf", lambda v: v > -np.inf)
+
+    def _may_have_lone_rows(self) -> bool:
+        return _may_be_lone(self.a)
 
     def _lower(self, space: Space) -> list[Block]:
         bound = at_most(space.scalar(self.b, "b")[None])
@@ -141,6 +150,9 @@ class Hyperplane(AbstractLabelledSet):
         self.a = require_finite(as_tree(a, "a"), "a")
         self._labels = labels_by_field(a=a)
         self.b = require_finite(as_array(b, "b"), "b")
+
+    def _may_have_lone_rows(self) -> bool:
+        return _may_be_lone(self.a)
 
     def _lower(self, space: Space) -> list[Block]:
         value = space.finite(space.scalar(self.b, "b"))
@@ -170,6 +182,9 @@ class Affine(AbstractLabelledSet):
         self, name: str, value: PyTree, labels: Labels | None, space: Space
     ) -> PyTree:
         return aligned_to_entries(value, labels, -1, space, name)
+
+    def _may_have_lone_rows(self) -> bool:
+        return _may_be_lone(self.A, -1)
 
     def _lower(self, space: Space) -> list[Block]:
         operator = space.operator(self.A, "A")
@@ -206,6 +221,9 @@ class Polyhedron(AbstractLabelledSet):
         self, name: str, value: PyTree, labels: Labels | None, space: Space
     ) -> PyTree:
         return aligned_to_entries(value, labels, -1, space, name)
+
+    def _may_have_lone_rows(self) -> bool:
+        return _may_be_lone(self.A, -1)
 
     def _lower(self, space: Space) -> list[Block]:
         operator = space.operator(self.A, "A")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._atoms.base import AbstractRowwise
-from ..._atoms.costs import SoftInterval, joined_rows
+from ..._atoms.costs import joined_rows
 from ..._atoms.interval import Interval
 from ..._atoms.repeated import Repeated
 from ..._atoms.thresholded import Simplices
@@ -99,8 +99,8 @@ def stack_rows(few: int, least: int) -> Rule:
             return None
         if isinstance(operator, Disjoint) and block.rows > 1:
             return None
-        power = block.atom.power if isinstance(block.atom, SoftInterval) else None
-        return power, block.atom.is_affine, max(block.rows, few)
+        softness = block.caps is None, block.springs is None
+        return softness, block.atom.is_affine, max(block.rows, few)
 
     def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
         for indices in indices_by_key(map(key, blocks)):
