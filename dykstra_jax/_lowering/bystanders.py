@@ -98,6 +98,7 @@ class Bystanders(NamedTuple):
         edge: `x0`, clipped to all bounds unless the metric couples the entry.
         is_empty: Whether bounds cross by more than rounding.
         push: The size of any linear term, as a length, but at most the sets'.
+        given: The `edge` of the point as given, if `x0` has taken that term in.
     """
 
     stack: Stack
@@ -110,6 +111,7 @@ class Bystanders(NamedTuple):
     edge: Vector
     is_empty: Flag | bool
     push: Scalar | None
+    given: Vector | None
 
     @staticmethod
     def of(stack: Stack, part: FlatPart, tied: Mask | None) -> "Bystanders":
@@ -125,9 +127,15 @@ class Bystanders(NamedTuple):
             for box, rows in zip(explicit, lone, strict=True)
         ]
         common, coupled = _common(bounds), metric.coupled
-        edge = x0 if common is None else common.nearest(x0)
-        if coupled is not None:  # their distance from a bound moves other entries
-            edge = jnp.where(coupled, x0, edge)
+
+        def edge_of(point: Vector) -> Vector:
+            edge = point if common is None else common.nearest(point)
+            # A coupled entry's distance from a bound moves other entries.
+            return edge if coupled is None else jnp.where(coupled, point, edge)
+
+        edge, given = edge_of(x0), None
+        if part.absorbed is not None:
+            given, linear = edge_of(part.absorbed[0]), part.absorbed[1]
         is_empty = False
         if (box := _common(explicit)) is not None:
             sizes = jnp.maximum(
@@ -148,7 +156,7 @@ class Bystanders(NamedTuple):
             )
             push = jnp.where(extent > 0, jnp.minimum(push, extent), push)
         return Bystanders(
-            stack, x0, near, box, bounds, lone, tied, edge, is_empty, push
+            stack, x0, near, box, bounds, lone, tied, edge, is_empty, push, given
         )
 
     @property
@@ -162,7 +170,16 @@ class Bystanders(NamedTuple):
     def least_size(self) -> Scalar:
         """The size of `x0` if all entries beyond a bound come to rest on it."""
         size = max_abs(self.only_tied(self.edge))
-        return size if self.push is None else jnp.maximum(size, self.push)
+        if self.push is None or self.given is not None:
+            return self.counted(size)
+        return jnp.maximum(size, self.push)
+
+    def counted(self, size: Scalar) -> Scalar:
+        """A size of `x0`, to which a linear term adds no more than its `push`."""
+        if self.push is None or self.given is None:
+            return size
+        most = jnp.maximum(max_abs(self.only_tied(self.given)), self.push)
+        return jnp.minimum(size, most)
 
     @property
     def overshoot(self) -> Vector:

@@ -26,6 +26,7 @@ class FlatPart(eqx.Module):
         is_polar: Whether the blocks describe the polar of the user's cone, so that the
             answer is `x0` minus their projection.
         linear: What is left of the linear term, since `x0` has not taken it in.
+        absorbed: The point as given and the linear term, if `x0` has taken that in.
         offset: What twice the objective has lost, as `x0` took it in.
         has_lone_rows: Whether a row of a matrix may have a single entry.
         keeps_metric: Whether methods work with M itself, and not in y = R x.
@@ -38,6 +39,7 @@ class FlatPart(eqx.Module):
     zero: Scalar
     is_polar: bool = eqx.field(static=True)
     linear: Vector | None = None
+    absorbed: tuple[Vector, Vector] | None = None
     offset: Scalar | None = None
     has_lone_rows: bool = eqx.field(static=True, default=True)
     keeps_metric: bool = eqx.field(static=True, default=False)
@@ -66,6 +68,11 @@ class FlatPart(eqx.Module):
         free = Block(Identity(self.x0.size), at_most(jnp.full_like(self.x0, jnp.inf)))
         return dataclasses.replace(self, stack=Stack((free,)))
 
+    @property
+    def is_tilted(self) -> bool:
+        """Whether rows may cancel a linear term, and leave only its rounding."""
+        return self.linear is not None and not self.is_polar and bool(self.stack.blocks)
+
     def absorbing(self) -> "FlatPart":
         """The same problem, as the projection of x0 − M⁻¹ `linear`."""
         if self.linear is None:
@@ -77,18 +84,23 @@ class FlatPart(eqx.Module):
             x0=jnp.where(is_finite, x0, 0),
             is_valid=self.is_valid & jnp.all(is_finite),
             linear=None,
+            absorbed=constant((self.x0, self.linear)) if self.is_tilted else None,
             offset=_offset(self.x0, shift, self.linear),
         )
 
+    def absorbing_anew(self) -> "FlatPart":
+        """In a wider type, `x0` regains the digits that the linear term cost it."""
+        if self.absorbed is None:
+            return self
+        x0, linear = self.absorbed
+        return dataclasses.replace(self, x0=x0, linear=linear).absorbing()
+
     def keeping(self) -> "FlatPart":
         """M⁻¹ would lose digits to a nearly singular M, and R⁻¹ would spread rows."""
-        is_tilted = (
-            self.linear is not None and not self.is_polar and bool(self.stack.blocks)
-        )
-        is_tilted &= not isinstance(self.metric, Euclidean)
-        part = self if is_tilted else self.absorbing()
+        is_kept = self.is_tilted and not isinstance(self.metric, Euclidean)
+        part = self if is_kept else self.absorbing()
         is_structured = isinstance(self.metric, StructuredMetric)
-        return dataclasses.replace(part, keeps_metric=is_tilted or is_structured)
+        return dataclasses.replace(part, keeps_metric=is_kept or is_structured)
 
     def absorbing_at(self, alone: Mask) -> "FlatPart":
         """The same problem, with no linear term on entries that M leaves `alone`."""

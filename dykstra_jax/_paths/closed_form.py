@@ -51,14 +51,18 @@ class ClosedForm(AbstractPath):
         return any(block.is_linear and not block.is_entrywise for block in blocks)
 
     @property
+    def _takes_any_point(self) -> bool:
+        """A set's own projection does. A box with other sets does not."""
+        return not (self.simplified.doubts or self.simplified.is_searched)
+
+    @property
     def repeats(self) -> bool:
-        """A set's own projection takes any point. A box with other sets does not."""
-        return bool(self.simplified.doubts) or self.simplified.is_searched
+        return not self._takes_any_point or self.simplified.part.absorbed is not None
 
     @property
     def pulls(self) -> bool:
         # An equality on a single entry holds it from any distance.
-        return super().pulls and (self.repeats or self._mixes_rows)
+        return super().pulls and (self._mixes_rows or not self._takes_any_point)
 
     @property
     def headroom(self) -> float:

@@ -49,7 +49,7 @@ def _rounds(choice: _Choice, arguments: tuple) -> tuple[Found, Pull]:
     if request.needs.has_core and not is_closed_form:
         lowering = lowering._replace(final_rules=())
     # Only the user's precision tells which bounds cross by mere rounding.
-    simplified = simplify(part, lowering, tol)._replace(status=status)
+    simplified = simplify(part.absorbing_anew(), lowering, tol)._replace(status=status)
     if is_closed_form:
         path = ClosedForm(simplified, request)
     elif request.needs.has_core:

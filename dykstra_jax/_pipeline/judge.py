@@ -106,10 +106,20 @@ def _measure(
     return violation, jnp.maximum(strict_max(errors), mismatch)
 
 
+def _keeps_digits(simplified: Simplified, x: Vector, allowed: Scalar) -> Flag:
+    """Whether a linear term has left enough of the point, where no bound bears it."""
+    part, bystanders = simplified.part, simplified.bystanders
+    assert part.absorbed is not None
+    is_borne = (bystanders.overshoot != 0) & (bystanders.lifts(x) <= allowed / 10)
+    shift = jnp.where(is_borne, 0, bystanders.only_tied(part.x0 - part.absorbed[0]))
+    return epsilon(x) * max_abs(shift) <= allowed / 8
+
+
 def judge(
     simplified: Simplified, request: Request, attempt: Attempt, found: Found
 ) -> Verdict:
     bystanders, scale = simplified.bystanders, attempt.scale
+    promise = promise_at(request.tol)
     is_claimed, x = has_status(found.status, Status.CONVERGED), found.x
     if bystanders.box is not None:
         x = jnp.where(is_claimed, bystanders.box.nearest(x), x)
@@ -117,13 +127,15 @@ def judge(
     status = jnp.where(
         jnp.all(jnp.isfinite(x)), found.status, status_of(False, invalid=True)
     )
+    if simplified.part.absorbed is not None:
+        keeps_digits = _keeps_digits(simplified, x, promise * scale.of(x))
+        status = jnp.maximum(status, status_of(keeps_digits))
     if simplified.is_lone_set:  # the check would repeat the very same projection
         return Verdict(x, status, scale.size(x), jnp.array(False))
 
     stack = bystanders.bounding(simplified.judged.original, bystanders.tied)
     multipliers = simplified.judged.backward(found.multipliers)
     violation, error = _measure(simplified, stack, attempt, x, multipliers)
-    promise = promise_at(request.tol)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
     is_loose = ~(violation <= promise / 10 * size)
     is_far = coarsest_epsilon(stack, x) * scale.x0_size > promise * size

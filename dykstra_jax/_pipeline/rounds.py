@@ -118,7 +118,7 @@ def _wider(
     reach, growth = select(is_refuted, (wider, growth), (reach, jnp.ones_like(reach)))
     start = bystanders.pulled(reach, 0)
     x0_size = jnp.maximum(least, max_abs(jnp.where(is_lifted, start, 0)))
-    pull = Pull(reach, jnp.ones_like(reach), x0_size)
+    pull = Pull(reach, jnp.ones_like(reach), bystanders.counted(x0_size))
     return _given(path, pull, growth, x), is_refuted
 
 
