@@ -4,25 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._linalg.roots import find_roots
 from .._problem.blocks import Stack
-from .._runtime.arrays import (
-    Flag,
-    Scalar,
-    Vector,
-    inner,
-    max_abs,
-    nonzero_or_one,
-)
-from .._runtime.loops import while_loop
+from .._runtime.arrays import Flag, Scalar, Vector, inner, max_abs, nonzero_or_one
 
-_MAX_SEARCH_STEPS = 30
-
-
-class _Search(NamedTuple):
-    low: Scalar
-    high: Scalar
-    length: Scalar
-    is_open: Flag
+_FLAT = 0.1  # the share of the slope at which a search may end
 
 
 class Line(NamedTuple):
@@ -44,29 +30,12 @@ def line_search(stack: Stack, line: Line, needed: Flag) -> Scalar:
     direction, step = along / size, move / size
     slope, curvature = inner(gradient / size, step), inner(bent / size, step)
 
-    def refine(search: _Search) -> _Search:
-        moved = z + search.length * along
-        faces = stack.faces(moved)
-        change = stack.outside_on_faces(faces, moved) - excess
-        value = (
-            slope
-            + search.length * curvature
-            + penalty * inner(direction, change) / size
-        )
-        bend = inner(direction, direction - stack.jacobian(faces, moved)(direction))
-        low = jnp.where(value < 0, search.length, search.low)
-        high = jnp.where(value < 0, search.high, search.length)
-        newton = search.length - value / (curvature + penalty * jnp.maximum(bend, 0))
-        newton = jnp.minimum(newton, 100 * search.length)
-        length = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        is_open = (jnp.abs(value) > 0.1 * jnp.abs(slope)) & jnp.isfinite(length)
-        length = jnp.where(is_open, length, search.length)
-        return _Search(low, high, length, is_open)
+    def slope_left(shares: Vector) -> Vector:
+        change = stack.outside(z + shares[0] * along) - excess
+        rise = shares * curvature + penalty * inner(direction, change) / size
+        return 1 + rise / nonzero_or_one(slope)
 
-    zero = jnp.zeros_like(slope)
-    return while_loop(
-        lambda search: search.is_open,
-        refine,
-        _Search(zero, zero + jnp.inf, zero + 1, needed & (slope < 0)),
-        _MAX_SEARCH_STEPS,
-    ).length
+    first = (needed & (slope < 0)).astype(z.dtype)[None]
+    return jnp.where(
+        first > 0, find_roots(slope_left, first, lambda _: _FLAT * first), 1
+    )[0]
