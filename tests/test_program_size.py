@@ -20,7 +20,7 @@ from timing import our_layer, value_and_gradient
 from workloads import draw
 
 CAPS = {
-    "dense": 720,
+    "dense": 645,
     "control": 620,
     "birkhoff": 415,
     "convex": 180,

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._constants.thresholds import TINY_BLOCK
 from .._runtime.arrays import Vector, matmul
 from .._runtime.loops import scan
 from .indexing import Indices, summed
@@ -23,14 +22,6 @@ from .lapack import block_divided, block_root
 Blocks = Float[Array, "*batch width _"]
 
 
-def _product(a: Blocks, b: Blocks) -> Blocks:
-    """aᵀ b."""
-    if a.shape[-2] > TINY_BLOCK:
-        return matmul(a.mT, b)
-    terms = [a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2])]
-    return sum(terms[1:], terms[0])
-
-
 def _on_blocks(function: Callable[..., Blocks], *arrays: Blocks) -> Blocks:
     for _ in range(arrays[0].ndim - 2):
         function = jax.vmap(function)
@@ -38,29 +29,12 @@ def _on_blocks(function: Callable[..., Blocks], *arrays: Blocks) -> Blocks:
 
 
 def _root(matrix: Blocks) -> Blocks:
-    """The lower triangular factor. Every pivot is at least one, but for rounding."""
-    width = matrix.shape[-1]
-    if width > TINY_BLOCK:
-        return _on_blocks(block_root, matrix)
-    columns = []
-    for k in range(width):
-        column = matrix[..., k] - sum(c * c[..., k, None] for c in columns)
-        pivot = jnp.maximum(column[..., k, None], 1)
-        rows = jax.lax.broadcasted_iota(jnp.int32, column.shape, column.ndim - 1)
-        columns.append(jnp.where(rows == k, pivot, column) / jnp.sqrt(pivot))
-    return jnp.stack(columns, axis=-1)
+    return _on_blocks(block_root, matrix)
 
 
 def _divided(rhs: Blocks, root: Blocks, transposed: bool = False) -> Blocks:
     """Solves with the lower triangle of `root`, or with its transpose."""
-    width = root.shape[-1]
-    if width > TINY_BLOCK:
-        return _on_blocks(partial(block_divided, transposed=transposed), root, rhs)
-    matrix, found = root.mT if transposed else root, {}
-    for k in reversed(range(width)) if transposed else range(width):
-        known = sum(matrix[..., k, j, None] * row for j, row in found.items())
-        found[k] = (rhs[..., k, :] - known) / matrix[..., k, k, None]
-    return jnp.stack([found[k] for k in range(width)], axis=-2)
+    return _on_blocks(partial(block_divided, transposed=transposed), root, rhs)
 
 
 class _Run(NamedTuple):
@@ -88,7 +62,7 @@ class _Run(NamedTuple):
             ties = jnp.concatenate([row[1], -taken[..., :width, width:]], axis=-1)
             link = _divided(ties, root)
             earlier = _in_corner(taken[..., width:, width:], width, width)
-            return _product(link, link) + earlier, _Run(root, link)
+            return matmul(link.mT, link) + earlier, _Run(root, link)
 
         padding = [(0, 0)] * (before.ndim - 2) + [(0, before.shape[-1]), (width, 0)]
         taken, run = scan(step, jnp.pad(-before, padding), (diagonal, above))
@@ -101,7 +75,7 @@ class _Run(NamedTuple):
         def step(taken: Blocks, row: tuple[_Run, Blocks]):
             own = _divided(row[1] - taken[..., :width, :], row[0].roots)
             earlier = _in_corner(taken[..., width:, :], width, 0)
-            return _product(row[0].links, own) + earlier, own
+            return matmul(row[0].links.mT, own) + earlier, own
 
         shape = *rhs.shape[1:-2], self.links.shape[-1], 1
         return scan(step, jnp.zeros(shape, rhs.dtype), (self, rhs))
@@ -111,9 +85,7 @@ class _Run(NamedTuple):
         width = halfway.shape[-2]
 
         def step(known: Blocks, row: tuple[_Run, Blocks]):
-            own = _divided(
-                row[1] - _product(row[0].links.mT, known), row[0].roots, True
-            )
+            own = _divided(row[1] - matmul(row[0].links, known), row[0].roots, True)
             return jnp.concatenate([own, known[..., width:, :]], axis=-2), own
 
         return scan(step, known, (self, halfway), reverse=True)[1]
@@ -148,7 +120,7 @@ def band_blocks(
 
 
 def chain_cholesky(diagonal: Blocks, above: Blocks, pieces: int) -> LinearMap:
-    """Solves with a definite matrix. With tiny blocks, it is at least the identity.
+    """Solves with a definite matrix.
 
     Args:
         diagonal: Its diagonal blocks, whose number `pieces` divides.

@@ -85,6 +85,6 @@ def _(size: int, in_batched: list[list[bool]], arrays: Arrays):
 
 
 def narrow_cholesky(diagonal: Blocks, above: Blocks) -> LinearMap:
-    """As `chain_cholesky`, for any positive definite matrix."""
+    """As `chain_cholesky`, in one piece."""
     factor = example_by_example(_factorise)([diagonal, above])
     return lambda rhs: _solve([*factor, rhs.reshape(*diagonal.shape[:2], 1)]).ravel()

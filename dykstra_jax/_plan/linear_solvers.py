@@ -38,7 +38,7 @@ def _chain_of(
         if (rounds := eliminate(ordered)) is None:
             return None
         size, width = rounds.core.size, rounds.bandwidth
-    width = max(width, 1 if width <= thresholds.TINY_BLOCK else thresholds.LEAST_BLOCK)
+    width = max(width, thresholds.LEAST_BLOCK)
     width = size if size <= 2 * width else width
     length = math.ceil(size / width)
     if not can_hold_chain(size, width):
@@ -54,13 +54,7 @@ def _arithmetic(chain: Chain | None) -> float:
     if chain is None:
         return math.inf
     share = 1 if chain.length == 1 else 7 if chain.pieces == 1 else 20
-    cubes = (
-        share
-        * chain.length
-        * max(chain.width, thresholds.LEAST_BLOCK) ** 2
-        * chain.width
-        / 6
-    )
+    cubes = share * chain.length * chain.width**3 / 6
     gathers = chain.elimination.updates.size if chain.elimination else 0
     return (cubes + thresholds.GATHER * gathers) * (2 if chain.by_rows else 1)
 

@@ -41,7 +41,7 @@ def _tiled_solver(
             tuple(filter(None, patterns)),
             curvature and curvature.pattern,
             like.size,
-            thresholds.TINY_BLOCK + 1,
+            thresholds.LEAST_TILE,
             thresholds.LONGEST_TILED,
             thresholds.FEW_ROWS,
         )
