@@ -39,6 +39,15 @@ def test_a_masked_score(constraint, dtype, atol):
 
 
 @pytest.mark.slow
+def test_rows_of_one_entry_are_bounds_whether_concrete_or_traced():
+    def project(rows):
+        return dj.project(masked(np.float32)[1], dj.Polyhedron(rows, *AS_ROWS[1:]))
+
+    close(jax.jit(project)(AS_ROWS[0]), ANSWER, 1e-4)
+    close(jax.jit(lambda: project(AS_ROWS[0]))(), ANSWER, 1e-4)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "default"])
 def test_every_method_ignores_bystanders(method):
     """The last entry is free, and the one before it is masked."""

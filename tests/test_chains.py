@@ -56,7 +56,7 @@ def test_the_plan_takes_the_cheapest_solver(rng):
     band = finish_of(
         10_000, dj.Polyhedron(shuffled(differences(10_000, 2), rng), 0)
     ).chain
-    assert band.width == 2
+    assert band.ordered.bandwidth == 2
     assert band.pieces + band.length / band.pieces < 200  # its sequential steps
     wide = sp.random_array((200, 9000), density=0.02, rng=rng)
     dense = finish_of(9000, dj.Polyhedron(wide, 0) & dj.Box(0, 1)).chain

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 from control_problems import single
-from helpers import PATHS, close, status
+from helpers import METHODS, PATHS, close, status
 from jax.flatten_util import ravel_pytree
 
 import dykstra_jax as dj
@@ -293,23 +293,42 @@ def check_right_or_open(solutions, expected, promise):
         assert name == "MAX_STEPS" or (name == "CONVERGED" and own)
 
 
+def all_but_implied(rng, count, angle):
+    """Points, rows and bounds that float32 holds exactly, and their answers."""
+    rows = rng.integers(-4, 5, (count, 8, 30)) / 16
+    terms = np.arange(4) < rng.integers(2, 5, (count, 1))
+    angles = angle / 2.0 ** rng.integers(3, size=(count, 1))
+    rows[:, -1] = np.einsum("bm,bmn->bn", terms, rows[:, :4]) + angles * rows[:, -1]
+    expected = rng.integers(-8, 9, (count, 30)) / 8
+    bounds = np.einsum("bmn,bn->bm", rows, expected) + np.repeat([0, 1, 0], [4, 3, 1])
+    return (expected + 2 * rows[:, :4].sum(axis=1), rows, bounds), expected
+
+
 @EITHER
 @pytest.mark.sweep
 def test_a_tight_row_that_others_all_but_imply(is_double, rng):
     """Steps share the force with it, which moves x by the root of their residual."""
-    angle, promise = (1e-5, 1e-6) if is_double else (2**-10, 1e-4)
-    rows = rng.integers(-4, 5, (24, 8, 30)) / 16  # float32 holds all of this exactly
-    rows[:, -1] = rows[:, 0] + rows[:, 1] + angle * rows[:, -1]
-    expected = rng.integers(-8, 9, (24, 30)) / 8
-    bounds = np.einsum("bmn,bn->bm", rows, expected) + np.repeat([0, 1, 0], [4, 3, 1])
-    points = expected + 2 * rows[:, :4].sum(axis=1)
+    promise, count = 1e-6 if is_double else 1e-4, 1200
+    problem, expected = all_but_implied(rng, count, 1e-5 if is_double else 2**-10)
     with jax.enable_x64(is_double):
         x, statuses, _ = solved(
             lambda x0, A, b: {"x0": x0, "constraint": dj.Polyhedron(A, upper=b)},
-            *(points, rows, bounds),
+            *problem,
         )
-    assert list(statuses) == [dj.Status.CONVERGED] * 24
+    assert list(statuses) == [dj.Status.CONVERGED] * count
     assert np.abs(np.asarray(x) - expected).max() <= promise
+
+
+@pytest.mark.sweep(0)
+@pytest.mark.parametrize("method", ["no finish", "increments", "simultaneous"])
+def test_a_method_with_no_core_is_not_misled_by_such_a_row(method, rng):
+    (points, rows, bounds), expected = all_but_implied(rng, 24, 2**-10)
+
+    def solve(x0, A, b):
+        sets = dj.Polyhedron(A, upper=b)
+        return dj.solve(x0, sets, method=METHODS[method], max_steps=3000)
+
+    check_right_or_open(jax.jit(jax.vmap(solve))(points, rows, bounds), expected, 1e-4)
 
 
 @EITHER

@@ -140,6 +140,8 @@ def test_active_set_in_float32(seed, index):
         pytest.param(22009, [39, 52], id="rows whose length is a power of two"),
         pytest.param(10024, [6, 43], id="a linear term leads to an offset apex"),
         pytest.param(5011, [746], id="masks beside weights"),
+        pytest.param(22067, [4], id="rows that cancel an offset move no bound"),
+        pytest.param(22065, [75], id="springs beside a subspace under KL"),
     ],
 )
 def test_problems_that_the_campaign_found(seed, indices):
@@ -152,12 +154,17 @@ def test_sums_that_repeat_each_other_beside_other_rows_under_kl():
     check_problems(program, 22013, [82, 174, 213, 267])
 
 
-def check_problems(program, seed, indices):
+@pytest.mark.slow
+def test_steps_with_no_core_that_end_on_nearly_dependent_rows():
+    check_problems(random_program(5029, "cpu"), 5029, [1205], may_be_open=1)
+
+
+def check_problems(program, seed, indices, may_be_open=0):
     problems = [checks.problem_of(program, seed, index) for index in indices]
     results = checks.results_of(program, problems, seed)
     faults, tally = checks.faults_in(program, problems, *results)
     assert not faults
-    assert tally["open"] == 0
+    assert tally["open"] <= may_be_open
 
 
 @pytest.mark.slow

@@ -74,6 +74,45 @@ def test_a_quadratic_program_is_cvxpys(method, rng):
     close(found.distance_bound, objective, 1e-6)
 
 
+SUM = dj.Hyperplane(np.ones(8), 1)
+ROWS = np.random.default_rng(1).normal(size=(4, 8))
+WITH_A_FIXED_SUM = {
+    "closed form": (dj.Simplex(), {}),
+    "searched": (dj.Simplex() & dj.Box(upper=0.3), {}),
+    "curved": (SUM & dj.Ball(1), {}),
+    "active set": (SUM & dj.Polyhedron(ROWS, upper=ROWS.mean(1) + 0.1), {}),
+    "iterating": (dj.Simplex() & dj.Ball(0.5), {}),
+    "cyclic": (dj.Simplex() & dj.Ball(0.5), {"method": dj.Cyclic()}),
+}
+
+
+@pytest.mark.sweep
+@pytest.mark.usefixtures("jax_defaults")
+@pytest.mark.parametrize("name", WITH_A_FIXED_SUM)
+def test_a_price_on_a_fixed_sum_changes_nothing(name, rng):
+    """In float32, x0 − q has lost the point. At the last price, so has float64."""
+    (sets, options), (x0, cotangent) = WITH_A_FIXED_SUM[name], rng.normal(size=(2, 8))
+
+    def loss(x0, price):
+        solution = dj.solve(x0, sets, linear=jnp.full(8, price), **options)
+        return cotangent @ solution.value, solution
+
+    prices = jnp.array([0, 30, -1e3, 1e5, -1e6, 1e9, 1e15])
+    run = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), (None, 0)))
+    gradients, solutions = run(x0 / 2, prices)
+    assert status(solutions) == 6 * ["CONVERGED"] + ["MAX_STEPS"]
+    close(solutions.value[:6] - solutions.value[0], 0, 2e-5)
+    close(gradients[:6] - gradients[0], 0, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("jax_defaults")
+def test_a_masked_cost_needs_no_metric():
+    costs = jnp.array([1e30, 0.1, -0.1])
+    for sets in dj.Simplex(), dj.Simplex() & dj.Ball(0.9):
+        close(dj.project(jnp.zeros(3), sets, linear=costs), [0, 0.4, 0.6], 1e-5)
+
+
 def test_it_moves_every_leaf():
     point = {"boxed": jnp.array([0.0, 0.5]), "free": jnp.array(1.0)}
     sets = dj.Preimage(lambda p: p["boxed"], dj.Box(0, 1))

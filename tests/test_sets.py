@@ -1,4 +1,4 @@
-"""Every set, alone and in an intersection, against CVXPY and finite differences."""
+"""Every set alone, and each operator in the solver, against CVXPY and differences."""
 
 import cvxpy as cp
 import jax
@@ -6,9 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from catalogue import CATALOGUE
-from helpers import checked_value, close, cvxpy_projection
+from helpers import checked_value, close, cvxpy_projection, normal_form
 
 import dykstra_jax as dj
+
+# `test_atoms.py` has the rest.
+THROUGH_THE_SOLVER = [
+    "Box",
+    "Simplex with axis",
+    "NConvex",
+    "Ball with axis",
+    "Correlation of a stack",
+    "Cone",
+    "Soft",
+    "Soft, squared",
+    "Preimage",
+    "FromProjection",
+]
 
 
 def test_the_catalogue_is_complete():
@@ -31,8 +45,20 @@ def test_alone(name, rng):
     close(checked_value(project, (x0, case.parameters), rng, order=1), expected, 1e-7)
 
 
+@pytest.mark.slow
+def test_each_operator_goes_through_the_solver():
+    def kinds(names):
+        found = set()
+        for case in map(CATALOGUE.get, names):
+            x, own = np.ones(case.shape), case.build(*case.parameters)
+            found.update(normal_form(x, own & dj.Ball(1, x), weights=x))
+        return found
+
+    assert kinds(THROUGH_THE_SOLVER) == kinds(CATALOGUE)
+
+
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize("name", THROUGH_THE_SOLVER)
 def test_in_a_weighted_intersection(name, rng):
     case = CATALOGUE[name]
     x0, weights = 2 * rng.normal(size=case.shape), rng.uniform(0.5, 2, case.shape)
