@@ -230,3 +230,19 @@ def test_gradient_through_scan_and_checkpoint(rng):
         return jax.vmap(lambda x: jax.lax.scan(step, x, pushes)[0])(start)
 
     checked_value(rollout, rng.normal(size=(2, 4)), rng, order=1)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("sets", "derivative"),
+    [(dj.PSD(), jax.jacfwd), (dj.PSD(), jax.grad), (dj.Correlation(), jax.grad)],
+)
+def test_a_third_derivative_through_eigenvalues_is_nan(sets, derivative, rng):
+    x0, direction, cotangent = rng.normal(size=(3, 3, 3))
+
+    def along(t):
+        return jnp.sum(cotangent * dj.project(x0 + t * direction, sets))
+
+    second = derivative(derivative(along))
+    value, third = jax.jit(lambda t: jax.jvp(second, (t,), (1.0,)))(0.0)
+    assert np.isfinite(value) and np.isnan(third)

@@ -88,7 +88,9 @@ def _clipped_jvp(primals: tuple[Matrix, Spectrum], tangents: tuple[Matrix, Spect
     # `moved` is zero; differentiating it gives this rule its own derivative.
     matrix, spectrum = primals
     along = spectrum.to_eigenbasis(tangents[0])
-    moved = spectrum.to_eigenbasis(change_in(matrix))
+    moved = change_in(matrix)
+    # The power makes NaN of a third derivative, which would lack terms.
+    moved = spectrum.to_eigenbasis(moved + 0 * moved**1.5)
     change = spectrum.slopes() * along + spectrum.curvature(moved, along)
     return _positive_part(matrix, spectrum), spectrum.from_eigenbasis(change)
 
