@@ -14,6 +14,7 @@ from ._inputs import (
     require_finite,
     require_positive,
 )
+from ._lowering.part_kinds import Hints
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod
@@ -26,6 +27,7 @@ from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
 from ._sets.base import AbstractBuiltInSet, Constraint, Point, members
 from ._sets.linear import Box
+from ._sets.norms import may_be_off_center
 from ._solution import History, Solution
 from ._space.matching import Labels
 from ._space.patterns import with_patterns
@@ -96,7 +98,8 @@ def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
     if len(jax.tree.leaves(point)) > 1:
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
     lone = any(own._may_have_lone_rows() for own in sets)
-    return Call(point, sets, labels=Labels.of(x0), has_lone_rows=lone, **options)
+    hints = Hints(lone, may_be_off_center(sets))
+    return Call(point, sets, labels=Labels.of(x0), hints=hints, **options)
 
 
 def _like(point: Point, leaves: Leaves) -> Point:

@@ -93,6 +93,14 @@ class AbstractAtom(eqx.Module):
         """The size of a displacement, as a violation of this set."""
         return norm(residual)
 
+    def lengths(self) -> list[Array]:
+        """Its numbers that have the unit of z."""
+        return [own for own in jax.tree.leaves(self) if eqx.is_inexact_array(own)]
+
+    def offsets(self) -> list[Array]:
+        """Those that its projection adds to z, so that a small z loses its digits."""
+        return []
+
     def firmness(self, face: Face) -> Vector:
         """If it `can_give_way`: the penalty of each soft row that holds, or zero."""
         raise NotImplementedError
@@ -181,6 +189,12 @@ class Transformed(AbstractAtom):
 
     def held(self, face: Face, z: Vector) -> Vector:
         return self.atom.held(face, z)
+
+    def lengths(self) -> list[Array]:
+        return [own / self.scale for own in (self.offset, *self.atom.lengths())]
+
+    def offsets(self) -> list[Array]:
+        return [own / self.scale for own in (self.offset, *self.atom.offsets())]
 
     def inequalities(self, z: Vector) -> tuple[Matrix, Vector, Vector] | None:
         if (listed := self.atom.inequalities(z)) is None:

@@ -41,6 +41,9 @@ class AbstractCost(AbstractAtom):
     def _direction(self, face: Face, excess: Vector) -> Vector:
         """The excess over its size."""
 
+    def offsets(self) -> list[Array]:
+        return self.atom.offsets()
+
     def face(self, z: Vector, margin: Margin) -> CostFace:
         face = self.atom.face(z, margin)
         size = self._size(self.atom.outside_on_face(face, z))

@@ -27,6 +27,9 @@ class GeneratedCone(AbstractAtom):
     generators: Matrix
     project_on_polar: PolarSolver = eqx.field(static=True)
 
+    def lengths(self) -> list:
+        return []
+
     def nearest(self, z: Vector) -> Vector:
         return z - self.project_on_polar(*constant((self.generators, z)))[0]
 

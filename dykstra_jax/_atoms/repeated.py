@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._linalg.krylov import LinearMap
 from .._runtime.arrays import Scalar, Vector
@@ -45,6 +46,12 @@ class Repeated(AbstractAtom):
             image,
             multipliers.reshape(self.count, -1),
         )
+
+    def lengths(self) -> list[Array]:
+        return self._map(lambda atom, _: atom.lengths(), jnp.zeros(self.count))
+
+    def offsets(self) -> list[Array]:
+        return self._map(lambda atom, _: atom.offsets(), jnp.zeros(self.count))
 
     def at_step(self, length: Scalar | float) -> "Repeated":
         return Repeated(self.copies.at_step(length), self.count)

@@ -1,6 +1,7 @@
 """The Euclidean ball and the second-order cone."""
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._runtime.arrays import Flag, Scalar, Vector, direction_of, norm
 from .base import AbstractAtom, Margin
@@ -9,6 +10,9 @@ from .base import AbstractAtom, Margin
 class EuclideanBall(AbstractAtom):
     radius: Scalar
     center: Vector
+
+    def offsets(self) -> list[Array]:
+        return [self.center]
 
     def face(self, z: Vector, margin: Margin) -> Flag:
         return norm(z - self.center) >= self.radius - margin

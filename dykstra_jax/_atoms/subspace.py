@@ -17,6 +17,9 @@ class AbstractSubspace(AbstractAtom):
     def component(self, z: Vector) -> Vector:
         """The part of `z` that lies in the subspace."""
 
+    def lengths(self) -> list:
+        return []
+
     def face(self, z: Vector, margin: Margin) -> None:
         return None
 

@@ -105,6 +105,9 @@ class CrossPolytope(AbstractAtom):
     radius: Scalar
     center: Vector
 
+    def offsets(self) -> list[Array]:
+        return [self.center]
+
     def face(self, z: Vector, margin: Margin) -> tuple[Flag, Support, Vector]:
         offset = z - self.center
         outside = jnp.sum(jnp.abs(offset)) >= self.radius - margin

@@ -120,7 +120,7 @@ class Bystanders(NamedTuple):
         explicit, lone = nothing, nothing
         if not part.is_polar:
             explicit = [_explicit_bounds(block, x0) for block in stack.blocks]
-        if part.has_lone_rows and not part.is_polar:
+        if part.hints.has_lone_rows and not part.is_polar:
             lone = [LoneRows.of(block, x0) for block in stack.blocks]
         bounds = [
             box if rows is None else rows.box

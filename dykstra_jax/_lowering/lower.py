@@ -36,7 +36,7 @@ from .._runtime.arrays import (
 from .._sets.base import AbstractBuiltInSet, AbstractSet, direct, members
 from .._sets.building import Preimage, pull_back
 from .._space.space import Space
-from .part_kinds import BoxPart, EntropicPart, FlatPart, Part
+from .part_kinds import BoxPart, EntropicPart, FlatPart, Hints, Part
 from .parts import Term, find_terms, linked_leaves
 from .rewriting import Rule
 from .rules import has_rows, join_copies
@@ -55,7 +55,6 @@ class Lowering(NamedTuple):
         stacking_rules: Those that run before rows are scaled to unit length.
         plain_rules: Those that run next, in the user's coordinates.
         final_rules: Those that the active set does without. They fold the metric in.
-        has_lone_rows: Whether a row of a matrix may have a single entry.
     """
 
     takes_polar: bool
@@ -64,7 +63,7 @@ class Lowering(NamedTuple):
     stacking_rules: tuple[Rule, ...] = ()
     plain_rules: tuple[Rule, ...] = ()
     final_rules: tuple[Rule, ...] = ()
-    has_lone_rows: bool = True
+    hints: Hints = Hints()
 
 
 class Objective(NamedTuple):
@@ -191,7 +190,7 @@ class _Call(NamedTuple):
         stack, segments = self._stacked(pairs, leaves, x0)
         linear, is_polar = self._linear_of(leaves, space), polar is not None
         part = FlatPart(x0, metric, stack, space.is_valid, space.zero, is_polar, linear)
-        part = dataclasses.replace(part, has_lone_rows=self.lowering.has_lone_rows)
+        part = dataclasses.replace(part, hints=self.lowering.hints)
         return Placed(part, leaves, segments)
 
     def _stacked(

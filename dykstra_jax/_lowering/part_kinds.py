@@ -1,11 +1,14 @@
 """The kinds of part, each with its point and its share of the objective."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._atoms.base import Transformed
 from .._atoms.interval import Interval, at_most
 from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, Euclidean
 from .._linalg.operators import AbstractOperator, Identity
@@ -19,6 +22,13 @@ def _offset(x0: Array, shift: Array, force: Array) -> Scalar:
     return constant(jnp.sum(force * (2 * x0 - shift)))
 
 
+class Hints(NamedTuple):
+    """What may hold, unless the host has seen in concrete arrays that it does not."""
+
+    has_lone_rows: bool = True  # rows of a matrix with a single entry
+    has_centers: bool = True  # balls around a point other than the origin
+
+
 class FlatPart(eqx.Module):
     """Linked leaves as one vector.
 
@@ -28,7 +38,6 @@ class FlatPart(eqx.Module):
         linear: What is left of the linear term, since `x0` has not taken it in.
         absorbed: The point as given and the linear term, if `x0` has taken that in.
         offset: What twice the objective has lost, as `x0` took it in.
-        has_lone_rows: Whether a row of a matrix may have a single entry.
         keeps_metric: Whether methods work with M itself, and not in y = R x.
     """
 
@@ -41,7 +50,7 @@ class FlatPart(eqx.Module):
     linear: Vector | None = None
     absorbed: tuple[Vector, Vector] | None = None
     offset: Scalar | None = None
-    has_lone_rows: bool = eqx.field(static=True, default=True)
+    hints: Hints = eqx.field(static=True, default=Hints())
     keeps_metric: bool = eqx.field(static=True, default=False)
 
     @property
@@ -72,6 +81,18 @@ class FlatPart(eqx.Module):
     def is_tilted(self) -> bool:
         """Whether rows may cancel a linear term, and leave only its rounding."""
         return self.linear is not None and not self.is_polar and bool(self.stack.blocks)
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether a set adds numbers of its own to x, which may be far larger."""
+        if self.hints.has_centers:
+            return any(block.atom.offsets() for block in self.stack.blocks)
+        nodes = jax.tree.leaves(self.stack, lambda node: isinstance(node, Transformed))
+        return any(isinstance(node, Transformed) for node in nodes)
+
+    @property
+    def may_lose_digits(self) -> bool:
+        return self.absorbed is not None or self.has_offsets
 
     def absorbing(self) -> "FlatPart":
         """The same problem, as the projection of x0 − M⁻¹ `linear`."""

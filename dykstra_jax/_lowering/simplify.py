@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._constants.precision import DOUBLE, precision_of
 from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, Euclidean
 from .._linalg.structured import is_selection
 from .._linalg.structured_metrics import StructuredMetric
@@ -106,6 +107,18 @@ class Simplified(NamedTuple):
     def doubted(self, status: Code) -> Code:
         """Withholds a claim on `final`, if it cannot keep the accuracy."""
         return jnp.maximum(status, status_of(~any_of(self.doubts)))
+
+    @property
+    def offset(self) -> Scalar:
+        """The largest number that a set adds to x."""
+        return constant(self.given.largest_offset(self.part.x0))
+
+    def resolved(self, size: Scalar, times: float = 1) -> Scalar:
+        """At least `times` the size that float64 knows to the promise, beside that."""
+        if not self.part.has_offsets:
+            return size
+        least = 160 * DOUBLE.rounding / precision_of(size).promise * self.offset
+        return jnp.maximum(size, times * least)
 
     @property
     def held(self) -> Stack:

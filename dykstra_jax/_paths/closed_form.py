@@ -57,7 +57,7 @@ class ClosedForm(AbstractPath):
 
     @property
     def repeats(self) -> bool:
-        return not self._takes_any_point or self.simplified.part.absorbed is not None
+        return not self._takes_any_point or self.simplified.part.may_lose_digits
 
     @property
     def pulls(self) -> bool:

@@ -107,12 +107,14 @@ def _measure(
 
 
 def _keeps_digits(simplified: Simplified, x: Vector, allowed: Scalar) -> Flag:
-    """Whether a linear term has left enough of the point, where no bound bears it."""
+    """Whether x is known to that, beside the larger numbers that it was added to."""
     part, bystanders = simplified.part, simplified.bystanders
-    assert part.absorbed is not None
-    is_borne = (bystanders.overshoot != 0) & (bystanders.lifts(x) <= allowed / 10)
-    shift = jnp.where(is_borne, 0, bystanders.only_tied(part.x0 - part.absorbed[0]))
-    return epsilon(x) * max_abs(shift) <= allowed / 8
+    added = simplified.offset
+    if part.absorbed is not None:  # a linear term does no harm where a bound bears it
+        is_borne = (bystanders.overshoot != 0) & (bystanders.lifts(x) <= allowed / 10)
+        shift = bystanders.only_tied(part.x0 - part.absorbed[0])
+        added = jnp.maximum(added, max_abs(jnp.where(is_borne, 0, shift)))
+    return epsilon(x) * added <= allowed / 8
 
 
 def judge(
@@ -127,7 +129,7 @@ def judge(
     status = jnp.where(
         jnp.all(jnp.isfinite(x)), found.status, status_of(False, invalid=True)
     )
-    if simplified.part.absorbed is not None:
+    if simplified.part.may_lose_digits:
         keeps_digits = _keeps_digits(simplified, x, promise * scale.of(x))
         status = jnp.maximum(status, status_of(keeps_digits))
     if simplified.is_lone_set:  # the check would repeat the very same projection
@@ -137,6 +139,7 @@ def judge(
     multipliers = simplified.judged.backward(found.multipliers)
     violation, error = _measure(simplified, stack, attempt, x, multipliers)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
+    size = simplified.resolved(size)
     is_loose = ~(violation <= promise / 10 * size)
     is_far = coarsest_epsilon(stack, x) * scale.x0_size > promise * size
     # The apex of a cone has no size to be measured by, but it can be hit exactly.

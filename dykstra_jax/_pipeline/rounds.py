@@ -162,6 +162,7 @@ def _judged(
     # If every entry rests on a bound of zero, only rounding gives the answer a scale.
     least = 100 * DOUBLE.rounding * distance
     x0_size = jnp.where(is_near, distance, jnp.maximum(pull.x0_size, least))
+    x0_size = path.simplified.resolved(x0_size, times=100)
     origin = start if path.simplified.part.is_polar else None
     scale = Scale(x0_size, path.bystanders.tied, origin)
     attempt = Attempt(start, scale, steps, round.linear, warm)

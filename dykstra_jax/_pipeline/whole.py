@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._lowering.lower import Lowered, Objective, Placed, lower
-from .._lowering.part_kinds import BoxPart, EntropicPart, Part
+from .._lowering.part_kinds import BoxPart, EntropicPart, Hints, Part
 from .._methods.base import AbstractMethod
 from .._metrics import KL, GivenMetric, fit_metric
 from .._paths.base import Request, Wanted
@@ -49,7 +49,7 @@ class Call(NamedTuple):
     metric_labels: Labels | None = None
     linear: PyTree[Array] | None = None
     linear_labels: Labels | None = None
-    has_lone_rows: bool = True  # as far as the host can tell
+    hints: Hints = Hints()
 
     def space(self) -> Space:
         is_double = any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(self.x0))
@@ -83,7 +83,7 @@ class Call(NamedTuple):
         )
         is_entropic = isinstance(self.metric, KL)
         lowering = ENTROPIC_LOWERING if is_entropic else plan_lowering(request.needs)
-        lowering = lowering._replace(has_lone_rows=self.has_lone_rows)
+        lowering = lowering._replace(hints=self.hints)
         lowered = lower(self.x0, self.sets, space, lowering, objective, self.fixed)
         if self.init is not None and self.init.shape != (lowered.rows,):
             raise ValueError(

@@ -261,13 +261,15 @@ class Stack(eqx.Module):
         return Stack(tuple(block for block in self.blocks if not block.atom.is_soft))
 
     def hard_sizes(self, like: Vector) -> Vector:
-        """Those of the numbers in the hard sets, with zeros for infinite ones."""
-        leaves = jax.tree.leaves([block.atom for block in self.hard_part().blocks])
-        arrays = [
-            a.ravel().astype(like.dtype) for a in leaves if eqx.is_inexact_array(a)
-        ]
+        """Those of the lengths in the hard sets, with zeros for infinite ones."""
+        lengths = [own for b in self.hard_part().blocks for own in b.atom.lengths()]
+        arrays = [own.ravel().astype(like.dtype) for own in lengths]
         sizes = jnp.abs(concatenate(arrays, like))
         return jnp.where(sizes < jnp.inf, sizes, 0)
+
+    def largest_offset(self, like: Vector) -> Scalar:
+        offsets = [own.ravel() for b in self.blocks for own in b.atom.offsets()]
+        return max_abs(concatenate(offsets, like))
 
     def with_hard_scaled(self, stacked: Vector, factor: Scalar | float) -> Vector:
         parts = self.each(stacked)

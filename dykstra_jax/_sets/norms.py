@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, PyTree
 
 from .._atoms.base import AbstractAtom
 from .._atoms.round import EuclideanBall, LorentzCone
 from .._atoms.thresholded import CrossPolytope
-from .._inputs import as_array, as_axes, as_tree, require, require_finite
+from .._inputs import as_array, as_axes, as_tree, concrete, require, require_finite
 from .._problem.blocks import Block
 from .._space.matching import Labels
 from .._space.slices import AxisChoice, Slices, aligned_to_slices
@@ -66,6 +67,13 @@ class _AbstractBall(AbstractLabelledSet):
             return direct(atom(space.scalar(radius, "radius"), center), space)
         radii = slices.one_each(radius, "radius")
         return slices.blocks(atom(radii, slices.table.take(center)))
+
+
+def may_be_off_center(sets: PyTree) -> bool:
+    """Only a concrete scalar is read, to see whether it is the origin."""
+    nodes = jax.tree.leaves(sets, lambda node: isinstance(node, _AbstractBall))
+    centers = [node.center for node in nodes if isinstance(node, _AbstractBall)]
+    return any(own.ndim or concrete(own) != 0 for own in jax.tree.leaves(centers))
 
 
 class Ball(_AbstractBall):
