@@ -27,7 +27,6 @@ from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
 from ._sets.base import AbstractBuiltInSet, Constraint, Point, members
 from ._sets.linear import Box
-from ._sets.norms import may_be_off_center
 from ._solution import History, Solution
 from ._space.matching import Labels
 from ._space.patterns import with_patterns
@@ -98,7 +97,7 @@ def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
     if len(jax.tree.leaves(point)) > 1:
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
     lone = any(own._may_have_lone_rows() for own in sets)
-    hints = Hints(lone, may_be_off_center(sets))
+    hints = Hints(lone, any(own._may_have_offsets() for own in sets))
     return Call(point, sets, labels=Labels.of(x0), hints=hints, **options)
 
 

@@ -383,6 +383,45 @@ def test_a_firm_spring_that_pulls_on_a_pinned_entry(path):
         close(jax.grad(free)(0.0), -1, 1e-3)
 
 
+CENTER = np.float32([0.6, 0, -0.8, 0])
+HOLDINGS = np.float32([0.1, 0.2, 0.3, 0.4])
+AROUND_ZERO = {
+    "ball": dj.Ball(1, CENTER),
+    "ball and row": dj.Ball(1, CENTER) & dj.Halfspace([1, 2, 0, -1], 0),
+    "diamond": dj.L1Ball(1, HOLDINGS),
+    "soft ball": dj.Soft(dj.Ball(1, CENTER), 1),
+    "trades": dj.Preimage(lambda x: x + HOLDINGS, dj.Simplex()),
+    "matrix": dj.Preimage(lambda x: x.reshape(2, 2), dj.PSD(-1)),
+}
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", AROUND_ZERO)
+def test_a_small_answer_beside_a_large_offset(name, rng):
+    points = np.float32(rng.normal(size=(40, 4)) * np.logspace(-1, -6, 40)[:, None])
+    sets = AROUND_ZERO[name]
+    _, statuses = check_same_answers(
+        lambda: solved(lambda x0: {"x0": x0, "constraint": sets}, single(points))
+    )
+    assert not statuses.any()
+
+
+@EITHER
+@pytest.mark.slow
+def test_holdings_that_need_no_trade(is_double, rng):
+    """The answer is zero, and only the rounding of the holdings tells otherwise."""
+    rows = np.float32(rng.normal(size=(3, 20)))
+
+    def trades(held):
+        limits = dj.Simplex() & dj.Polyhedron(rows, upper=rows @ held + 1e-6)
+        return {"x0": 0 * held, "constraint": dj.Preimage(lambda x: held + x, limits)}
+
+    with jax.enable_x64(is_double):
+        x, statuses, _ = solved(trades, rng.dirichlet(np.ones(20), 50))
+    assert not statuses.any()
+    close(x, 0, 1e-14 if is_double else 1e-7)
+
+
 def test_masks_stay_masks_in_float64(rng):
     """A limit on the steps leaves out the fast attempt."""
     logits = np.where(np.tri(6, k=1) > 0, rng.normal(size=(6, 6)), -np.inf)

@@ -140,6 +140,8 @@ def test_active_set_in_float32(seed, index):
         pytest.param(22009, [39, 52], id="rows whose length is a power of two"),
         pytest.param(10024, [6, 43], id="a linear term leads to an offset apex"),
         pytest.param(5011, [746], id="masks beside weights"),
+        pytest.param(5046, [46, 125], id="an answer of zero on an offset subspace"),
+        pytest.param(5024, [91, 390], id="a cone's generators are no lengths"),
         pytest.param(22067, [4], id="rows that cancel an offset move no bound"),
         pytest.param(22065, [75], id="springs beside a subspace under KL"),
     ],

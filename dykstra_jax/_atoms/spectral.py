@@ -109,6 +109,9 @@ class SemidefiniteCone(AbstractAtom):
     floor: Scalar
     order: int = eqx.field(static=True)
 
+    def offsets(self) -> list[Array]:
+        return [jnp.minimum(self.floor, 0)]
+
     def _matrix(self, z: Vector) -> Matrix:
         return _symmetric(z.reshape(self.order, self.order))
 

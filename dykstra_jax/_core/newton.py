@@ -126,9 +126,10 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     )
     by_entry = [imbalance, force, line.gradient, line.move, step.x, problem.x0]
     imbalance, force, slope, length, size, far = jax.vmap(max_abs)(jnp.stack(by_entry))
-    # A curved set's centre or offset rounds its projection even where x vanishes.
-    size_of_sets = size if stack.is_rowwise else jnp.maximum(size, problem.size)
-    extent = jnp.maximum(extent, size_of_sets)
+    if not stack.is_rowwise:  # an offset rounds a projection even where x vanishes
+        far = jnp.maximum(far, offset := stack.largest_offset(step.x))
+        extent = jnp.maximum(extent, jnp.maximum(offset, problem.size))
+    extent = jnp.maximum(extent, size)
     rounding, noise = 16 * eps * extent, 64 * eps * jnp.maximum(magnitude, far)
     error = jnp.maximum(residual, imbalance)
     is_solved = imbalance <= slope / 100 + noise

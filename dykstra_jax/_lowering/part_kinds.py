@@ -26,7 +26,7 @@ class Hints(NamedTuple):
     """What may hold, unless the host has seen in concrete arrays that it does not."""
 
     has_lone_rows: bool = True  # rows of a matrix with a single entry
-    has_centers: bool = True  # balls around a point other than the origin
+    has_offsets: bool = True  # a ball's center, or a negative floor on eigenvalues
 
 
 class FlatPart(eqx.Module):
@@ -85,7 +85,7 @@ class FlatPart(eqx.Module):
     @property
     def has_offsets(self) -> bool:
         """Whether a set adds numbers of its own to x, which may be far larger."""
-        if self.hints.has_centers:
+        if self.hints.has_offsets:
             return any(block.atom.offsets() for block in self.stack.blocks)
         nodes = jax.tree.leaves(self.stack, lambda node: isinstance(node, Transformed))
         return any(isinstance(node, Transformed) for node in nodes)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, PyTree
 
 from .._atoms.base import AbstractAtom
@@ -78,6 +79,15 @@ class AbstractSet(eqx.Module):
     def _may_have_lone_rows(self) -> bool:
         """Whether a hard row of a matrix may have a single entry, and so be a bound."""
         return False
+
+    def _may_have_offsets(self) -> bool:
+        """Whether its projection, or an inner set's, may add its numbers to x."""
+
+        def is_inner(node: object) -> bool:
+            return node is not self and isinstance(node, AbstractSet)
+
+        inner = filter(is_inner, jax.tree.leaves(self, is_inner))
+        return any(own._may_have_offsets() for own in inner)
 
     def _pieces(self) -> list["AbstractSet"] | None:
         """Any sets that mean the same together, and may fall into different parts."""

@@ -101,6 +101,10 @@ class PSD(AbstractBuiltInSet):
     def __init__(self, min_eigenvalue: Any = 0):
         self.min_eigenvalue = _as_eigenvalue(min_eigenvalue)
 
+    def _may_have_offsets(self) -> bool:
+        floor = concrete(self.min_eigenvalue)
+        return floor is None or bool((floor < 0).any())
+
     def _lower(self, space: Space) -> list[Block]:
         return _semidefinite(self.min_eigenvalue, space, "PSD")
 

@@ -57,6 +57,10 @@ class _AbstractBall(AbstractLabelledSet):
             return aligned_to_slices(value, labels, self.axis, space, name)
         return super()._align(name, value, labels, space)
 
+    def _may_have_offsets(self) -> bool:
+        centers = jax.tree.leaves(self.center)
+        return any(own.ndim or concrete(own) != 0 for own in centers)
+
     def _blocks(
         self, atom: Callable[[Array, Array], AbstractAtom], space: Space
     ) -> list[Block]:
@@ -67,13 +71,6 @@ class _AbstractBall(AbstractLabelledSet):
             return direct(atom(space.scalar(radius, "radius"), center), space)
         radii = slices.one_each(radius, "radius")
         return slices.blocks(atom(radii, slices.table.take(center)))
-
-
-def may_be_off_center(sets: PyTree) -> bool:
-    """Only a concrete scalar is read, to see whether it is the origin."""
-    nodes = jax.tree.leaves(sets, lambda node: isinstance(node, _AbstractBall))
-    centers = [node.center for node in nodes if isinstance(node, _AbstractBall)]
-    return any(own.ndim or concrete(own) != 0 for own in jax.tree.leaves(centers))
 
 
 class Ball(_AbstractBall):
