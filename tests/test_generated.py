@@ -142,8 +142,6 @@ def test_active_set_in_float32(seed, index):
         pytest.param(5011, [746], id="masks beside weights"),
         pytest.param(5046, [46, 125], id="an answer of zero on an offset subspace"),
         pytest.param(5024, [91, 390], id="a cone's generators are no lengths"),
-        pytest.param(22067, [4], id="rows that cancel an offset move no bound"),
-        pytest.param(22065, [75], id="springs beside a subspace under KL"),
     ],
 )
 def test_problems_that_the_campaign_found(seed, indices):
@@ -154,6 +152,23 @@ def test_problems_that_the_campaign_found(seed, indices):
 def test_sums_that_repeat_each_other_beside_other_rows_under_kl():
     program = random_program(22013)._replace(is_warm=False, in_scan=False)
     check_problems(program, 22013, [82, 174, 213, 267])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "indices"),
+    [
+        pytest.param(22067, [4], id="rows that cancel an offset move no bound"),
+        pytest.param(22065, [75], id="springs beside a subspace"),
+    ],
+)
+def test_problems_that_the_campaign_found_under_kl(seed, indices):
+    check_problems(random_program(seed), seed, indices)
+
+
+@pytest.mark.slow
+def test_a_rounded_offset_proves_no_conflict_under_kl():
+    check_problems(random_program(22067, "cpu"), 22067, [48, 88], may_be_open=2)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from .._runtime.arrays import (
     max_abs,
     noise,
     nonzero_or_one,
+    plain_norm,
 )
 from .blocks import Stack
 from .entropic import GRID, EntropicProblem, entry_ceilings, is_plain, limits_of
@@ -49,7 +50,7 @@ def proves_support_empty(
     gap = inner(force, ends) - inner(normal, anchors)
     terms = inner(jnp.abs(force), ends) + inner(jnp.abs(normal), jnp.abs(anchors))
     # The bounds may carry the rounding of larger numbers, such as an offset.
-    return gap > 16 * eps * terms + precision.promise / 50 * size
+    return gap > 16 * eps * terms + precision.rounding_cap * size * plain_norm(normal)
 
 
 def drowning(stack: Stack, multipliers: Vector, logits: Vector, x: Vector) -> Scalar:
