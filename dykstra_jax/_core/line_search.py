@@ -24,7 +24,7 @@ class Line(NamedTuple):
 
 
 def line_search(stack: Stack, line: Line, needed: Flag) -> Scalar:
-    """Finds the share of the move at which the slope vanishes, by Newton steps."""
+    """Finds the share of the move at which the slope vanishes."""
     z, excess, move, along, gradient, penalty, bent = line
     size = nonzero_or_one(max_abs(move))  # so that no product overflows
     direction, step = along / size, move / size
