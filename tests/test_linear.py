@@ -8,6 +8,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+import scipy.optimize
 import scipy.stats
 from helpers import METHODS, close, cvxpy_projection, random_metric, status
 
@@ -111,6 +112,19 @@ def test_a_masked_cost_needs_no_metric():
     costs = jnp.array([1e30, 0.1, -0.1])
     for sets in dj.Simplex(), dj.Simplex() & dj.Ball(0.9):
         close(dj.project(jnp.zeros(3), sets, linear=costs), [0, 0.4, 0.6], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("jax_defaults")
+def test_a_weak_weight_costs_a_lone_cone_no_accuracy(rng):
+    rays, linear = np.float32(rng.normal(size=(3, 6))), np.float32(rng.normal(size=6))
+    linear -= rays.sum(axis=0)
+    for weakest in 1e-4, 1e-8:
+        weights = np.array([1, 1, 1, 1, 1, weakest])
+        roots = np.sqrt(weights)
+        expected = scipy.optimize.nnls((rays * roots).T, -linear / roots)[0] @ rays
+        found = dj.project(np.zeros(6), dj.Cone(rays), weights=weights, linear=linear)
+        close(found, expected, 1e-4 * np.abs(expected).max())
 
 
 def test_it_moves_every_leaf():

@@ -118,6 +118,9 @@ def lower(
     )
     terms = find_terms(sets, space, fixed)
     is_alone = len(sets) == 1 and not isinstance(sets[0], Preimage)
+    # The polar needs x0 − M⁻¹q as the point, which a weak weight makes far too large.
+    has_metric = objective.weights is not None or objective.metric is not None
+    is_alone &= objective.linear is None or not has_metric
     call = _Call(
         jax.tree.leaves(x0),
         objective,
