@@ -6,14 +6,16 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from ._inputs import concrete
 from ._problem.verdict import Code, has_answer, has_status
-from ._runtime.arrays import Flag, constant, nan_unless, select
+from ._runtime.arrays import Flag, Scalar, constant, nan_unless, select
 from ._runtime.sharding import vary_together
+from ._runtime.tangents import linear_solve, symmetric_solve
 from ._solution import Status
 
 OnFailure = Literal["nan", "keep", "raise"]
@@ -28,11 +30,12 @@ def check_on_failure(on_failure: str) -> None:
 
 
 def value_of(
-    value: PyTree[Array], status: Code, on_failure: OnFailure
+    value: PyTree[Array], status: Code, on_failure: OnFailure, inputs: PyTree = None
 ) -> PyTree[Array]:
-    """What a caller gets of a `value` that a solve ended at."""
+    """What a caller gets of a `value` that a solve on these `inputs` ended at."""
     if on_failure == "nan":
-        return _fill(value, status)
+        traced = [x for x in jax.tree.leaves(inputs) if isinstance(x, jax.core.Tracer)]
+        return _fill(value, status, [*filter(eqx.is_inexact_array, traced)])
     value = _stop_without_answer(value, status)
     if on_failure == "raise" and jax.tree.leaves(value):
         for failure in _FAILURES:
@@ -74,28 +77,51 @@ def warn_if_known(status: Code) -> None:
         _warn(status)
 
 
-@jax.custom_jvp
-def _filled(value: Array, converged: Flag) -> Array:
-    return nan_unless(value, converged)
+@eqx.filter_custom_jvp
+def _filled(values: list[Array], converged: Flag, inputs: list[Array]) -> list[Array]:
+    return [nan_unless(value, converged) for value in values]
 
 
-@_filled.defjvp
-def _(
-    primals: tuple[Array, Flag], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # A failed example's derivative is NaN too, but a masked-out zero stays zero.
-    # That map is not linear, so it poses as a solve, which both modes call as is.
-    value, converged = primals
-    tangent = jax.lax.custom_linear_solve(
-        lambda t: t,
-        vary_together(tangents[0], converged),
-        lambda _, t: nan_unless(t, converged | (t == 0)),
-        symmetric=True,
-    )
-    return _filled(value, converged), tangent
+def _marks(tangent: Array) -> Array:
+    return (tangent != 0).astype(tangent.dtype)
 
 
 @jax.jit
-def _fill(value: PyTree[Array], status: Code) -> PyTree[Array]:
+def _size_of(tangent: Array) -> Scalar:
+    """Zero only if the `tangent` is. In reverse, it hands a number to every entry."""
+    marks = linear_solve(lambda t: t, tangent, _marks, lambda t: t)
+    return jnp.sum(marks.astype(jnp.float32))
+
+
+@jax.jit
+def _spread(size: Scalar, like: Array) -> Array:
+    """The transpose of `_size_of`."""
+    spread = jnp.full_like(like, size.astype(like.dtype))
+    return linear_solve(lambda t: t, spread, lambda t: t, _marks)
+
+
+@_filled.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    """A failed example's derivative is NaN, but a zero that masks it out stays zero.
+
+    It goes round the solver, whose face may block it. Such maps are not linear, so they
+    pose as solves, which both modes call as they are.
+    """
+    values, converged, _ = primals
+    size = sum(map(_size_of, jax.tree.leaves(tangents[2])), jnp.float32(0))
+    size = symmetric_solve(
+        lambda t: t,
+        vary_together(jnp.where(converged, 0, size), converged),
+        lambda t: nan_unless(t, t == 0),
+    )
+    return _filled(*primals), [
+        jnp.where(converged, 0 if t is None else t, _spread(size, value))
+        for value, t in zip(values, tangents[0], strict=True)
+    ]
+
+
+@jax.jit
+def _fill(value: PyTree[Array], status: Code, inputs: list[Array]) -> PyTree[Array]:
+    values, structure = jax.tree.flatten(value)
     converged = has_status(status, Status.CONVERGED)
-    return jax.tree.map(lambda leaf: _filled(leaf, converged), value)
+    return structure.unflatten(_filled(values, converged, inputs))

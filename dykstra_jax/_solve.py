@@ -117,7 +117,7 @@ def project_call(call: Call, on_failure: OnFailure) -> Point:
     leaves, status = run_call(call, Wanted.VALUE)
     if on_failure == "nan":
         warn_if_known(status)
-    return _like(call.x0, value_of(leaves, status, on_failure))
+    return _like(call.x0, value_of(leaves, status, on_failure, call))
 
 
 def solve(

@@ -20,17 +20,19 @@ class Leaf(NamedTuple):
 
 
 def leaves_of(answer: Answer, point: list[Array]) -> list[Leaf]:
-    def share(array: Array, i: int) -> Array:
-        if array.ndim == 0 or len(point) == 1:
-            return array.reshape(point[i].shape) if array.ndim else array
-        return split(array, [leaf.size for leaf in point])[i].reshape(point[i].shape)
+    def shares(array: Array) -> list[Array]:
+        if array.ndim == 0:
+            return [array] * len(point)
+        runs = split(array, [x.size for x in point]) if len(point) > 1 else [array]
+        return [run.reshape(x.shape) for run, x in zip(runs, point, strict=True)]
 
+    boxes: list[Interval | None] = [None] * len(point)
+    if answer.box is not None:
+        bounds = map(shares, constant((answer.box.lower, answer.box.upper)))
+        boxes = [*map(Interval, *bounds)]
     leaves = []
-    for i, leaf in enumerate(point):
-        box = answer.box and constant(answer.box).map(
-            lambda bound, i=i: share(bound, i)
-        )
-        value = share(answer.x, i).astype(leaf.dtype)
+    for leaf, value, box in zip(point, shares(answer.x), boxes, strict=True):
+        value = value.astype(leaf.dtype)
         if box is not None and leaf.dtype != answer.x.dtype:
             value = _nudged(value, _rounded(value, leaf.dtype, box), box, answer.status)
         leaves.append(Leaf(value, answer.status, box))

@@ -244,7 +244,8 @@ def run_rounds(
         best = select(is_worse & ~is_open, kept, (found, last.following.pull))
         return _Progress(*best, following, is_open, last.number + 1)
 
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: play(first, none)[0]))
+    like = jax.eval_shape(lambda: play(first, none)[0])
+    nothing = jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), like)
     nothing = nothing._replace(status=status_of(False), steps=steps)
     return queued_loop(
         lambda last: last.is_open & (last.number < _MAX_ROUNDS),

@@ -19,7 +19,7 @@ from .._plan.path import plan_batches
 from .._plan.rewrites import plan_lowering
 from .._problem.verdict import Code, has_answer, has_status, status_of
 from .._runtime.arrays import Vector, concatenate, constant, split, stacked
-from .._runtime.sharding import vary_together
+from .._runtime.sharding import vary_together, whole_on_each_device
 from .._sets.base import AbstractSet
 from .._solution import Solution, Status
 from .._space.matching import Labels
@@ -96,9 +96,12 @@ class Call(NamedTuple):
 def _solve_part(part: Part, request: Request, state: Vector | None) -> Answer:
     if isinstance(part, BoxPart):
         return solve_box(part, request)
+    part, state = whole_on_each_device((part, state))
     if isinstance(part, EntropicPart):
-        return judge_value(solve_entropic(part, request, state))
-    return judge_value(solve_flat(part, request, state))
+        answer = solve_entropic(part, request, state)
+    else:
+        answer = solve_flat(part, request, state)
+    return whole_on_each_device(judge_value(answer))
 
 
 def _solve_parts(

@@ -5,13 +5,13 @@ import jax
 from .._constants import thresholds
 from .._runtime.groups import Grouping, usable_cores
 from .._runtime.lanes import Lanes, can_make_one_kernel
-from .._runtime.sharding import is_in_shard_map
+from .._runtime.sharding import is_on_one_device
 
 
 def _is_spread_over_cpus() -> bool:
     """Whether gathering a group could move data between devices."""
     is_cpu = jax.default_backend() == "cpu"
-    return is_cpu and jax.device_count() > 1 and not is_in_shard_map()
+    return is_cpu and jax.device_count() > 1 and not is_on_one_device()
 
 
 def _fitting(workspace: int) -> Grouping:

@@ -99,7 +99,8 @@ def with_fixed_types(body: Callable[[T], T], init: T) -> tuple[Callable[[T], T],
     if not is_in_shard_map():
         return body, init
     init = vary_together(init)
-    init = vary_together(init, jax.eval_shape(body, init))
+    # Under part of a mesh, JAX cannot read the types that `eval_shape` returns.
+    init = vary_together(init, jax.make_jaxpr(body)(init).out_avals)
     return lambda carry: vary_together(body(carry), carry), init
 
 

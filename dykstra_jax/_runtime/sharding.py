@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jax.core import ShapedArray
 from jaxtyping import Array, PyTree
 
 from .full_precision import in_full_precision
@@ -20,14 +21,30 @@ _CALLERS_MESH: ContextVar[Any] = ContextVar("callers_mesh", default=None)
 
 
 def _types(tree: PyTree) -> list[Any]:
+    """Those of its arrays. It may also hold types themselves."""
     leaves = jax.tree.leaves(tree)
-    return [
-        jax.typeof(x) for x in leaves if isinstance(x, jax.Array | jax.ShapeDtypeStruct)
-    ]
+    types = [own for own in leaves if isinstance(own, ShapedArray)]
+    return types + [jax.typeof(own) for own in leaves if isinstance(own, jax.Array)]
 
 
 def is_in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def is_on_one_device() -> bool:
+    """Whether a `shard_map` has left the compiler no axis to spread arrays over."""
+    return is_in_shard_map() and jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
+def whole_on_each_device(tree: T) -> T:
+    """Under a `shard_map` over part of a mesh, repeats the arrays on the other axes.
+
+    Each shard ends its loops by itself, so an exchange within one could wait for ever.
+    """
+    if not is_in_shard_map() or is_on_one_device():
+        return tree
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.with_sharding_constraint(arrays, jax.P()), static)
 
 
 def vary_together(tree: T, *others: PyTree) -> T:
@@ -93,7 +110,8 @@ class OnCallersMesh(eqx.Module):
             axes=self.mesh.explicit_axes,
             in_sharding=jax.P(),
         )
-        return explicit(arrays, x)
+        # No residual may leave, since `shard_map` refuses arrays of another mesh.
+        return jax.checkpoint(explicit, prevent_cse=False)(arrays, x)
 
 
 def closure_convert(
