@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Container
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ._constants.thresholds import MAX_ACTIVE, SMALL, THIN_BAND
+from ._linalg.limits import require_room
 from ._linalg.pattern import Pattern
 from ._linalg.structured import is_worth_its_pattern
 
@@ -78,6 +80,29 @@ def is_sparse(value: Any) -> bool:
     return _is_scipy_sparse(value) or _is_jax_sparse(value)
 
 
+def is_labelled(value: Any) -> bool:
+    return hasattr(value, "axes") and hasattr(value, "to_numpy")
+
+
+def is_list(value: Any) -> bool:
+    """Whether it has several items, each of which might be meant for a leaf."""
+    return type(value) in (list, tuple) and len(value) > 1
+
+
+def in_one_order(items: list | tuple) -> list:
+    """A stack of labelled items, all in the order of the first."""
+    first = items[0]
+
+    def reordered(item: Any) -> Any:
+        if is_labelled(item) and is_labelled(first) and item.shape == first.shape:
+            pairs = zip(item.axes, first.axes, strict=True)
+            if all(set(own) == set(wanted) for own, wanted in pairs):
+                return item.reindex_like(first)
+        raise ValueError("its items must all have the same labels, or else none.")
+
+    return [*map(reordered, items)]
+
+
 def _is_wrapped(value: Any) -> bool:
     """Whether it stands for an array, as a flax `Variable` does."""
     return not isinstance(value, jax.Array) and callable(
@@ -112,10 +137,9 @@ def as_array(value: Any, name: str, missing: float | None = None) -> Array:
     """A floating-point JAX array. `missing` stands in for `None`, also in a list."""
     if _is_wrapped(value):
         value = value.__jax_array__()
-    elif _is_scipy_sparse(value):
-        value = value.toarray()
-    elif _is_jax_sparse(value):
-        value = value.todense()
+    elif is_sparse(value):
+        require_room(value.shape, f"The sparse `{name}` would have to be made dense")
+        value = value.toarray() if _is_scipy_sparse(value) else value.todense()
     problem = f"`{name}` must be an array of real numbers, but got"
     if not isinstance(value, jax.Array):
         try:
@@ -140,7 +164,8 @@ def _from_host(value: Any, missing: float | None) -> Array | np.ndarray:
         is_none = lambda leaf: leaf is None  # noqa: E731
         fill = lambda leaf: missing if leaf is None else leaf  # noqa: E731
         return jnp.asarray(jax.tree.map(fill, unwrapped(value), is_leaf=is_none))
-    array = np.array(value)
+    is_stack = type(value) in (list, tuple) and any(map(is_labelled, value))
+    array = np.array(in_one_order(value) if is_stack else value)
     if array.dtype.kind in "SUMm":
         raise TypeError(f"its entries have type {array.dtype}.")
     if array.dtype == object:
@@ -286,37 +311,52 @@ def require_positive(tree: PyTree, name: str) -> Any:
     return require(tree, name, "positive and finite", lambda v: (v > 0) & (v < np.inf))
 
 
-def require_bounds(
-    lower: PyTree[ArrayLike], upper: PyTree[ArrayLike], are_comparable: bool = True
-) -> None:
+def require_bounds(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike]) -> None:
     require(lower, "lower", "a number below +inf", lambda v: v < np.inf)
     require(upper, "upper", "a number above -inf", lambda v: v > -np.inf)
-    if not are_comparable:
-        return
-    lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
-    if len(lows) == 1 and jnp.ndim(lows[0]) == 0:
+
+
+def require_ordered(
+    lower: PyTree[ArrayLike],
+    upper: PyTree[ArrayLike],
+    lists: Container[tuple[str, int]] = (),
+) -> None:
+    """Those that were `lists` pass if either of their two readings does."""
+    lows, highs = (
+        [(concrete(x), (name, i) in lists) for i, x in enumerate(jax.tree.leaves(own))]
+        for name, own in [("lower", lower), ("upper", upper)]
+    )
+    if eqx.is_array(lower) and jnp.ndim(lower) == 0:
         lows = lows * len(highs)
-    elif len(highs) == 1 and jnp.ndim(highs[0]) == 0:
+    elif eqx.is_array(upper) and jnp.ndim(upper) == 0:
         highs = highs * len(lows)
     elif jax.tree.structure(lower) != jax.tree.structure(upper):
         return  # they can be compared only once both are laid out like the point
-    for low, high in zip(map(concrete, lows), map(concrete, highs), strict=True):
-        if low is not None and high is not None:
-            _require_ordered(low, high)
+    for (low, is_low_list), (high, is_high_list) in zip(lows, highs, strict=True):
+        if low is None or high is None or (fault := _disorder(low, high)) is None:
+            continue
+        count = len(low if is_low_list else high) if is_low_list or is_high_list else 0
+        items = (
+            low if is_low_list else [low] * count,
+            high if is_high_list else [high] * count,
+        )
+        if not count or len(items[1]) != count or any(map(_disorder, *items)):
+            raise ValueError(fault)
 
 
-def _require_ordered(low: np.ndarray, high: np.ndarray) -> None:
+def _disorder(low: np.ndarray, high: np.ndarray) -> str | None:
     if low.size == high.size and min(low.ndim, high.ndim) == 1:  # flat, or a column
         low, high = low.ravel(), high.ravel()
     try:
         low, high = np.broadcast_arrays(low, high)
     except ValueError:
-        raise ValueError(
+        return (
             "`lower` and `upper` must have shapes that broadcast together, but got "
             f"{low.shape} and {high.shape}."
-        ) from None
-    if (crossed := low > high).any():
-        raise ValueError(
-            f"`lower` must not exceed `upper`, but got {low[crossed][0]} above "
-            f"{high[crossed][0]}."
         )
+    if not (crossed := low > high).any():
+        return None
+    return (
+        f"`lower` must not exceed `upper`, but got {low[crossed][0]} above "
+        f"{high[crossed][0]}."
+    )

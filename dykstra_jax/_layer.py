@@ -15,6 +15,7 @@ from ._inputs import concrete, unwrapped
 from ._learned import Gaps, learnable, restored
 from ._sets.base import AbstractSet, Constraint, Intersection, Point
 from ._solve import as_call, clean_options, project_call, with_linear, with_metric
+from ._space.arguments import Spelling, lists_in, spelling_field
 
 _Constant, _Frozen = Constant, Frozen  # as pickles of format version 1 name them
 
@@ -57,6 +58,7 @@ class Projection(eqx.Module):
     _options: Frozen
     on_failure: OnFailure = eqx.field(static=True)
     _gaps: Gaps = eqx.field(static=True, repr=False, default=())
+    _labels: Spelling = spelling_field()  # which of the options were lists
 
     def __new__(
         cls, constraint: Any = None, learn: bool = False, *_: Any, **options: Any
@@ -73,7 +75,9 @@ class Projection(eqx.Module):
             constraint = Intersection(constraint)
         self.on_failure = options.pop("on_failure", "nan")
         check_on_failure(self.on_failure)
-        self._options = Frozen(clean_options(**options))
+        options = clean_options(**options)
+        self._labels = Spelling.of((), options.pop("lists"))
+        self._options = Frozen(options)
         self._constraint, self._gaps = (
             learnable(constraint) if learn else (Frozen(constraint), ())
         )
@@ -112,7 +116,8 @@ class Projection(eqx.Module):
             key: Ignored. It lets the layer stand in `eqx.nn.Sequential`.
         """
         constraint = self.constraint if extra is None else self.constraint & extra
-        options = with_linear(with_metric(self._options.thaw(), metric), linear)
+        options = self._options.thaw() | {"lists": lists_in(self._labels)}
+        options = with_linear(with_metric(options, metric), linear)
         call = as_call(x0, constraint, options)
         return project_call(_on_device(call), self.on_failure)
 

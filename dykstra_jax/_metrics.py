@@ -1,8 +1,6 @@
 """What users pass as `metric`, checked and then fitted to the point."""
 
 import abc
-import itertools
-import math
 from typing import Any
 
 import equinox as eqx
@@ -23,15 +21,24 @@ from ._inputs import (
     require_finite,
     require_positive,
 )
-from ._linalg.indexing import on_device
+from ._linalg.indexing import on_device, summed
+from ._linalg.limits import require_room
 from ._linalg.metric import AbstractMetric, FullMetric, Weights
+from ._linalg.operators import Sparse
 from ._linalg.pattern import Pattern, linked_groups
+from ._linalg.sparse_metric import SparseMetric, thin_band
 from ._linalg.structured_metrics import BlockMetric, LowRankMetric
 from ._linalg.table import Table
-from ._runtime.arrays import Vector, epsilon, matmul, with_value
-from ._space.matching import Labels
+from ._runtime.arrays import Vector, batches_of, epsilon, matmul, with_value
+from ._space.arguments import (
+    AbstractMatched,
+    Spelling,
+    like_point_field,
+    spelling_field,
+)
+from ._space.forms import Fit, Form
 from ._space.patterns import warn_of_lost_pattern
-from ._space.space import BATCH_HINT, Space
+from ._space.space import Space
 
 
 def _require_definite(matrices: Array | np.ndarray, name: str) -> None:
@@ -69,9 +76,10 @@ def _fit_blocks(
     return metric
 
 
-class AbstractGivenMetric(eqx.Module):
+class AbstractGivenMetric(AbstractMatched):
     @abc.abstractmethod
-    def _fit(self, space: Space) -> AbstractMetric: ...
+    def _fit(self, space: Space) -> AbstractMetric:
+        """Its arguments have been matched."""
 
 
 class LowRank(AbstractGivenMetric):
@@ -90,32 +98,24 @@ class LowRank(AbstractGivenMetric):
         Array([0.2, 0.2, 0.6], dtype=float32)
     """
 
-    diagonal: PyTree[Float[Array, "..."]]
+    diagonal: PyTree[Float[Array, "..."]] = like_point_field()
     factors: Float[Array, "n k"]
-    _labels: tuple[Labels | None, Labels | None] = eqx.field(static=True, repr=False)
+    _labels: Spelling = spelling_field()
 
     def __init__(self, diagonal: Any, factors: Any):
         self.diagonal = require_positive(as_tree(diagonal, "diagonal"), "diagonal")
         self.factors = require_finite(as_array(factors, "factors"), "factors")
-        self._labels = Labels.of(diagonal), Labels.of(factors)
+        self._note(diagonal=diagonal, factors=factors)
+
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        factors = space.columns(self.factors, self._axes("factors"))
+        return {"diagonal": space.by_entry(), "factors": factors}
 
     def _fit(self, space: Space) -> AbstractMetric:
-        factors, (of_diagonal, of_factors) = self.factors, self._labels
-        if factors.ndim not in (1, 2) or len(factors) != space.size:
-            raise ValueError(
-                f"`factors` must have one row for each of the {space.size} entries of "
-                f"`x0`, but got shape {factors.shape}. {BATCH_HINT}"
-            )
-        if of_factors is not None:
-            rows = of_factors.leaves[0][0]
-            factors = space.matcher.along(
-                factors, 0, rows, space.entry_labels, "factors"
-            )
-        diagonal = space.aligned(self.diagonal, of_diagonal, "diagonal")
-        diagonal = space.positive(space.like_point(diagonal, "diagonal"))
+        diagonal, factors = space.positive(self.diagonal), self.factors
         if not factors.size:
             return fit_weights(diagonal, space)
-        factors = space.finite(factors).reshape(space.size, -1)
+        factors = space.finite(factors)
         squares = space.finite(jnp.sum(factors**2, axis=1))
         if space.size > thresholds.SMALL_FACTORED:
             return LowRankMetric.of(diagonal, factors)
@@ -142,64 +142,55 @@ class BlockDiagonal(AbstractGivenMetric):
                [ 0. , -1. ]], dtype=float32)
     """
 
-    blocks: PyTree[Float[Array, "*positions width width"]]
-    _labels: Labels | None = eqx.field(static=True, repr=False)
+    blocks: PyTree[Float[Array, "*positions width width"]] = like_point_field()
+    _labels: Spelling = spelling_field()
 
     def __init__(self, blocks: Any):
         if type(blocks) is tuple and all(type(own) is list for own in blocks):
             # Lists of one size would otherwise be read as one stack.
-            blocks = tuple(as_tree(own, "blocks") for own in blocks)
-        self.blocks = require_finite(as_tree(blocks, "blocks"), "blocks")
-        self._labels = Labels.of(blocks)
+            arrays = tuple(as_tree(own, "blocks") for own in blocks)
+        else:
+            arrays = as_tree(blocks, "blocks")
+        self.blocks = require_finite(arrays, "blocks")
+        self._note(blocks=blocks)
         for leaf in jax.tree.leaves(self.blocks):
             if leaf.ndim > 1 and leaf.shape[-2] == leaf.shape[-1]:
                 _require_definite(leaf, "blocks")
 
-    def _for_each_leaf(self, space: Space) -> list[int]:
-        """Which of its arrays serves each leaf of the point."""
-        count = itertools.count()
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        def square(leaf: Form) -> Form:
+            shape, axes = leaf.shape or (1,), leaf.axes or (None,)
+            return Form((*shape, shape[-1]), (*axes, axes[-1]), rigid=2, is_loose=False)
 
-        def numbered(_: Array, subtree: PyTree) -> list[int]:
-            return [next(count)] * len(jax.tree.leaves(subtree))
-
-        try:
-            return jax.tree.leaves(jax.tree.map(numbered, self.blocks, space.template))
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"`blocks` must be a pytree like `x0`, {space.describe()}, but got "
-                f"{jax.tree.map(jnp.shape, self.blocks)}."
-            ) from None
+        forms = jax.tree.map(square, space.forms())
+        demand = (
+            f"be a pytree like `x0`, {space.describe()}, with a square matrix for each "
+            "leaf's last axis, or a stack with one for each position on the other axes"
+        )
+        return {"blocks": Fit(forms, demand, list)}
 
     def _fit(self, space: Space) -> AbstractMetric:
-        arrays, tables, blocks, start = jax.tree.leaves(self.blocks), [], [], 0
-        for leaf, i in enumerate(self._for_each_leaf(space)):
-            shape, array = space.shapes[leaf] or (1,), arrays[i]
-            if not (size := math.prod(shape)):
-                continue
-            for axis, own in enumerate(self._labels.leaves[i] if self._labels else ()):
-                wanted = (None, *space.axes_of(leaf))[-1]
-                array = space.matcher.along(array, axis, own, wanted, "blocks")
-            blocks.append(_stack_for(array, shape))
-            entries = np.arange(start, start := start + size)
-            tables.append(Table(entries.reshape(-1, shape[-1]), space.size))
-        return _fit_blocks(tables, blocks, space)
-
-
-def _stack_for(array: Array, shape: tuple[int, ...]) -> Array:
-    """One block for each position of a leaf with this `shape`, or one for all."""
-    square = shape[-1], shape[-1]
-    if array.size == 1 == shape[-1] or array.shape == square:
-        return array.reshape(1, *square)
-    try:
-        if array.shape[-2:] != square:
-            raise ValueError
-        return jnp.broadcast_to(array, (*shape, shape[-1])).reshape(-1, *square)
-    except ValueError:
-        raise ValueError(
-            f"For a leaf of shape {shape}, `blocks` must hold a matrix of shape "
-            f"{square} or a stack of shape {(*shape, shape[-1])}, but got shape "
-            f"{array.shape}. {BATCH_HINT}"
-        ) from None
+        entries = np.split(np.arange(space.size), np.cumsum(space.sizes)[:-1])
+        leaves = [
+            (own.reshape(*shape[:-1], array.shape[-1]), array)
+            for own, shape, array in zip(
+                entries, space.shapes, self.blocks, strict=True
+            )
+            if own.size
+        ]
+        tables, stacks = [], []
+        widths = (array.shape[-1] for _, array in leaves)
+        for batch in batches_of(widths, thresholds.MIN_COPIES):  # traced as one
+            rows, arrays = zip(*(leaves[i] for i in batch), strict=True)
+            width = rows[0].shape[-1]
+            if len(batch) > 1 or arrays[0].size > width**2:
+                pairs = zip(rows, arrays, strict=True)
+                arrays = [jnp.broadcast_to(a, (*own.shape, width)) for own, a in pairs]
+            indices = np.concatenate([own.reshape(-1, width) for own in rows])
+            tables.append(Table(indices, space.size))
+            squares = [a.astype(space.dtype).reshape(-1, width, width) for a in arrays]
+            stacks.append(jnp.concatenate(squares))
+        return _fit_blocks(tables, stacks, space)
 
 
 class SparseBlocks(AbstractGivenMetric):
@@ -230,8 +221,11 @@ class SparseBlocks(AbstractGivenMetric):
                     blocks.reshape(-1, table.width, table.width), "metric"
                 )
 
+    def _matched(self, space: Space) -> "SparseBlocks":
+        space.require_square(self.pattern.shape)
+        return self
+
     def _fit(self, space: Space) -> AbstractMetric:
-        space.require_square(self.pattern.shape, "metric")
         groups = self._groups()
         blocks = [
             jax.ops.segment_sum(
@@ -242,23 +236,80 @@ class SparseBlocks(AbstractGivenMetric):
         return _fit_blocks([table for table, _ in groups], blocks, space)
 
 
-def _as_sparse_blocks(value: Any) -> SparseBlocks | None:
+class SparseEntries(AbstractGivenMetric):
+    """Any other large, sparse matrix. Its `pattern` is known unless it was traced."""
+
+    values: Float[Array, " entries"]
+    indices: tuple[Array, Array] | None
+    pattern: Pattern | None = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def check(self) -> None:
+        from scipy import linalg
+
+        if self.pattern is None or (values := concrete(self.values)) is None:
+            return
+        pattern, places = self.pattern.symmetrised()
+        if band := thin_band(pattern):
+            rows, columns = band[0][pattern.rows], band[0][pattern.columns]
+            sums = np.bincount(places + 1, np.tile(values, 2), rows.size + 1)[1:]
+            lower, is_lower = np.zeros((band[1] + 1, self.shape[0])), rows >= columns
+            lower[(rows - columns)[is_lower], columns[is_lower]] = sums[is_lower]
+            try:
+                linalg.cholesky_banded(lower, lower=True)
+            except linalg.LinAlgError as error:
+                raise ValueError(
+                    f"`metric` must be positive definite, but its {error}."
+                ) from None
+
+    def _matched(self, space: Space) -> "SparseEntries":
+        space.require_square(self.shape)
+        return self
+
+    def _symmetric(self, space: Space) -> Sparse:
+        halves = jnp.tile(space.finite(self.values) / 2, 2)
+        if self.pattern is not None:
+            pattern, places = self.pattern.symmetrised()
+            return Sparse.of(pattern, summed(halves, places, pattern.rows.size))
+        assert self.indices is not None
+        both = jnp.concatenate(self.indices), jnp.concatenate(self.indices[::-1])
+        return Sparse(halves, *both, self.shape)
+
+    def _fit(self, space: Space) -> AbstractMetric:
+        metric, is_definite = SparseMetric.of(self._symmetric(space))
+        space.checks.append(is_definite)
+        return metric
+
+
+def _as_sparse(value: Any) -> SparseBlocks | SparseEntries | None:
+    """`None` if it is better made dense."""
     size = value.shape[0]
     if value.shape != (size, size) or size <= thresholds.SMALL:
         return None
     if not isinstance(matrix := as_matrix(value, "metric"), SparseMatrix):
         return None
-    if (pattern := matrix.visible_pattern()) is None:
-        if size > thresholds.WIDE:
-            warn_of_lost_pattern("metric", "is made dense")
+    pattern, values = matrix.visible_pattern(), matrix.values
+    if pattern is None:
+        if size <= thresholds.WIDE:
+            return None
+        warn_of_lost_pattern("metric", "cannot be factorised as a band")
+        if size <= thresholds.MAX_DENSE:
+            return None
+        return SparseEntries(values, (matrix.rows, matrix.columns), None, matrix.shape)
+    groups, room = linked_groups(pattern), thresholds.THIN_BAND * values.size
+    held = sum(group.size * group.shape[1] for group in groups)
+    is_narrow = groups[-1].shape[1] <= size / thresholds.TALL
+    if is_narrow and held <= max(room, thresholds.SMALL_SPARSE):
+        metric = SparseBlocks(values, pattern)
+    elif size > thresholds.MAX_ACTIVE and room <= size**2:
+        metric = SparseEntries(values, None, pattern, matrix.shape)
+    else:
         return None
-    if linked_groups(pattern)[-1].shape[1] > size / thresholds.TALL:
-        return None
-    (metric := SparseBlocks(matrix.values, pattern)).check()
+    metric.check()
     return metric
 
 
-class KL(eqx.Module):
+class KL(AbstractMatched):
     """The Kullback–Leibler divergence Σ x log(x / x0) − x + x0, as a `metric`.
 
     The result has no negative entry. Onto a simplex it is a softmax, and onto two
@@ -296,8 +347,10 @@ def as_metric(value: Any) -> GivenMetric:
     """Whatever is concrete in it has been checked."""
     if isinstance(value, AbstractGivenMetric | KL):
         return value
-    if is_sparse(value) and (blocks := _as_sparse_blocks(value)) is not None:
-        return blocks
+    if is_sparse(value) and (sparse := _as_sparse(value)) is not None:
+        return sparse
+    if len(shape := getattr(value, "shape", ())) == 2:  # before any copy is made
+        require_room(shape, "`metric` is dense")
     matrix = require_finite(as_array(value, "metric"), "metric")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
@@ -308,11 +361,25 @@ def as_metric(value: Any) -> GivenMetric:
     return matrix
 
 
-def fit_metric(
-    metric: GivenMetric, labels: Labels | None, space: Space
-) -> AbstractMetric | KL:
-    if isinstance(metric, KL):
-        return metric
-    if isinstance(metric, AbstractGivenMetric):
-        return metric._fit(space)
-    return _fit_matrix(space.square(metric, labels, "metric"), space)
+class GivenObjective(AbstractMatched):
+    """The `weights`, `metric` and `linear` of one call."""
+
+    weights: PyTree[Array] | None = like_point_field()
+    metric: GivenMetric | None
+    linear: PyTree[Array] | None = like_point_field()
+    _labels: Spelling = spelling_field()
+
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        return super()._wants(space) | {"metric": space.square()}
+
+    def fitted(self, space: Space, has_core: bool) -> tuple[Any, Any, Any]:
+        """A list by leaf, the metric, and another such list. Each may be `None`."""
+        own, metric = self._matched(space), self.metric
+        if isinstance(metric, SparseEntries) and not has_core:  # they need its root
+            matrix = metric._matched(space)._symmetric(space)
+            metric = _fit_matrix(matrix.dense(space.zero), space)
+        elif isinstance(metric, AbstractGivenMetric):
+            metric = metric._matched(space)._fit(space)
+        elif isinstance(matrix := own.metric, jax.Array):
+            metric = _fit_matrix(matrix, space)
+        return own.weights, metric, own.linear

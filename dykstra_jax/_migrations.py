@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from ._frozen import Frozen, _Structure
 from ._inputs import SparseMatrix
 from ._layer import Projection
+from ._metrics import BlockDiagonal, LowRank
 from ._sets.base import AbstractBuiltInSet
 from ._space import matching
 
@@ -31,8 +32,14 @@ def _open_matrix(matrix: SparseMatrix, state: dict[str, Any]) -> None:
         vars(matrix).update(vars(matrix.remembering()))
 
 
-def _open_layer(layer: Projection, state: dict[str, Any]) -> None:
-    vars(layer).update({"_gaps": (), **state})
+def _open_metric(metric: LowRank | BlockDiagonal, state: dict[str, Any]) -> None:
+    """Its labels used to be stored without the names of their arguments."""
+    labels = state["_labels"]
+    each = labels if isinstance(labels, tuple) else [labels]
+    if each and not isinstance(each[0], tuple):
+        pairs = zip(metric._arguments, each, strict=True)
+        labels = tuple((name, own) for name, own in pairs if own)
+    vars(metric).update(state, _labels=labels)
 
 
 def _example_of(stored: Any) -> PyTree:
@@ -63,7 +70,9 @@ def _open_frozen(frozen: Frozen, state: dict[str, Any]) -> None:
 _READERS = {
     AbstractBuiltInSet: _with_later_fields,
     SparseMatrix: _open_matrix,
-    Projection: _open_layer,
+    Projection: _with_later_fields,
+    LowRank: _open_metric,
+    BlockDiagonal: _open_metric,
     Frozen: _open_frozen,
 }
 for _kind, _reader in _READERS.items():

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
 from ._inputs import as_array
 from ._metrics import KL
-from ._pipeline.entry import constrain_leaves, first_state
+from ._pipeline.entry import constrain_leaves, zero_state
 from ._sets.base import Constraint, members
 from ._solve import as_call, clean_options
 
@@ -38,18 +38,26 @@ def _is_number(leaf: Any) -> bool:
     return (eqx.is_array(leaf) and not is_key) or isinstance(leaf, numbers.Number)
 
 
+def _real(leaf: Any, name: str) -> Array:
+    """A complex leaf keeps its place, so that a set which touches it can be told."""
+    return as_array(leaf.real if jnp.iscomplexobj(leaf) else leaf, name)
+
+
 def _numbers_of(params: Any) -> Any:
     """The parameters as a point: each leaf an array, and none a key or a function."""
-    return jax.tree.map(
-        lambda leaf: as_array(leaf, "params") if _is_number(leaf) else None, params
-    )
+    return jax.tree.map(lambda x: _real(x, "params") if _is_number(x) else None, params)
+
+
+def _is_empty(point: Any) -> bool:
+    """As when optax masks every leaf, or asks for the structure of the state."""
+    return not any(leaf.size for leaf in jax.tree.leaves(point))
 
 
 def _places(steps: list[Any], subtrees: list[Any]) -> list[int | None]:
     """For each leaf of that point, the index of its update, unless it is a constant."""
     return [
         None
-        if step is None or not jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        if step is None or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
         else i
         for i, (step, subtree) in enumerate(zip(steps, subtrees, strict=True))
         for leaf in jax.tree.leaves(subtree)
@@ -67,7 +75,8 @@ def constrain(
 
     It changes only what it must. After `apply_updates`, bounds on single entries hold
     exactly, in the parameters' own dtype. A leaf that is not floating, or whose update
-    is `None`, is a constant: it stays as it is, and bounds on it alone are ignored.
+    is `None`, is a constant: it stays as it is, and bounds on it alone are ignored. A
+    complex leaf keeps its update, and no set may touch it.
 
     Args:
         constraint: A set, or a list of sets to intersect.
@@ -90,32 +99,43 @@ def constrain(
             "point itself. Use `KL()`, or project the logits in the model."
         )
 
+    def no_state(params: Any) -> Array:
+        if _is_empty(point := _numbers_of(params)):
+            return jnp.zeros(0)
+        return zero_state(as_call(point, sets, options))
+
     def init(params: Any) -> ConstrainState:
-        call = as_call(_numbers_of(params), sets, options)
-        return ConstrainState(first_state(call), jnp.zeros((), jnp.int32))
+        like = eqx.filter_eval_shape(no_state, params)
+        given = 0 if options["init"] is None or not like.size else options["init"]
+        state = jnp.full(like.shape, given, like.dtype)
+        return ConstrainState(state, jnp.zeros((), jnp.int32))
 
     def update(
         updates: Any, state: Any, params: Any = None
     ) -> tuple[Any, ConstrainState]:
         if params is None:
             raise ValueError("`constrain` needs `params` in `update`, but got None.")
+        if _is_empty(point := _numbers_of(params)):
+            return updates, state
         steps, structure = jax.tree.flatten(updates, is_leaf=_is_none)
         places = _places(steps, structure.flatten_up_to(params))
-        call = as_call(_numbers_of(params), sets, {**options, "init": state.state})
+        call = as_call(point, sets, {**options, "init": state.state})
+        fixed = tuple(i for i, place in enumerate(places) if place is None)
+        given = [None if i is None else _real(steps[i], "updates") for i in places]
         new, (statuses, status, warm_start) = constrain_leaves(
-            call._replace(
-                fixed=tuple(i for i, place in enumerate(places) if place is None)
-            ),
-            [
-                None if place is None else as_array(steps[place], "updates")
-                for place in places
-            ],
+            call._replace(fixed=fixed), given
         )
         if on_failure == "nan":
             warn_if_known(status)
-        for place, step, own in zip(places, new, statuses, strict=True):
+        leaves = zip(jax.tree.leaves(point), given, strict=True)
+        for place, step, own, inputs in zip(places, new, statuses, leaves, strict=True):
             if place is not None and own is not None:
-                steps[place] = value_of(step, own, on_failure)
+                if jnp.iscomplexobj(steps[place]):
+                    raise TypeError(
+                        "A set touches a complex leaf of `params`, but sets are real. "
+                        "Use `Preimage` to choose the other leaves."
+                    )
+                steps[place] = value_of(step, own, on_failure, inputs)
         warm_start = state.state if warm_start is None else warm_start
         return jax.tree.unflatten(structure, steps), ConstrainState(warm_start, status)
 

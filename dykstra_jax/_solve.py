@@ -19,7 +19,7 @@ from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod
 from ._methods.cyclic import Cyclic
-from ._metrics import as_metric
+from ._metrics import GivenObjective, as_metric
 from ._paths.base import Wanted
 from ._pipeline.eager import run_call
 from ._pipeline.entry import Leaves
@@ -28,6 +28,7 @@ from ._pipeline.whole import Call
 from ._sets.base import AbstractBuiltInSet, Constraint, Point, members
 from ._sets.linear import Box
 from ._solution import History, Solution
+from ._space.arguments import Spelling, lists_among, pieces_as_given, with_even_lists
 from ._space.matching import Labels
 from ._space.patterns import with_patterns
 
@@ -70,14 +71,22 @@ def clean_options(
         "max_steps": None if max_steps is None else as_count(max_steps, "max_steps", 0),
         "init": None if init is None else as_array(init, "init"),
     }
+    options = _with_lists(options, "weights", weights)
     return with_linear(with_metric(options, metric), linear)
+
+
+def _with_lists(options: dict[str, Any], name: str, given: Any) -> dict[str, Any]:
+    others = {k: v for k, v in options.get("lists", {}).items() if k[0] != name}
+    lists = lists_among(pieces_as_given(options[name], given), name)
+    return options | {"lists": others | lists}
 
 
 def with_linear(options: dict[str, Any], linear: Any) -> dict[str, Any]:
     if linear is None:
         return options
     checked = require_finite(as_tree(linear, "linear"), "linear")
-    return options | {"linear": checked, "linear_labels": Labels.of(linear)}
+    options = options | {"linear": checked, "linear_labels": Labels.of(linear)}
+    return _with_lists(options, "linear", linear)
 
 
 def with_metric(options: dict[str, Any], metric: Any) -> dict[str, Any]:
@@ -91,14 +100,32 @@ def with_metric(options: dict[str, Any], metric: Any) -> dict[str, Any]:
     return options | {"metric": as_metric(metric), "metric_labels": Labels.of(metric)}
 
 
+def _objective(options: dict[str, Any]) -> GivenObjective:
+    """The keys of the `options` are those that stored layers hold."""
+    keys = {
+        "weights": "weight_labels",
+        "metric": "metric_labels",
+        "linear": "linear_labels",
+    }
+    labels = [(name, options[key]) for name, key in keys.items() if options.get(key)]
+    return GivenObjective(
+        *map(options.get, keys), Spelling.of(labels, options["lists"])
+    )
+
+
 def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
     takes_bands = not options["method"]._keeps_sets_apart
     point, sets = _as_point(x0), with_patterns(members(constraint), takes_bands)
+    objective = _objective(options)
     if len(jax.tree.leaves(point)) > 1:
+        sets, objective = with_even_lists((sets, objective))
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
     lone = any(own._may_have_lone_rows() for own in sets)
     hints = Hints(lone, any(own._may_have_offsets() for own in sets))
-    return Call(point, sets, labels=Labels.of(x0), hints=hints, **options)
+    limits = (options[name] for name in ("tol", "max_steps", "init"))
+    return Call(
+        point, sets, options["method"], objective, *limits, Labels.of(x0), hints=hints
+    )
 
 
 def _like(point: Point, leaves: Leaves) -> Point:

@@ -9,7 +9,7 @@ import dykstra_jax as dj
 
 ROWS = np.random.default_rng(0).normal(size=(9, 6))
 SLOPES = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(89, 90))
-SMOOTH = sp.csr_array(sp.eye_array(90) + SLOPES.T @ SLOPES)
+SMOOTH = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(300, 300))
 
 
 def _plan(x, top):
@@ -55,7 +55,7 @@ PROBLEMS = {
         {},
     ),
     "sparse metric": lambda x, top: (
-        jnp.repeat(x, 15),
+        jnp.repeat(x, 50),
         dj.Box(lower=0) & dj.Box(upper=top),
         {"metric": SMOOTH},
     ),

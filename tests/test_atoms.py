@@ -14,7 +14,7 @@ from dykstra_jax._solve import as_call, clean_options
 def stack_of(case, x, parameters):
     call = as_call(x, case.build(*parameters), clean_options())
     space = call.space()
-    return Stack(tuple(block for own in call.sets for block in own._lower(space)))
+    return Stack(tuple(block for own in call.sets for block in own._lowered(space)))
 
 
 def draw(case, rng):

@@ -22,7 +22,6 @@ import dykstra_jax as dj
 from dykstra_jax._linalg.pattern import Pattern
 from dykstra_jax._linalg.structured_metrics import BlockMetric
 from dykstra_jax._linalg.tiling import tile
-from dykstra_jax._metrics import as_metric, fit_metric
 from dykstra_jax._solve import as_call, clean_options
 
 STEPS = 20
@@ -166,8 +165,8 @@ def test_a_sparse_metric_keeps_its_blocks(method, rng):
             x0, sets, metric=matrix, linear=linear, method=METHODS[method]
         )
 
-    space = as_call(x0, [], clean_options()).space()
-    assert isinstance(fit_metric(as_metric(matrix), None, space), BlockMetric)
+    call = as_call(x0, [], clean_options(metric=matrix))
+    assert isinstance(call.objective.fitted(call.space(), True)[1], BlockMetric)
     expected = cvxpy_projection(
         x0,
         lambda x: [cp.abs(x) <= 1, cp.sum(x) == 3, linear @ x],

@@ -1,5 +1,8 @@
 """Every size at which one way of working gives way to another."""
 
+# What is refused
+MAX_ORDER = 10_000  # of a dense matrix that is factorised, or made from a sparse one
+
 # Rewriting
 FEW_ROWS = 16  # conjugate gradients need a step for each that a preconditioner lacks
 MIN_COPIES = 3  # of two like sets, one is better kept and projected onto exactly
@@ -27,6 +30,7 @@ MAX_DENSE = 2048  # the largest order of a matrix that is factorised for one exa
 MAX_GRAM = 1024  # the same for a Gram matrix, which every step multiplies by
 MAX_BORDER = 1024  # the same for the rows beside a band, such as a metric's factors
 MAX_HELD = 2**26  # the most entries of a matrix that a method holds as a whole
+METRIC_BAND = 2**21  # the same for a sparse metric's band, which has many copies
 MAX_HESSIAN_ROWS = 2**22  # the same for rows that each entropic step multiplies out
 MAX_UNASKED_BOUND = 2**18  # the same for Perkins's bound, where nobody asked for it
 TALL = 8  # with this many rows for each column, few of the rows can be active

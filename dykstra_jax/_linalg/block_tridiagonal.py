@@ -4,6 +4,7 @@ The chain is cut into pieces, each ending in a separator. All pieces are elimina
 once, which leaves a short chain of separators. With √N pieces, that takes 2√N steps.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._constants import thresholds
 from .._runtime.arrays import Vector, matmul
 from .._runtime.loops import scan
 from .indexing import Indices, summed
@@ -117,6 +119,11 @@ def band_blocks(
     places = (is_above * size + rows) * width + columns % width
     blocks = summed(terms, np.where(is_above < 0, -1, places), sides * size * width)
     return blocks.reshape(sides, length, width, width)
+
+
+def pieces_of(length: int, width: int) -> int:
+    """They triple the arithmetic, which pays only where the chain is long."""
+    return math.isqrt(length) if length > max(thresholds.SHORT_CHAIN, 2 * width) else 1
 
 
 def chain_cholesky(diagonal: Blocks, above: Blocks, pieces: int) -> LinearMap:

@@ -50,6 +50,10 @@ class AbstractMetric(eqx.Module):
     def shrinkage(self) -> Scalar | float:
         """A length of this much in y changes no entry of x by more than one."""
 
+    def length(self, x: Vector) -> Scalar:
+        """√(xᵀ M x)."""
+        return norm(self.whiten(x))
+
     @property
     def stiffness(self) -> Array | float:
         """The diagonal of M."""

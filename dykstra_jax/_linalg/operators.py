@@ -26,6 +26,7 @@ from .._runtime.sharding import vary_together
 from .factor import materialise
 from .indexing import on_device
 from .krylov import largest_eigenvalue
+from .limits import require_room
 from .pattern import Pattern
 
 
@@ -78,6 +79,7 @@ class AbstractOperator(eqx.Module):
 
     def dense(self, like: Array) -> Matrix:
         rows, columns = self.shape
+        require_room(self.shape, "The rows of a set would have to be made dense")
         if rows < columns:
             return materialise(self.adjoint, rows, like).T
         return materialise(self.apply, columns, like)
@@ -296,6 +298,10 @@ class Sparse(AbstractOperator):
     def cost(self) -> int:
         return 32 * self.values.size
 
+    @property
+    def diagonal(self) -> Vector:
+        return self._sum_by(0, jnp.where(self.rows == self.columns, self.values, 0))
+
     def _sum_by(self, axis: int, terms: Vector) -> Vector:
         indices = (self.rows, self.columns)[axis]
         return jax.ops.segment_sum(terms, indices, self.size[axis])
@@ -311,6 +317,7 @@ class Sparse(AbstractOperator):
         return self._sum_by(1, self.values * self._spread(0, y))
 
     def dense(self, like: Array) -> Matrix:
+        require_room(self.size, "A sparse matrix would have to be made dense")
         zeros = jnp.zeros(self.size, like.dtype)
         return zeros.at[self.rows, self.columns].add(self.values, mode="drop")
 
@@ -321,7 +328,7 @@ class Sparse(AbstractOperator):
         return sizes * jnp.sqrt(self._sum_by(0, shares**2))
 
     def weighted_squares(self, weights: Vector) -> Vector:
-        return self._with_values(self.values**2).apply(weights)
+        return self.with_values(self.values**2).apply(weights)
 
     def touched(self, rows: Mask, like: Array) -> Mask:
         chosen = self._spread(0, rows.astype(like.dtype))
@@ -334,14 +341,14 @@ class Sparse(AbstractOperator):
     def gram_diagonal(self, weights: Vector) -> Vector:
         return self._sum_by(1, self.values**2 * self._spread(0, weights))
 
-    def _with_values(self, values: Vector) -> AbstractOperator:
+    def with_values(self, values: Vector) -> "Sparse":
         return dataclasses.replace(self, values=values)
 
     def scale_rows(self, factors: Vector) -> AbstractOperator:
-        return self._with_values(self.values * self._spread(0, factors))
+        return self.with_values(self.values * self._spread(0, factors))
 
     def scale_columns(self, factors: Vector) -> AbstractOperator:
-        return self._with_values(self.values * self._spread(1, factors))
+        return self.with_values(self.values * self._spread(1, factors))
 
 
 class LinearPart(AbstractOperator):

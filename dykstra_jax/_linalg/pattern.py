@@ -61,6 +61,22 @@ class Pattern:
     def row_counts(self) -> Indices:
         return np.bincount(self.rows[self.is_in_range], minlength=self.shape[0])
 
+    @functools.lru_cache(maxsize=32)  # noqa: B019
+    def symmetrised(self) -> tuple["Pattern", Indices]:
+        """With each entry's mirror image and a whole diagonal, each listed once.
+
+        Returns:
+            That, and the place in it of each entry and then of each image, or −1.
+        """
+        size, rows, columns = self.shape[0], self.rows, self.columns.astype(int)
+        is_in = np.tile(self.is_in_range, 2)
+        codes = np.concatenate(
+            [rows.astype(int) * size + columns, columns * size + rows]
+        )
+        distinct = np.union1d(codes[is_in], np.arange(size) * (size + 1))
+        places = np.where(is_in, np.searchsorted(distinct, codes), -1)
+        return Pattern(distinct // size, distinct % size, self.shape), places
+
     def incidence(self) -> "csr_array":
         from scipy.sparse import csr_array
 
@@ -78,6 +94,13 @@ def narrowest_order(graph: "csr_array") -> tuple[Indices, int]:
     ranks = [np.argsort(order) for order in orders]
     widths = [int(np.max(rank[first] - rank[second])) for rank in ranks]
     return orders[np.argmin(widths)], min(widths)
+
+
+@functools.lru_cache(maxsize=32)
+def band_of(symmetric: Pattern) -> tuple[Indices, int]:
+    """Each unknown's place in the narrowest order, and the bandwidth."""
+    order, width = narrowest_order(symmetric.incidence())
+    return np.argsort(order), width
 
 
 @functools.lru_cache(maxsize=32)

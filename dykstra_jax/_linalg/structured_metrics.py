@@ -23,6 +23,7 @@ from .blockwise import OnGroups
 from .factor import moving_inverse, moving_roots
 from .metric import AbstractCoupledMetric, FullMetric, root_of
 from .operators import AbstractOperator, Composed, UpdatedDiagonal
+from .sparse_metric import SparseMetric
 from .table import Table
 
 
@@ -169,4 +170,4 @@ class LowRankMetric(AbstractCoupledMetric, AbstractRounded):
         return condition > max_condition(condition)
 
 
-StructuredMetric = BlockMetric | LowRankMetric
+StructuredMetric = BlockMetric | LowRankMetric | SparseMetric

@@ -1,6 +1,8 @@
 """From the user's point and sets to independent parts: flat vectors with blocks."""
 
+import collections
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,7 +15,6 @@ from jaxtyping import Array, PyTree
 from .._atoms.exponential import is_live, safe_exp
 from .._atoms.interval import Interval
 from .._linalg.metric import (
-    AbstractCoupledMetric,
     AbstractMetric,
     Euclidean,
     Weights,
@@ -81,6 +82,12 @@ class Placed(NamedTuple):
     leaves: tuple[int, ...]
     segments: list[Segment]
 
+    def state_from(self, runs: dict[Segment, Vector], like: Vector) -> Vector:
+        """Its multipliers. Those that hold fixed leaves come last, unstored."""
+        assert not isinstance(self.part, BoxPart)
+        own = concatenate([runs[segment] for segment in self.segments], like)
+        return jnp.pad(own, (0, self.part.stack.rows - own.size))
+
 
 class Lowered(NamedTuple):
     parts: list[Placed]
@@ -92,13 +99,6 @@ class Lowered(NamedTuple):
 
     def runs(self, state: Vector) -> dict[Segment, Vector]:
         return dict(zip(self.lengths, split(state, self.lengths.values()), strict=True))
-
-    def state_of(self, placed: Placed, state: Vector) -> Vector:
-        """A part's multipliers. Those that hold fixed leaves come last, unstored."""
-        assert not isinstance(placed.part, BoxPart)
-        runs = self.runs(state)
-        own = concatenate([runs[segment] for segment in placed.segments], state)
-        return jnp.pad(own, (0, placed.part.stack.rows - own.size))
 
 
 def lower(
@@ -136,7 +136,7 @@ def lower(
             call.lengths.update({(index, i): int(n) for i, n in enumerate(sizes)})
         elif term.is_ignored:  # its multipliers keep their place in the state
             blocks = eqx.filter_eval_shape(
-                lambda t=term: t.set._lower(t.space.unchecked())
+                lambda t=term: t.set._lowered(t.space.unchecked())
             )
             call.lengths.update({(index, j): b.rows for j, b in enumerate(blocks)})
     metric = objective.metric
@@ -146,7 +146,14 @@ def lower(
     if objective.linear is not None or (isinstance(metric, KL) and metric.logits):
         placed = {*fixed, *(leaf for leaves in groups for leaf in leaves)}
         groups += [(i,) for i, x in enumerate(call.point) if x.size and i not in placed]
-    parts = [call.place(leaves) for leaves in groups]
+    readers = collections.defaultdict(list)
+    for index, term in enumerate(terms):
+        for leaf in term.reads:
+            readers[leaf].append(index)
+    parts = [
+        call.place(leaves, sorted({i for leaf in leaves for i in readers[leaf]}))
+        for leaves in groups
+    ]
     return Lowered(parts, dict(sorted(call.lengths.items())))
 
 
@@ -167,8 +174,8 @@ class _Call(NamedTuple):
     fixed: tuple[int, ...]
     lengths: dict[Segment, int]
 
-    def place(self, leaves: tuple[int, ...]) -> Placed:
-        own = [i for i, term in enumerate(self.terms) if set(term.reads) & set(leaves)]
+    def place(self, leaves: tuple[int, ...], own: list[int]) -> Placed:
+        """`own` lists the terms that read these leaves."""
         space = self.space.unchecked().holding([self.point[i] for i in leaves])
         clips, are_boxes = self.lowering.clips, all(self.terms[i].limits for i in own)
         can_clip = bool(own) and (clips is None or len(own) <= clips)
@@ -204,7 +211,7 @@ class _Call(NamedTuple):
     ) -> tuple[Stack, list[Segment]]:
         """The blocks, and one more that holds any fixed leaves in place."""
         if held := [leaf for leaf in leaves if leaf in self.fixed]:
-            picks = self._selection(held, leaves)
+            picks = _picking(held, self._runs(leaves))
             values = picks.apply(x0)
             pairs = [*pairs, (Block(picks, Interval(values, values)), [])]
         stack = Stack(tuple(block for block, _ in pairs if block.rows))
@@ -244,7 +251,7 @@ class _Call(NamedTuple):
         x0, boxes, segments = space.finite(self.point[leaf]), [], []
         for index in own:
             term = self.terms[index]
-            position = term.leaves.index(leaf)
+            position = term.leaves[leaf]
             assert term.limits is not None
             bounds = space.interval(*term.limits[position])
             boxes.append(bounds.map(lambda b: b.reshape(x0.shape) if b.ndim else b))
@@ -260,16 +267,12 @@ class _Call(NamedTuple):
     def _space_of(self, term: Term, part: Space) -> Space:
         return dataclasses.replace(term.space, checks=part.checks)
 
-    def _selection(
-        self, chosen: list[int], leaves: tuple[int, ...]
-    ) -> AbstractOperator:
-        """Takes the vector of a part with these `leaves` to that of the `chosen`."""
-        ends = np.cumsum([self.point[leaf].size for leaf in leaves])
-        if tuple(chosen) == leaves:
-            return Identity(int(ends[-1]))
-        runs = dict(zip(leaves, np.split(np.arange(ends[-1]), ends), strict=False))
-        indices = np.concatenate([runs[leaf] for leaf in chosen])
-        return selection(Table(indices[:, None], int(ends[-1])))
+    def _runs(self, leaves: tuple[int, ...]) -> dict[int, range]:
+        """Where each leaf lies in the vector of its part."""
+        ends = itertools.accumulate((self.point[i].size for i in leaves), initial=0)
+        return dict(
+            zip(leaves, itertools.starmap(range, itertools.pairwise(ends)), strict=True)
+        )
 
     def _copies(self, own: list[int]) -> list[list[int]]:
         """The terms, with enough like ones on the same leaves gathered in a list."""
@@ -279,7 +282,8 @@ class _Call(NamedTuple):
             has_arrays = any(map(eqx.is_array, jax.tree.leaves(term.set)))
             if least is None or not has_arrays or _is_stored_by_leaf(term):
                 return object()
-            return signature((term.set, term.space.template)), term.leaves
+            seen = jax.tree.structure(term.space.template), tuple(term.space.shapes)
+            return signature(term.set), seen, tuple(term.leaves), term.space.unread
 
         batches = batches_of((key(self.terms[i]) for i in own), least or 1)
         return [[own[i] for i in batch] for batch in batches]
@@ -287,10 +291,11 @@ class _Call(NamedTuple):
     def _blocks(
         self, own: list[int], leaves: tuple[int, ...], space: Space
     ) -> Iterator[tuple[Block, list[Segment]]]:
+        runs = self._runs(leaves)
         for group in self._copies(own):
             term = self.terms[group[0]]
-            chosen = [leaf for leaf in term.reads if leaf in leaves]
-            positions = [term.leaves.index(leaf) for leaf in chosen]
+            chosen = [leaf for leaf in term.reads if leaf in runs]
+            positions = [term.leaves[leaf] for leaf in chosen]
             if term.limits is not None:
                 seen = jax.tree.leaves(term.space.template)
                 inner = space.holding([seen[i] for i in positions])
@@ -299,7 +304,7 @@ class _Call(NamedTuple):
                 blocks = _lower_all(
                     [self.terms[i].set for i in group], self._space_of(term, space)
                 )
-            picks = self._selection(chosen, leaves)
+            picks = _picking(chosen, runs)
             for j, block in enumerate(blocks):
                 if _is_stored_by_leaf(term):
                     segments = [(group[0], i) for i in positions]
@@ -309,6 +314,15 @@ class _Call(NamedTuple):
                         dict.fromkeys(segments, block.rows // len(group))
                     )
                 yield pull_back(block, picks), segments
+
+
+def _picking(chosen: list[int], runs: dict[int, range]) -> AbstractOperator:
+    """Takes the vector of a part to that of its `chosen` leaves."""
+    size = next(reversed(runs.values())).stop
+    if len(chosen) == len(runs) and chosen == [*runs]:
+        return Identity(size)
+    indices = np.concatenate([np.arange(runs[i].start, runs[i].stop) for i in chosen])
+    return selection(Table(indices[:, None], size))
 
 
 def _names(constraint: AbstractSet) -> list[str]:
@@ -329,22 +343,21 @@ def _polar_under(metric: AbstractMetric, polar: Block, like: Vector) -> Block:
     """Under the inner product M, the polar of cone(V) is {V M x ≤ 0}."""
     if isinstance(metric, Weights):
         return Block(polar.operator.scale_columns(metric.root**2), polar.atom)
-    if isinstance(metric, AbstractCoupledMetric):
-        rows = jax.vmap(metric.force)(polar.operator.dense(like))
-        return Block(Dense(rows), polar.atom)
-    return polar
+    if isinstance(metric, Euclidean):
+        return polar
+    return Block(Dense(jax.vmap(metric.force)(polar.operator.dense(like))), polar.atom)
 
 
 def _lower_all(copies: list[AbstractSet], space: Space) -> list[Block]:
     """Like sets are traced once, under `vmap`."""
     if len(copies) == 1:
-        return copies[0]._lower(space)
+        return copies[0]._lowered(space)
 
     def lower_one(member: AbstractSet) -> tuple[list[Block], Flag]:
         own = space.unchecked()
         blocks = [
             Block(densify_if_small(b.operator, own.zero), b.atom)
-            for b in member._lower(own)
+            for b in member._lowered(own)
         ]
         shapes.extend(block.operator.shape for block in blocks)
         return blocks, own.is_valid

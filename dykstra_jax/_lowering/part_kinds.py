@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._atoms.base import Transformed
 from .._atoms.interval import Interval, at_most
-from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, Euclidean
+from .._linalg.metric import AbstractMetric, Euclidean, Weights
 from .._linalg.operators import AbstractOperator, Identity
 from .._linalg.structured_metrics import StructuredMetric
 from .._problem.blocks import Block, Stack
@@ -55,7 +55,7 @@ class FlatPart(eqx.Module):
 
     @property
     def has_curvature(self) -> bool:
-        return self.keeps_metric or isinstance(self.metric, AbstractCoupledMetric)
+        return self.keeps_metric or not isinstance(self.metric, Euclidean | Weights)
 
     @property
     def frame(self) -> AbstractMetric:

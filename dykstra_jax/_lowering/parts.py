@@ -1,13 +1,14 @@
 """Finding the leaves that each set reads. Sets that share none are solved apart."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxtyping import Array
 
 from .._sets.base import AbstractEntrywiseSet, AbstractSet, members
-from .._sets.building import Preimage
+from .._sets.building import Preimage, leaves_read, read_together
+from .._sets.soft import Soft
 from .._space.space import Space
 
 
@@ -16,77 +17,65 @@ class Term(NamedTuple):
 
     Attributes:
         space: The point as the set sees it.
-        leaves: For each leaf of that point, its index among the leaves of `x0`.
-        limits: For an entrywise set, the bounds on each of those leaves.
+        leaves: For the index of a leaf of `x0`, its place among those of that point.
+        reads: The leaves of `x0` that it constrains.
+        limits: For an entrywise set, the bounds on each leaf of that point.
         is_ignored: Whether it reads nothing but constants.
     """
 
     set: AbstractSet
     space: Space
-    leaves: tuple[int, ...]
+    leaves: dict[int, int]
+    reads: list[int]
     limits: list[tuple[Array, Array]] | None = None
     is_ignored: bool = False
 
-    @property
-    def reads(self) -> list[int]:
-        """The leaves of `x0` that it constrains."""
-        skipped = range(len(self.leaves)) if self.is_ignored else self.space.unread
-        return [leaf for i, leaf in enumerate(self.leaves) if i not in skipped]
-
-    def given(self, fixed: tuple[int, ...]) -> "Term":
+    def given(self, fixed: frozenset[int]) -> "Term":
         """Without what it demands of the `fixed` leaves alone."""
-        if self.limits is None:
-            return self._replace(is_ignored=set(self.reads) <= set(fixed))
-        unread = {
-            *self.space.unread,
-            *(i for i, leaf in enumerate(self.leaves) if leaf in fixed),
-        }
-        return self._replace(
-            space=dataclasses.replace(self.space, unread=tuple(sorted(unread)))
-        )
+        moving = [leaf for leaf in self.reads if leaf not in fixed]
+        if self.limits is not None:
+            return self._replace(reads=moving)
+        return self if moving else self._replace(reads=[], is_ignored=True)
 
 
 def find_terms(
     sets: tuple[AbstractSet, ...], space: Space, fixed: tuple[int, ...]
 ) -> list[Term]:
-    leaves = tuple(range(len(space.shapes)))
-    return [
-        term.given(fixed) for member in sets for term in _terms(member, space, leaves)
-    ]
+    terms, constants = _terms(sets, space, range(len(space.shapes))), frozenset(fixed)
+    return [term.given(constants) for term in terms]
 
 
 def _terms(
-    member: AbstractSet, space: Space, leaves: tuple[int, ...]
+    sets: tuple[AbstractSet, ...], space: Space, leaves: Sequence[int]
 ) -> Iterator[Term]:
-    if (pieces := member._pieces()) is not None:
-        for piece in pieces:
-            yield from _terms(piece, space, leaves)
-        return
-    member = member._aligned(space)
-    if isinstance(member, Preimage):
-        image, readings = member._read(space)
-        picked = {reading.whole: None for reading in readings}
-        if picked and None not in picked and len(picked) == len(readings):
-            indices = [i for i in picked if i is not None]
-            own = tuple(leaves[i] for i in indices)
-            # A leaf keeps its labels unless it is reshaped.
-            pairs = zip(indices, image.shapes, strict=True)
-            axes = tuple(
-                space.axes_of(i) if space.shapes[i] == shape else ()
-                for i, shape in pairs
-            )
-            image = image.holding(image.template, axes=axes)
-            for inner in members(member.set):
-                yield from _terms(inner, image, own)
-            return
-    limits, everything = None, set(range(len(leaves)))
-    if isinstance(member, AbstractEntrywiseSet):
-        limits = member._limits(space)
-        reads = {i for i in everything if not all(type(b) is float for b in limits[i])}
-    else:
-        reads = (len(leaves) > 1 and member._reads(space)) or everything
-    unread = tuple(sorted(everything - reads))
-    yield Term(member, dataclasses.replace(space, unread=unread), leaves, limits)
+    pieces = [piece for member in sets for piece in member._pieces()]
+    hard = [own.set if isinstance(own, Soft) else own for own in pieces]
+    preimages = [own for own in hard if isinstance(own, Preimage)]
+    found = iter(read_together(preimages, space) if preimages else [])
+    places, everything = (
+        {leaf: i for i, leaf in enumerate(leaves)},
+        frozenset(range(len(leaves))),
+    )
+    for member, inner in zip(pieces, hard, strict=True):
+        limits = None
+        if isinstance(inner, Preimage):
+            image, readings = next(found)
+            picked = [own.whole for own in readings if own.whole is not None]
+            if member is inner and 0 < len(set(picked)) == len(readings):
+                yield from _terms(
+                    members(inner.set), image, [leaves[i] for i in picked]
+                )
+                continue
+            reads = leaves_read(readings) or everything
+        elif isinstance(member, AbstractEntrywiseSet):
+            limits = member._matched(space)._limits(space)
+            reads = {
+                i for i in everything if any(type(b) is not float for b in limits[i])
+            }
+        else:
+            reads = (len(leaves) > 1 and member._reads(space)) or everything
+        own = dataclasses.replace(space, unread=everything - reads)
+        yield Term(member, own, places, [leaves[i] for i in sorted(reads)], limits)
 
 
 def linked_leaves(terms: list[Term]) -> list[tuple[int, ...]]:
@@ -95,11 +84,13 @@ def linked_leaves(terms: list[Term]) -> list[tuple[int, ...]]:
     links += [
         [leaf] for term in terms if term.limits is not None for leaf in term.reads
     ]
-    parts: list[dict[int, None]] = []
-    for link in links:
-        joined = [part for part in parts if not part.keys().isdisjoint(link)]
-        parts = [part for part in parts if part not in joined]
-        parts.append(
-            dict.fromkeys([*(leaf for part in joined for leaf in part), *link])
-        )
-    return sorted(map(tuple, parts))
+    parts: dict[int, list[int]] = {}  # by the last link that joined it
+    part_of: dict[int, int] = {}
+    for number, link in enumerate(links):
+        if len(link) == 1 and link[0] in part_of:
+            continue
+        joined = sorted({part_of[leaf] for leaf in link if leaf in part_of})
+        earlier = [leaf for own in joined for leaf in parts.pop(own)]
+        parts[number] = list(dict.fromkeys([*earlier, *link]))
+        part_of.update(dict.fromkeys(parts[number], number))
+    return sorted(map(tuple, parts.values()))

@@ -97,20 +97,13 @@ def constrain_leaves(
     return _by_leaf(run, (call, updates), jax.tree.leaves(call.x0))
 
 
-def first_state(call: Call) -> Vector:
-    """`call.init`, or zeros, as the `state` of this call."""
+@eqx.filter_jit
+def zero_state(call: Call) -> Vector:
+    """Zeros, as the `state` of this call."""
 
     def run(call: Call) -> tuple[None, Vector]:
         space = call.space()
-        return None, jnp.zeros(
-            call.lower(space, call.request(space, Wanted.VALUE)).rows, space.dtype
-        )
+        rows = call.lower(space, call.request(space, Wanted.VALUE)).rows
+        return None, jnp.zeros(rows, space.dtype)
 
-    like = eqx.filter_eval_shape(
-        lambda call: with_automatic_sharding(run, call, None)[1], call
-    )
-    return (
-        jnp.zeros(like.shape, like.dtype)
-        if call.init is None
-        else call.init.astype(like.dtype)
-    )
+    return with_automatic_sharding(run, call, None)[1]

@@ -11,6 +11,7 @@ from .._paths.active_set import ActiveSet
 from .._paths.base import AbstractPath, Found, Pull, Request, Wanted
 from .._paths.closed_form import ClosedForm
 from .._paths.iterating import Iteration
+from .._plan.fallbacks import warn_of_hidden_rows
 from .._plan.path import ActiveSetPlan, Route, fits_one_kernel, plan_route
 from .._plan.rewrites import plan_lowering
 from .._problem.verdict import has_status
@@ -70,6 +71,8 @@ def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer
     simplified = simplify(part, lowering, request.tol)
     part, bystanders = simplified.part, simplified.bystanders
     request.method._check(simplified.given, part.x0)
+    if request.needs.has_core:
+        warn_of_hidden_rows(simplified.plain.stack)
     found, pull, x = _solve(simplified, request, lowering, state)
     alone = constant(part.x0)
     alone = alone if bystanders.box is None else bystanders.box.nearest(alone)

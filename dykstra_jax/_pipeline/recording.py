@@ -13,7 +13,7 @@ from .._plan.iteration import plan_iteration
 from .._plan.rewrites import plan_lowering
 from .._problem.blocks import Problem
 from .._problem.scale import Scale, Tolerance
-from .._runtime.arrays import constant, max_abs
+from .._runtime.arrays import constant, max_abs, norm
 from .._runtime.sharding import with_automatic_sharding
 from .._solution import History
 from .report import cone_distance_bound
@@ -36,7 +36,7 @@ def _record(part: FlatPart, request: Request, steps: int) -> History:
         zeros = jnp.zeros(steps, part.x0.dtype)
         record = History(jnp.tile(part.x0, (steps, 1)), zeros, zeros, zeros)
     if part.is_polar:
-        bounds = jax.vmap(cone_distance_bound)(record.value, record.error_bound)
+        bounds = cone_distance_bound(norm(record.value), record.error_bound)
         values = part.x0[None, :] - record.value
         record = History(values, record.increment_change, bounds, record.error_bound)
     # Lowering stands in for what it finds invalid or empty, so those rows mean nothing.

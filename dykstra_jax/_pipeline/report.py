@@ -8,14 +8,14 @@ from .._paths.base import Found, Pull, Request
 from .._problem.blocks import Problem
 from .._problem.scale import Scale
 from .._problem.verdict import has_status
-from .._runtime.arrays import Scalar, Vector, constant, inner, norm
+from .._runtime.arrays import Scalar, constant, inner
 from .._solution import Status
 from .answer import Report
 
 
-def cone_distance_bound(polar: Vector, error: Scalar) -> Scalar:
-    """The distance to a cone is the norm of the projection onto its polar."""
-    return jnp.maximum(norm(polar) - error, 0) ** 2
+def cone_distance_bound(length: Scalar, error: Scalar) -> Scalar:
+    """The distance to a cone is the `length` of the projection onto its polar."""
+    return jnp.maximum(length - error, 0) ** 2
 
 
 def report(
@@ -24,8 +24,10 @@ def report(
     part, given = constant((simplified.part, simplified.given))
     x, whiten, shrinkage = found.x, part.metric.whiten, part.metric.shrinkage
     converged = has_status(found.status, Status.CONVERGED)
-    shift, error = whiten(part.x0 - x), jnp.array(jnp.inf, x.dtype)
-    distance = inner(shift, shift) + 2 * given.soft_cost(given.apply(x))
+    shift, error = part.x0 - x, jnp.array(jnp.inf, x.dtype)
+    distance = inner(shift, part.metric.force(shift)) + 2 * given.soft_cost(
+        given.apply(x)
+    )
     least = 0
     if part.linear is not None:
         distance += 2 * inner(part.linear, x)
@@ -51,7 +53,7 @@ def report(
         scale = Scale(pull.x0_size).of(part.x0 - x)
         likely = jnp.where(converged, 100 * request.tol * scale, jnp.inf)
         distance = cone_distance_bound(
-            whiten(x), shrinkage * jnp.minimum(likely, error)
+            part.metric.length(x), shrinkage * jnp.minimum(likely, error)
         )
     if part.offset is not None:
         distance += part.offset

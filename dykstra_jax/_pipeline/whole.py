@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .._lowering.lower import Lowered, Objective, Placed, lower
 from .._lowering.part_kinds import BoxPart, EntropicPart, Hints, Part
 from .._methods.base import AbstractMethod
-from .._metrics import KL, GivenMetric, fit_metric
+from .._metrics import KL, GivenObjective
 from .._paths.base import Request, Wanted
 from .._paths.polar import project_on_polar
 from .._plan.entropic import ENTROPIC_LOWERING
@@ -22,6 +22,7 @@ from .._runtime.arrays import Vector, concatenate, constant, split, stacked
 from .._runtime.sharding import vary_together, whole_on_each_device
 from .._sets.base import AbstractSet
 from .._solution import Solution, Status
+from .._space.forms import SCALAR, Written, matched
 from .._space.matching import Labels
 from .._space.space import Space
 from .answer import Answer
@@ -38,17 +39,12 @@ class Call(NamedTuple):
     x0: PyTree[Array]
     sets: tuple[AbstractSet, ...]
     method: AbstractMethod
-    weights: PyTree[Array] | None = None
+    objective: GivenObjective
     tol: Array | None = None
     max_steps: int | None = None
     init: Array | None = None
-    weight_labels: Labels | None = None
     labels: Labels | None = None  # of `x0`
     fixed: tuple[int, ...] = ()
-    metric: GivenMetric | None = None
-    metric_labels: Labels | None = None
-    linear: PyTree[Array] | None = None
-    linear_labels: Labels | None = None
     hints: Hints = Hints()
 
     def space(self) -> Space:
@@ -63,25 +59,16 @@ class Call(NamedTuple):
         if self.tol is None:
             tol = jnp.asarray(self.method._default_tol(space.zero), space.dtype)
         else:
-            tol = space.positive(space.scalar(self.tol, "tol"))
+            tol = space.positive(
+                matched(Written(self.tol), SCALAR, "tol", space.matcher)
+            )
         return Request(
             self.method, constant(tol), self.tol is None, self.max_steps, wanted
         )
 
     def lower(self, space: Space, request: Request) -> Lowered:
-        def by_leaf(tree: PyTree, labels: Labels | None, name: str) -> list | None:
-            if tree is None:
-                return None
-            return space.like_leaves(space.aligned(tree, labels, name), name)
-
-        objective = Objective(
-            by_leaf(self.weights, self.weight_labels, "weights"),
-            None
-            if self.metric is None
-            else fit_metric(self.metric, self.metric_labels, space),
-            by_leaf(self.linear, self.linear_labels, "linear"),
-        )
-        is_entropic = isinstance(self.metric, KL)
+        objective = Objective(*self.objective.fitted(space, request.needs.has_core))
+        is_entropic = isinstance(objective.metric, KL)
         lowering = ENTROPIC_LOWERING if is_entropic else plan_lowering(request.needs)
         lowering = lowering._replace(hints=self.hints)
         lowered = lower(self.x0, self.sets, space, lowering, objective, self.fixed)
@@ -107,10 +94,12 @@ def _solve_part(part: Part, request: Request, state: Vector | None) -> Answer:
 def _solve_parts(
     lowered: Lowered, request: Request, init: Vector | None
 ) -> list[Answer]:
+    runs = functools.cache(lambda: lowered.runs(init))
+
     def problem(placed: Placed) -> tuple[Part, Vector | None]:
         if init is None or isinstance(placed.part, BoxPart):
             return placed.part, None
-        return placed.part, lowered.state_of(placed, init)
+        return placed.part, placed.state_from(runs(), init)
 
     def solve(problem: tuple) -> Answer:
         return _solve_part(problem[0], request, problem[1])

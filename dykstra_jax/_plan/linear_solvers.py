@@ -4,6 +4,7 @@ import itertools
 import math
 
 from .._constants import thresholds
+from .._linalg.block_tridiagonal import pieces_of
 from .._linalg.elimination import eliminate
 from .._linalg.operators import Dense
 from .._linalg.pattern import Analysis, Pattern, analyse
@@ -16,11 +17,6 @@ from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._linear_solvers.tiled import TiledSolver
 from .._problem.blocks import Stack
 from .._runtime.arrays import Matrix
-
-
-def pieces_of(length: int, width: int) -> int:
-    """They triple the arithmetic, which pays only where the chain is long."""
-    return math.isqrt(length) if length > max(thresholds.SHORT_CHAIN, 2 * width) else 1
 
 
 def can_hold_chain(size: int, width: int) -> bool:

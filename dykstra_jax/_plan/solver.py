@@ -5,8 +5,16 @@ import itertools
 
 from .._constants import thresholds
 from .._constants.platforms import NOWHERE
-from .._linalg.operators import AbstractOperator, Dense, Diagonal, UpdatedDiagonal
+from .._linalg.block_tridiagonal import pieces_of
+from .._linalg.operators import (
+    AbstractOperator,
+    Dense,
+    Diagonal,
+    Sparse,
+    UpdatedDiagonal,
+)
 from .._linalg.pattern import Pattern
+from .._linalg.sparse_metric import thin_band
 from .._linalg.structured import Disjoint
 from .._linalg.tiling import Tiling, tile
 from .._linear_solvers.band import AbstractBandSolver
@@ -26,7 +34,6 @@ from .linear_solvers import (
     can_hold_chain,
     chain_solver,
     dense_solver,
-    pieces_of,
     rows_outside,
 )
 
@@ -99,9 +106,13 @@ def _bordered(
     return MatrixFreeSolver(BorderedSolver(band, border, factors), curvature)
 
 
-def _without_factors(curvature: AbstractOperator | None) -> AbstractOperator | None:
-    is_updated = isinstance(curvature, UpdatedDiagonal)
-    return Diagonal(curvature.diagonal) if is_updated else curvature
+def _in_band(curvature: AbstractOperator | None) -> AbstractOperator | None:
+    """What a band can hold of it."""
+    if isinstance(curvature, UpdatedDiagonal) or (
+        isinstance(curvature, Sparse) and not thin_band(curvature.pattern)
+    ):
+        return Diagonal(curvature.diagonal)
+    return curvature
 
 
 def is_separable(stack: Stack, curvature: AbstractOperator | None, size: int) -> bool:
@@ -129,12 +140,12 @@ def core_solver(
         members = (False,) * len(stack.blocks)
         return _bordered(
             stack,
-            ChainSolver(members, False, _without_factors(curvature), None),
+            ChainSolver(members, False, _in_band(curvature), None),
             curvature,
         )
-    band = _band_solver(stack, _without_factors(curvature), like)
+    band = _band_solver(stack, _in_band(curvature), like)
     solver = band_or_other(stack, size, band)
-    if solver is band and not has_factors:
+    if solver is band and band.curvature is curvature:
         return solver
     rows = sum(b.rows for b in stack.blocks if b.is_rowwise and not b.is_diagonal)
     if isinstance(solver, DenseSolver) and not (has_factors and 2 * rows < size):

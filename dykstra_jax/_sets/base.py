@@ -13,6 +13,8 @@ from .._atoms.custom import UserProjection
 from .._linalg.operators import Identity
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector
+from .._space.arguments import AbstractMatched
+from .._space.forms import Form
 from .._space.space import Space
 
 Point = PyTree[Float[Array, "..."]]
@@ -72,9 +74,16 @@ class AbstractSet(eqx.Module):
         changed = {i for i, reading in enumerate(readings) if reading.whole != i}
         return changed.union(*(readings[i].leaves for i in changed))
 
-    def _aligned(self, space: Space) -> "AbstractSet":
-        """The same set, with labelled arrays in the order of the point's labels."""
+    def _matched(self, space: Space) -> "AbstractSet":
+        """The same set, with its arguments in the forms that the other methods use."""
         return self
+
+    def _lowered(self, space: Space) -> list[Block]:
+        return self._matched(space)._lower(space)
+
+    def _excess_forms(self, space: Space) -> PyTree[Form]:
+        """How the excesses that `Soft` prices are laid out. By default there is one."""
+        return Form(())
 
     def _may_have_lone_rows(self) -> bool:
         """Whether a hard row of a matrix may have a single entry, and so be a bound."""
@@ -89,9 +98,9 @@ class AbstractSet(eqx.Module):
         inner = filter(is_inner, jax.tree.leaves(self, is_inner))
         return any(own._may_have_offsets() for own in inner)
 
-    def _pieces(self) -> list["AbstractSet"] | None:
-        """Any sets that mean the same together, and may fall into different parts."""
-        return None
+    def _pieces(self) -> list["AbstractSet"]:
+        """Sets that mean the same together, and may fall into different parts."""
+        return [self]
 
     def _polar(self, space: Space) -> Block | None:
         """The polar cone, if the set is a cone that is easier to reach through it."""
@@ -101,7 +110,7 @@ class AbstractSet(eqx.Module):
 Constraint: TypeAlias = AbstractSet | list[Any] | tuple[Any, ...]
 
 
-class AbstractBuiltInSet(AbstractSet):
+class AbstractBuiltInSet(AbstractMatched, AbstractSet):
     # For each field that may be infinite, the sign of that infinity.
     _open_sides: ClassVar[dict[str, int]] = {}
     # The public `project`, which lends itself, since a set knows no method.
@@ -125,6 +134,9 @@ class AbstractEntrywiseSet(AbstractBuiltInSet):
     @abc.abstractmethod
     def _limits(self, space: Space) -> list[tuple[Array, Array]]:
         """Each leaf's lower and upper bound, unchecked: scalars, or in its shape."""
+
+    def _excess_forms(self, space: Space) -> PyTree[Form]:
+        return space.forms()
 
     def _lower(self, space: Space) -> list[Block]:
         return direct(space.box(self._limits(space)), space)
@@ -165,9 +177,12 @@ class Intersection(AbstractBuiltInSet):
     def _reads(self, space: Space) -> set[int]:
         return set().union(*(member._reads(space) for member in self.sets))
 
+    def _matched(self, space: Space) -> "Intersection":
+        return self
+
+    def _excess_forms(self, space: Space) -> PyTree[Form]:
+        forms = [member._excess_forms(space) for member in self.sets]
+        return forms[0] if len(forms) == 1 else forms
+
     def _lower(self, space: Space) -> list[Block]:
-        return [
-            block
-            for member in self.sets
-            for block in member._aligned(space)._lower(space)
-        ]
+        return [block for member in self.sets for block in member._lowered(space)]

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from .._inputs import as_argument
 from .._linalg.operators import AbstractOperator, Identity, LinearPart
@@ -14,6 +15,7 @@ from .._linalg.structured import Disjoint, compose, is_selection, selection
 from .._linalg.table import Table
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise, with_value
+from .._space.forms import Form
 from .._space.reading import Reading, disjoint_sources
 from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Point
@@ -109,12 +111,16 @@ class Preimage(AbstractBuiltInSet):
         self.set = set if isinstance(set, AbstractSet) else Intersection(set)
 
     def _read(self, space: Space) -> tuple[Space, list[Reading]]:
-        """The space of the image, and a reading of each of its leaves."""
-        image, readings = space.read(_image, self.f)
-        return space.holding(image), readings
+        return read_together([self], space)[0]
 
     def _reads(self, space: Space) -> builtins.set[int]:
-        return set().union(*(reading.leaves for reading in self._read(space)[1]))
+        return leaves_read(self._read(space)[1])
+
+    def _matched(self, space: Space) -> "Preimage":
+        return self
+
+    def _excess_forms(self, space: Space) -> PyTree[Form]:
+        return self.set._excess_forms(self._read(space)[0])
 
     def _may_have_lone_rows(self) -> bool:
         return True
@@ -150,10 +156,38 @@ class Preimage(AbstractBuiltInSet):
     def _lower(self, space: Space) -> list[Block]:
         image, readings = self._read(space)
         linear, offset = self._affine_map(space, image, readings)
-        return [
-            pull_back(block, linear, offset)
-            for block in self.set._aligned(image)._lower(image)
-        ]
+        return [pull_back(block, linear, offset) for block in self.set._lowered(image)]
+
+
+def leaves_read(readings: list[Reading]) -> set[int]:
+    return set().union(*(reading.leaves for reading in readings))
+
+
+def read_together(
+    preimages: list[Preimage], space: Space
+) -> list[tuple[Space, list[Reading]]]:
+    """For each, the space of its image and a reading of each of that's leaves.
+
+    One trace serves all, since a trace takes time for every leaf of the point.
+    """
+
+    def images(functions: list[Callable], point: Point) -> list[Point]:
+        leaves, structure = jax.tree.flatten(point)
+        return [_image(f, structure.unflatten(leaves)) for f in functions]
+
+    shapes, readings = space.read(images, [own.f for own in preimages])
+    remaining, found = iter(readings), []
+    for image in shapes:
+        own = [(next(remaining), leaf.shape) for leaf in jax.tree.leaves(image)]
+        # A leaf keeps its labels unless it is reshaped.
+        axes = tuple(
+            space.axes_of(i)
+            if (i := r.whole) is not None and space.shapes[i] == shape
+            else ()
+            for r, shape in own
+        )
+        found.append((space.holding(image, axes), [reading for reading, _ in own]))
+    return found
 
 
 class FromProjection(AbstractSet):

@@ -10,18 +10,11 @@ from .._inputs import as_array, require_finite
 from .._linalg.blockwise import Transitions
 from .._problem.blocks import Block
 from .._runtime.arrays import matmul
-from .._space.space import BATCH_HINT, Space
+from .._space.arguments import Spelling, spelling_field
+from .._space.forms import BATCH_HINT, Fit, Form, one_array
+from .._space.matching import Axes
+from .._space.space import Space
 from .base import AbstractBuiltInSet
-
-
-def _by_step(array: Array, name: str, steps: int, shape: tuple[int, ...]) -> Array:
-    """With a first axis of steps, which has length one if all share the array."""
-    if array.shape not in [shape, (1, *shape), (steps, *shape)]:
-        raise ValueError(
-            f"`{name}` must have shape {shape}, or {(steps, *shape)} with one entry "
-            f"for each step, but got {array.shape}. {BATCH_HINT}"
-        )
-    return array[None] if array.shape == shape else array
 
 
 class LinearDynamics(AbstractBuiltInSet):
@@ -48,7 +41,7 @@ class LinearDynamics(AbstractBuiltInSet):
     B: Float[Array, "*steps n m"]
     start: Float[Array, " n"]
     offset: Float[Array, "*steps n"] | None
-
+    _labels: Spelling = spelling_field()
     _has_excess: ClassVar = True
 
     def __init__(self, A: Any, B: Any, start: Any, offset: Any = None):
@@ -58,11 +51,10 @@ class LinearDynamics(AbstractBuiltInSet):
         self.A, self.B = checked(A, "A"), checked(B, "B")
         self.start = checked(start, "start")
         self.offset = None if offset is None else checked(offset, "offset")
+        self._note(A=A, B=B, start=start, offset=offset)
 
-    def _may_have_lone_rows(self) -> bool:
-        return True
-
-    def _lower(self, space: Space) -> list[Block]:
+    def _excess_forms(self, space: Space) -> Form:
+        """That of the states."""
         shapes = space.shapes
         is_pair = isinstance(space.template, tuple | list) and len(shapes) == 2
         if not is_pair or {*map(len, shapes)} != {2} or shapes[0][0] != shapes[1][0]:
@@ -71,18 +63,32 @@ class LinearDynamics(AbstractBuiltInSet):
                 f"(N, n) and (N, m), but got {space.describe()}. Use `Preimage` to "
                 f"pick such a pair from a pytree. {BATCH_HINT}"
             )
-        (steps, n), (_, m) = shapes
-        if self.start.shape not in [(), (n,)]:
-            raise ValueError(
-                f"`start` must be one state, of shape {(n,)}, but got shape "
-                f"{self.start.shape}. {BATCH_HINT}"
-            )
-        A = space.finite(_by_step(self.A, "A", steps, (n, n)))
-        B = space.finite(_by_step(self.B, "B", steps, (n, m)))
-        start = jnp.broadcast_to(space.finite(self.start), (n,))
+        return Form(shapes[0], space.axes_of(0))
+
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        (steps, n), (times, states) = self._excess_forms(space).shape, space.axes_of(0)
+        m, controls = space.shapes[1][1], space.axes_of(1)[1]
+
+        def by_step(shape: tuple[int, ...], axes: Axes) -> Fit:
+            form = Form((steps, *shape), (times, *axes), len(shape), len(shape) == 1)
+            demand = f"have shape {shape}, or {form.shape} with one entry for each step"
+            return Fit(form, demand)
+
+        return {
+            "A": by_step((n, n), (states, states)),
+            "B": by_step((n, m), (states, controls)),
+            "start": one_array(Form((n,), (states,)), f"be one state, of shape {(n,)}"),
+            "offset": by_step((n,), (states,)),
+        }
+
+    def _may_have_lone_rows(self) -> bool:
+        return True
+
+    def _lower(self, space: Space) -> list[Block]:
+        steps, n = space.shapes[0]
+        A, B, start = map(space.finite, (self.A, self.B, self.start))
         values = pinned(jnp.pad(matmul(A[0], start), (0, (steps - 1) * n)))
-        if (offset := self.offset) is not None:
-            offset = offset if offset.ndim else jnp.broadcast_to(offset, (n,))
-            offset = space.finite(_by_step(offset, "offset", steps, (n,)))
-            values = values.mapped(shift=jnp.broadcast_to(offset, (steps, n)).ravel())
+        if self.offset is not None:
+            offset = jnp.broadcast_to(space.finite(self.offset), (steps, n))
+            values = values.mapped(shift=offset.ravel())
         return [Block(Transitions(A, B, steps), pinned(space.finite(values.lower)))]

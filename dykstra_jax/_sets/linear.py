@@ -23,25 +23,19 @@ from .._inputs import (
     require,
     require_bounds,
     require_finite,
+    require_ordered,
 )
 from .._linalg.operators import Dense
 from .._problem.blocks import Block
-from .._space.matching import Labels
-from .._space.slices import Slices, aligned_to_slices
-from .._space.space import BATCH_HINT, Space
-from .base import AbstractEntrywiseSet, direct
-from .labelled import (
-    AbstractLabelledSet,
-    LabelsByField,
-    aligned_to_entries,
-    have_one_order,
-    in_row_order,
-    labels_by_field,
-    labels_field,
-)
+from .._space.arguments import Spelling, like_point_field, spelling_field
+from .._space.forms import SCALAR, Fit, Form, one_array
+from .._space.matching import in_row_order
+from .._space.slices import Slices
+from .._space.space import Space
+from .base import AbstractBuiltInSet, AbstractEntrywiseSet, direct
 
 
-class Box(AbstractEntrywiseSet, AbstractLabelledSet):
+class Box(AbstractEntrywiseSet):
     """{x : lower ≤ x ≤ upper}, entry by entry.
 
     Args:
@@ -54,20 +48,21 @@ class Box(AbstractEntrywiseSet, AbstractLabelledSet):
         {'b': Array(1., dtype=float32), 'w': Array([1., 0.], dtype=float32)}
     """
 
-    lower: PyTree[Float[Array, "..."]]
-    upper: PyTree[Float[Array, "..."]]
-    _labels: LabelsByField = labels_field()
+    lower: PyTree[Float[Array, "..."]] = like_point_field()
+    upper: PyTree[Float[Array, "..."]] = like_point_field()
+    _labels: Spelling = spelling_field()
     _open_sides: ClassVar = {"lower": -1, "upper": 1}
 
     def __init__(self, lower: Any = None, upper: Any = None):
         self.lower = as_tree(lower, "lower", missing=-math.inf)
         self.upper = as_tree(upper, "upper", missing=math.inf)
-        self._labels = labels_by_field(math.inf, lower=lower, upper=upper)
-        require_bounds(self.lower, self.upper, have_one_order(self._labels))
+        self._note(lower=lower, upper=upper)
+        require_bounds(self.lower, self.upper)
+        if self._has_one_order:
+            require_ordered(self.lower, self.upper, self._labels.lists)
 
     def _limits(self, space: Space) -> list[tuple[Array, Array]]:
-        lower = space.like_leaves(self.lower, "lower")
-        return list(zip(lower, space.like_leaves(self.upper, "upper"), strict=True))
+        return list(zip(self.lower, self.upper, strict=True))
 
     def _with_static_gaps(self) -> "Box":
         """Turns a leaf's absent bounds into Python floats, which `jit` can see."""
@@ -93,17 +88,29 @@ class NonNegative(AbstractEntrywiseSet):
         return [limits] * len(space.shapes)
 
 
-def _single_row(a: PyTree[Array], space: Space) -> Dense:
-    return Dense(space.finite(space.like_point(a, "a", broadcast=False))[None, :])
-
-
 def _may_be_lone(rows: Any, axis: int | None = None) -> bool:
     """Only a concrete, dense array can show that no row has a single entry."""
     known = concrete(rows) if eqx.is_array(rows) else None
     return known is None or bool(np.any(np.count_nonzero(known, axis) == 1))
 
 
-class Halfspace(AbstractLabelledSet):
+class _AbstractRow(AbstractBuiltInSet):
+    a: PyTree[Float[Array, "..."]] = like_point_field()
+    b: Float[Array, ""]
+    _labels: Spelling = spelling_field()
+    _has_excess: ClassVar = True
+
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        return {"a": space.by_entry(broadcasts=False), "b": SCALAR}
+
+    def _may_have_lone_rows(self) -> bool:
+        return _may_be_lone(self.a)
+
+    def _row(self, space: Space) -> Dense:
+        return Dense(space.finite(self.a)[None, :])
+
+
+class Halfspace(_AbstractRow):
     """{x : a · x ≤ b}, where `a` is flat or shaped like the point.
 
     Example:
@@ -111,29 +118,20 @@ class Halfspace(AbstractLabelledSet):
         Array([1., 1.], dtype=float32)
     """
 
-    a: PyTree[Float[Array, "..."]]
-    b: Float[Array, ""]
-    _labels: LabelsByField = labels_field()
     _open_sides: ClassVar = {"b": 1}
-    _has_excess: ClassVar = True
 
     def __init__(self, a: Any, b: Any):
         self.a = require_finite(as_tree(a, "a"), "a")
-        self._labels = labels_by_field(a=a)
+        self._note(a=a)
         b = as_array(b, "b", missing=math.inf)
         self.b = require(b, "b", "a number above -inf", lambda v: v > -np.inf)
 
-    def _may_have_lone_rows(self) -> bool:
-        return _may_be_lone(self.a)
-
     def _lower(self, space: Space) -> list[Block]:
-        bound = at_most(space.scalar(self.b, "b")[None])
-        return [
-            Block(_single_row(self.a, space), space.interval(bound.lower, bound.upper))
-        ]
+        bound = at_most(self.b[None])
+        return [Block(self._row(space), space.interval(bound.lower, bound.upper))]
 
 
-class Hyperplane(AbstractLabelledSet):
+class Hyperplane(_AbstractRow):
     """{x : a · x = b}, where `a` is flat or shaped like the point.
 
     Example:
@@ -141,25 +139,37 @@ class Hyperplane(AbstractLabelledSet):
         Array([0.5, 0.5], dtype=float32)
     """
 
-    a: PyTree[Float[Array, "..."]]
-    b: Float[Array, ""]
-    _labels: LabelsByField = labels_field()
-    _has_excess: ClassVar = True
-
     def __init__(self, a: Any, b: Any):
         self.a = require_finite(as_tree(a, "a"), "a")
-        self._labels = labels_by_field(a=a)
+        self._note(a=a)
         self.b = require_finite(as_array(b, "b"), "b")
 
-    def _may_have_lone_rows(self) -> bool:
-        return _may_be_lone(self.a)
-
     def _lower(self, space: Space) -> list[Block]:
-        value = space.finite(space.scalar(self.b, "b"))
-        return [Block(_single_row(self.a, space), pinned(value[None]))]
+        return [Block(self._row(space), pinned(space.finite(self.b)[None]))]
 
 
-class Affine(AbstractLabelledSet):
+class _AbstractRows(AbstractBuiltInSet):
+    """Every argument but `A` has an entry for each row, in the order of the rows."""
+
+    A: Float[Array, "rows n"] | SparseMatrix
+    _has_excess: ClassVar = True
+
+    def _excess_forms(self, space: Space) -> Form:
+        axes = self._axes("A")
+        return Form(self.A.shape[:1], axes[:1] if len(axes) == 2 else ())
+
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        form = self._excess_forms(space)
+        each = dict.fromkeys(
+            self._arguments, one_array(form, f"have shape {form.shape}")
+        )
+        return each | {"A": space.rows(self.A, self._axes("A"))}
+
+    def _may_have_lone_rows(self) -> bool:
+        return _may_be_lone(self.A, -1)
+
+
+class Affine(_AbstractRows):
     """{x : A x = b}. `A` acts on the flattened point, and its rows may be dependent.
 
     Example:
@@ -168,31 +178,20 @@ class Affine(AbstractLabelledSet):
         Array([1., 1., 5.], dtype=float32)
     """
 
-    A: Float[Array, "rows n"] | SparseMatrix
     b: Float[Array, " #rows"]
-    _labels: LabelsByField = labels_field()
-    _has_excess: ClassVar = True
+    _labels: Spelling = spelling_field()
 
     def __init__(self, A: Any, b: Any):
-        self.A, self._labels = as_matrix(A, "A"), labels_by_field(A=A)
+        self.A = as_matrix(A, "A")
+        self._note(A=A)
         (b,) = in_row_order(A, b=b)
         self.b = require_finite(as_row_values(b, "b", self.A.shape[-2]), "b")
 
-    def _align(
-        self, name: str, value: PyTree, labels: Labels | None, space: Space
-    ) -> PyTree:
-        return aligned_to_entries(value, labels, -1, space, name)
-
-    def _may_have_lone_rows(self) -> bool:
-        return _may_be_lone(self.A, -1)
-
     def _lower(self, space: Space) -> list[Block]:
-        operator = space.operator(self.A, "A")
-        values = space.row_values(self.b, "b", operator.shape[0])
-        return [Block(operator, pinned(space.finite(values)))]
+        return [Block(space.operator(self.A), pinned(space.finite(self.b)))]
 
 
-class Polyhedron(AbstractLabelledSet):
+class Polyhedron(_AbstractRows):
     """{x : lower ≤ A x ≤ upper}. `A` acts on the flattened point and may be sparse.
 
     Bounds are scalars or have one entry for each row. `None`, `inf` and `1e20` mean no
@@ -203,38 +202,25 @@ class Polyhedron(AbstractLabelledSet):
         Array([ 0.5, -0.5], dtype=float32)
     """
 
-    A: Float[Array, "rows n"] | SparseMatrix
     lower: Float[Array, " #rows"]
     upper: Float[Array, " #rows"]
-    _labels: LabelsByField = labels_field()
+    _labels: Spelling = spelling_field()
     _open_sides: ClassVar = {"lower": -1, "upper": 1}
-    _has_excess: ClassVar = True
 
     def __init__(self, A: Any, lower: Any = None, upper: Any = None):
-        self.A, self._labels = as_matrix(A, "A"), labels_by_field(A=A)
+        self.A = as_matrix(A, "A")
+        self._note(A=A)
         lower, upper = in_row_order(A, lower=lower, upper=upper)
         self.lower = as_row_values(lower, "lower", self.A.shape[-2], missing=-math.inf)
         self.upper = as_row_values(upper, "upper", self.A.shape[-2], missing=math.inf)
         require_bounds(self.lower, self.upper)
-
-    def _align(
-        self, name: str, value: PyTree, labels: Labels | None, space: Space
-    ) -> PyTree:
-        return aligned_to_entries(value, labels, -1, space, name)
-
-    def _may_have_lone_rows(self) -> bool:
-        return _may_be_lone(self.A, -1)
+        require_ordered(self.lower, self.upper)
 
     def _lower(self, space: Space) -> list[Block]:
-        operator = space.operator(self.A, "A")
-        bounds = space.interval(
-            space.row_values(self.lower, "lower", operator.shape[0]),
-            space.row_values(self.upper, "upper", operator.shape[0]),
-        )
-        return [Block(operator, bounds)]
+        return [Block(space.operator(self.A), space.interval(self.lower, self.upper))]
 
 
-class Span(AbstractLabelledSet):
+class Span(AbstractBuiltInSet):
     """{A c : any c}, the span of the columns of `A`, which may be dependent.
 
     Example:
@@ -243,30 +229,22 @@ class Span(AbstractLabelledSet):
     """
 
     A: Float[Array, "n columns"]
-    _labels: LabelsByField = labels_field()
+    _labels: Spelling = spelling_field()
 
     def __init__(self, A: Any):
         self.A = require_finite(as_array(A, "A"), "A")
-        self._labels = labels_by_field(A=A)
+        self._note(A=A)
 
-    def _align(
-        self, name: str, value: PyTree, labels: Labels | None, space: Space
-    ) -> PyTree:
-        return aligned_to_entries(value, labels, -2, space, name)
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        return {"A": space.columns(self.A, self._axes("A"))}
 
     def _lower(self, space: Space) -> list[Block]:
-        if self.A.ndim not in (1, 2) or len(self.A) != space.size:
-            raise ValueError(
-                f"`A` must be a matrix with one row for each of the {space.size} "
-                f"entries of `x0`, but got shape {self.A.shape}. {BATCH_HINT}"
-            )
         if self.A.size == 0:
             return direct(pinned(jnp.zeros(space.size, space.dtype)), space)
-        vectors = space.finite(self.A).reshape(space.size, -1).T
-        return direct(RowSpace.of(vectors), space)
+        return direct(RowSpace.of(space.finite(self.A).T), space)
 
 
-class Simplex(AbstractLabelledSet):
+class Simplex(AbstractBuiltInSet):
     """{x : x ≥ 0, sum(x) = total}.
 
     Args:
@@ -281,23 +259,21 @@ class Simplex(AbstractLabelledSet):
 
     total: Float[Array, "..."]
     axis: tuple[int, ...] | None = eqx.field(static=True)
-    _labels: LabelsByField = labels_field()
+    _labels: Spelling = spelling_field()
 
     def __init__(self, total: Any = 1, axis: int | tuple[int, ...] | None = None):
         self.total = require(
             as_array(total, "total"), "total", "finite and not negative", _is_total
         )
         self.axis = as_axes(axis)
-        self._labels = labels_by_field(total=total)
+        self._note(total=total)
 
-    def _align(
-        self, name: str, value: PyTree, labels: Labels | None, space: Space
-    ) -> PyTree:
-        return aligned_to_slices(value, labels, self.axis, space, name)
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        return {"total": Slices.of(self.axis, space, "Simplex").one_each(space)}
 
     def _lower(self, space: Space) -> list[Block]:
         slices = Slices.of(self.axis, space, "Simplex")
-        totals = slices.one_each(space.checked(self.total, _is_total, 1), "total")
+        totals = space.checked(self.total, _is_total, 1).ravel()
         return direct(Simplices(totals[:, None], slices.table), space)
 
 

@@ -18,16 +18,11 @@ from .._linalg.operators import AbstractOperator
 from .._linalg.structured import Marginals
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector
+from .._space.arguments import Spelling, like_point_field, spelling_field
+from .._space.forms import Fit, Form
 from .._space.slices import Slices
 from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractEntrywiseSet, direct
-from .labelled import (
-    AbstractLabelledSet,
-    LabelsByField,
-    have_one_order,
-    labels_by_field,
-    labels_field,
-)
 
 
 class _MainDiagonals(AbstractOperator):
@@ -57,17 +52,30 @@ def _diagonal_of(value: float, order: int, space: Space) -> Block:
     return Block(operator, pinned(values), orthonormal=True)
 
 
-def _semidefinite(floor: Array, space: Space, owner: str) -> list[Block]:
-    order, floor = space.symmetric_order(owner, stacks=True), space.finite(floor)
-    slices = Slices.of((-2, -1), space, owner)
-    if slices.others:
-        floors = slices.one_each(floor, "min_eigenvalue")
-        return slices.blocks(SemidefiniteCone(floors, order))
-    return direct(SemidefiniteCone(space.scalar(floor, "min_eigenvalue"), order), space)
+class _AbstractSemidefinite(AbstractBuiltInSet):
+    min_eigenvalue: Float[Array, "..."]
+    _labels: Spelling = spelling_field()
 
+    def __init__(self, min_eigenvalue: Any = 0):
+        floor = as_array(min_eigenvalue, "min_eigenvalue")
+        self.min_eigenvalue = require_finite(floor, "min_eigenvalue")
+        self._note(min_eigenvalue=min_eigenvalue)
 
-def _as_eigenvalue(value: Any) -> Array:
-    return require_finite(as_array(value, "min_eigenvalue"), "min_eigenvalue")
+    def _slices(self, space: Space) -> Slices:
+        space.symmetric_order(type(self).__name__, stacks=True)
+        return Slices.of((-2, -1), space, type(self).__name__)
+
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        return {"min_eigenvalue": self._slices(space).one_each(space)}
+
+    def _excess_forms(self, space: Space) -> Form:
+        return self._slices(space).form(space)
+
+    def _cone(self, space: Space) -> list[Block]:
+        slices, floor = self._slices(space), space.finite(self.min_eigenvalue)
+        if slices.others:
+            return slices.blocks(SemidefiniteCone(floor.ravel(), slices.shape[-1]))
+        return direct(SemidefiniteCone(floor, slices.shape[-1]), space)
 
 
 class Symmetric(AbstractBuiltInSet):
@@ -83,7 +91,7 @@ class Symmetric(AbstractBuiltInSet):
         return direct(SymmetricMatrices(space.symmetric_order("Symmetric")), space)
 
 
-class PSD(AbstractBuiltInSet):
+class PSD(_AbstractSemidefinite):
     """Symmetric matrices whose eigenvalues are at least `min_eigenvalue`.
 
     The point may be a stack of matrices on its last two axes, and `min_eigenvalue` may
@@ -95,21 +103,17 @@ class PSD(AbstractBuiltInSet):
                [0. , 0.5]], dtype=float32)
     """
 
-    min_eigenvalue: Float[Array, "..."]
     _has_excess: ClassVar = True
-
-    def __init__(self, min_eigenvalue: Any = 0):
-        self.min_eigenvalue = _as_eigenvalue(min_eigenvalue)
 
     def _may_have_offsets(self) -> bool:
         floor = concrete(self.min_eigenvalue)
         return floor is None or bool((floor < 0).any())
 
     def _lower(self, space: Space) -> list[Block]:
-        return _semidefinite(self.min_eigenvalue, space, "PSD")
+        return self._cone(space)
 
 
-class FixedEntries(AbstractEntrywiseSet, AbstractLabelledSet):
+class FixedEntries(AbstractEntrywiseSet):
     """Points that equal `values` wherever `mask` is true. Other values are ignored.
 
     Both broadcast to the point, which may have any shape or be a pytree.
@@ -119,18 +123,16 @@ class FixedEntries(AbstractEntrywiseSet, AbstractLabelledSet):
         Array([5., 2.], dtype=float32)
     """
 
-    mask: PyTree[Bool[Array, "..."]]
-    values: PyTree[Float[Array, "..."]]
-    _labels: LabelsByField = labels_field()
+    mask: PyTree[Bool[Array, "..."]] = like_point_field()
+    values: PyTree[Float[Array, "..."]] = like_point_field()
+    _labels: Spelling = spelling_field()
 
     def __init__(self, mask: Any, values: Any):
         self.mask = as_mask(mask, "mask")
         self.values = as_tree(values, "values", missing=math.nan)
-        self._labels = labels_by_field(mask=mask) + labels_by_field(
-            math.nan, values=values
-        )
+        self._note(mask=mask, values=values)
         are_arrays = eqx.is_array(self.mask) and eqx.is_array(self.values)
-        if are_arrays and have_one_order(self._labels):
+        if are_arrays and self._has_one_order:
             used, given = concrete(self.mask), concrete(self.values)
             if used is not None and given is not None and used.shape == given.shape:
                 require_finite(given[used], "values")
@@ -139,11 +141,10 @@ class FixedEntries(AbstractEntrywiseSet, AbstractLabelledSet):
         def limits(mask: Array, values: Array) -> tuple[Array, Array]:
             return jnp.where(mask, values, -jnp.inf), jnp.where(mask, values, jnp.inf)
 
-        masks = space.like_leaves(self.mask, "mask")
-        return list(map(limits, masks, space.like_leaves(self.values, "values")))
+        return list(map(limits, self.mask, self.values))
 
 
-class Correlation(AbstractBuiltInSet):
+class Correlation(_AbstractSemidefinite):
     """Symmetric matrices with unit diagonal and no eigenvalue below `min_eigenvalue`.
 
     Like `PSD`, it takes a stack. See Higham, "Computing the nearest correlation
@@ -154,17 +155,11 @@ class Correlation(AbstractBuiltInSet):
         Array([1.   , 0.761, 0.157], dtype=float32)
     """
 
-    min_eigenvalue: Float[Array, "..."]
-
-    def __init__(self, min_eigenvalue: Any = 0):
-        floor = _as_eigenvalue(min_eigenvalue)
-        self.min_eigenvalue = require(
-            floor, "min_eigenvalue", "at most 1", lambda v: v <= 1
-        )
+    def __check_init__(self) -> None:
+        require(self.min_eigenvalue, "min_eigenvalue", "at most 1", lambda v: v <= 1)
 
     def _lower(self, space: Space) -> list[Block]:
-        cone = _semidefinite(self.min_eigenvalue, space, "Correlation")
-        return [*cone, _diagonal_of(1, space.shapes[0][-1], space)]
+        return [*self._cone(space), _diagonal_of(1, space.shapes[0][-1], space)]
 
 
 class DoublyStochastic(AbstractBuiltInSet):

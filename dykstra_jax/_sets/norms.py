@@ -12,26 +12,21 @@ from .._atoms.round import EuclideanBall, LorentzCone
 from .._atoms.thresholded import CrossPolytope
 from .._inputs import as_array, as_axes, as_tree, concrete, require, require_finite
 from .._problem.blocks import Block
-from .._space.matching import Labels
-from .._space.slices import AxisChoice, Slices, aligned_to_slices
+from .._space.arguments import Spelling, like_point_field, spelling_field
+from .._space.forms import Fit, Form
+from .._space.slices import AxisChoice, Slices
 from .._space.space import Space
 from .base import AbstractBuiltInSet, direct
-from .labelled import (
-    AbstractLabelledSet,
-    LabelsByField,
-    labels_by_field,
-    labels_field,
-)
 
 
 def _is_radius(value: Any) -> Any:
     return value >= 0
 
 
-class _AbstractBall(AbstractLabelledSet):
+class _AbstractBall(AbstractBuiltInSet):
     radius: Float[Array, "..."]
-    center: PyTree[Float[Array, "..."]]
-    _labels: LabelsByField = labels_field()
+    center: PyTree[Float[Array, "..."]] = like_point_field()
+    _labels: Spelling = spelling_field()
     axis: AxisChoice = eqx.field(static=True, default=None)
     _open_sides: ClassVar = {"radius": 1}
     _has_excess: ClassVar = True
@@ -43,19 +38,20 @@ class _AbstractBall(AbstractLabelledSet):
         axis: int | tuple[int, ...] | None = None,
     ):
         self.axis = as_axes(axis)
-        self._labels = labels_by_field(
-            center=center, radius=None if axis is None else radius
-        )
-        radius = as_array(radius, "radius", missing=float("inf"))
-        self.radius = require(radius, "radius", "at least 0", _is_radius)
+        size = as_array(radius, "radius", missing=float("inf"))
+        self.radius = require(size, "radius", "at least 0", _is_radius)
         self.center = require_finite(as_tree(center, "center"), "center")
+        self._note(center=center, radius=radius)
 
-    def _align(
-        self, name: str, value: PyTree, labels: Labels | None, space: Space
-    ) -> PyTree:
-        if name == "radius":
-            return aligned_to_slices(value, labels, self.axis, space, name)
-        return super()._align(name, value, labels, space)
+    def _slices(self, space: Space) -> Slices:
+        return Slices.of(self.axis, space, type(self).__name__)
+
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        radius = self._slices(space).one_each(space)
+        return {"radius": radius, "center": space.by_entry()}
+
+    def _excess_forms(self, space: Space) -> Form:
+        return self._slices(space).form(space)
 
     def _may_have_offsets(self) -> bool:
         centers = jax.tree.leaves(self.center)
@@ -64,13 +60,11 @@ class _AbstractBall(AbstractLabelledSet):
     def _blocks(
         self, atom: Callable[[Array, Array], AbstractAtom], space: Space
     ) -> list[Block]:
-        slices = Slices.of(self.axis, space, type(self).__name__)
+        slices, center = self._slices(space), space.finite(self.center)
         radius = space.checked(self.radius, _is_radius, 1)
-        center = space.finite(space.like_point(self.center, "center"))
         if self.axis is None:
-            return direct(atom(space.scalar(radius, "radius"), center), space)
-        radii = slices.one_each(radius, "radius")
-        return slices.blocks(atom(radii, slices.table.take(center)))
+            return direct(atom(radius, center), space)
+        return slices.blocks(atom(radius.ravel(), slices.table.take(center)))
 
 
 class Ball(_AbstractBall):
@@ -126,6 +120,9 @@ class SecondOrderCone(AbstractBuiltInSet):
 
     def __init__(self, axis: int | tuple[int, ...] | None = None):
         self.axis = as_axes(axis)
+
+    def _excess_forms(self, space: Space) -> Form:
+        return Slices.of(self.axis, space, "SecondOrderCone").form(space)
 
     def _lower(self, space: Space) -> list[Block]:
         if self.axis is None:

@@ -13,17 +13,12 @@ from .._inputs import as_array, as_axes, as_count, concrete, require, require_fi
 from .._linalg.banded import Banded, Differences
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector
-from .._space.matching import Labels
+from .._space.arguments import Spelling, spelling_field
+from .._space.forms import BATCH_HINT, Fit, Form
+from .._space.matching import has_names
 from .._space.slices import AxisChoice, Slices
-from .._space.space import BATCH_HINT, Space
+from .._space.space import Space
 from .base import AbstractBuiltInSet
-from .labelled import (
-    AbstractLabelledSet,
-    LabelsByField,
-    has_names,
-    labels_by_field,
-    labels_field,
-)
 
 Layout = tuple[int, int, int]  # the entries before, along and after an axis
 
@@ -37,6 +32,22 @@ def _layouts(axis: AxisChoice, space: Space, owner: str) -> list[Layout]:
         )
     shape, axes = Slices.of(axis, space, owner)
     return [(math.prod(shape[:i]), shape[i], math.prod(shape[i + 1 :])) for i in axes]
+
+
+def _differences(
+    axis: AxisChoice, order: int, space: Space, owner: str
+) -> PyTree[Form]:
+    """The shape of the differences along each axis."""
+    shape, axes = Slices.of(axis, space, owner)
+    labels = space.axes_of(0) if axis is not None else (None,)
+    forms = [
+        Form(
+            (*shape[:i], max(shape[i] - order, 0), *shape[i + 1 :]),
+            (*labels[:i], None, *labels[i + 1 :]),
+        )
+        for i in axes
+    ]
+    return forms[0] if len(forms) == 1 else forms
 
 
 def _non_negative(operator: Banded, ordering: int, grid: Vector | None = None) -> Block:
@@ -70,6 +81,9 @@ class Monotone(AbstractBuiltInSet):
             raise TypeError(f"`increasing` must be a bool, but got {increasing!r}.")
         self.increasing = bool(increasing)
 
+    def _excess_forms(self, space: Space) -> PyTree[Form]:
+        return _differences(self.axis, 1, space, "Monotone")
+
     def _lower(self, space: Space) -> list[Block]:
         sign = 1 if self.increasing else -1
         stencil = jnp.array([-sign, sign], space.dtype)
@@ -81,7 +95,7 @@ class Monotone(AbstractBuiltInSet):
         ]
 
 
-class NConvex(AbstractLabelledSet):
+class NConvex(AbstractBuiltInSet):
     """Sequences whose divided differences of the given order are not negative.
 
     Order 1 means increasing and order 2 convex. For a concave fit, use
@@ -99,7 +113,7 @@ class NConvex(AbstractLabelledSet):
 
     order: int = eqx.field(static=True)
     t: Float[Array, " n"] | None
-    _labels: LabelsByField = labels_field()
+    _labels: Spelling = spelling_field()
     axis: AxisChoice = eqx.field(static=True, default=None)
     _has_excess: ClassVar = True
 
@@ -107,35 +121,38 @@ class NConvex(AbstractLabelledSet):
         self, order: int, t: Any = None, axis: int | tuple[int, ...] | None = None
     ):
         self.axis = as_axes(axis)
-        self._labels = labels_by_field(t=t)
         self.order = as_count(order, "order", minimum=1)
         self.t = None if t is None else require_finite(as_array(t, "t"), "t")
+        self._note(t=t)
         # A labelled grid has its order only once it is matched with the point.
-        grid = None if self.t is None or has_names(self._labels) else concrete(self.t)
+        grid = (
+            None if self.t is None or has_names(self._axes("t")) else concrete(self.t)
+        )
         if grid is not None and grid.ndim:
             steps = np.diff(grid[:, 0] if grid.shape[1:] == (1,) else grid)
             require(
                 steps, "t", "strictly increasing, with positive steps", lambda v: v > 0
             )
 
-    def _align(
-        self, name: str, value: PyTree, labels: Labels | None, space: Space
-    ) -> PyTree:
-        if self.axis is None or labels is None:
-            return super()._align(name, value, labels, space)
-        wanted = space.axes_of(0)[self.axis[0]]
-        return space.matcher.along(value, 0, labels.leaves[0][0], wanted, name)
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        lengths = {layout[1] for layout in _layouts(self.axis, space, "NConvex")}
+        if self.t is not None and len(lengths) > 1:
+            raise ValueError(
+                f"`t` serves every `axis`, but their lengths are {sorted(lengths)}."
+            )
+        n, axes = max(lengths, default=0), self.axis
+        labels = space.axes_of(0)[axes[0]] if axes else space.entry_labels
+        demand = f"have one entry for each of the {n} entries of a sequence"
+        return {"t": Fit(Form((n,), (labels,), rigid=1, is_loose=False), demand)}
+
+    def _excess_forms(self, space: Space) -> PyTree[Form]:
+        return _differences(self.axis, self.order, space, "NConvex")
 
     def _grid(self, space: Space, n: int) -> Vector:
         even = jnp.arange(n, dtype=space.dtype)
         if self.t is None:
             return even
-        if self.t.shape not in [(n,), (n, 1)]:
-            raise ValueError(
-                f"`t` must have one entry for each of the {n} entries of a sequence, "
-                f"but got shape {self.t.shape}."
-            )
-        grid = space.finite(self.t.ravel())
+        grid = space.finite(self.t)
         increases = jnp.all(jnp.diff(grid) > 0)
         space.checks.append(increases)
         return jnp.where(increases, grid, even)

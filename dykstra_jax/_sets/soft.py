@@ -3,7 +3,7 @@
 import builtins
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,13 +14,18 @@ from .._atoms.costs import Softened, SoftInterval
 from .._atoms.repeated import Repeated
 from .._inputs import as_tree, require
 from .._problem.blocks import Block
-from .._runtime.arrays import Vector, split
-from .._space.matching import Labels
-from .._space.slices import aligned_to_slices
-from .._space.space import BATCH_HINT, Space
-from .base import AbstractEntrywiseSet, AbstractSet, Constraint, Intersection, members
+from .._runtime.arrays import Vector, concatenate, split
+from .._space.arguments import Spelling, like_point_field, spelling_field
+from .._space.forms import SCALAR, Fit, Form
+from .._space.space import Space
+from .base import (
+    AbstractBuiltInSet,
+    AbstractSet,
+    Constraint,
+    Intersection,
+    members,
+)
 from .building import Preimage
-from .labelled import AbstractLabelledSet, LabelsByField, labels_by_field, labels_field
 
 
 def _is_penalty(value: Any) -> Any:
@@ -56,7 +61,7 @@ def _softened(block: Block, penalty: Vector, power: int) -> Block:
     return Block(block.operator, atom, block.orthonormal)
 
 
-class Soft(AbstractLabelledSet):
+class Soft(AbstractBuiltInSet):
     """A cost in place of a constraint, so that conflicting ones still give an answer.
 
     It adds Σ penalty · excessᵖ / p to the objective ½ (x − x0)ᵀ M (x − x0). For rows
@@ -78,65 +83,58 @@ class Soft(AbstractLabelledSet):
     """
 
     set: AbstractSet
-    penalty: PyTree[Float[Array, "..."]]
+    penalty: PyTree[Float[Array, "..."]] = like_point_field()
     power: int = eqx.field(static=True)
-    _labels: LabelsByField = labels_field()
-    _holds_set: ClassVar = True
+    _labels: Spelling = spelling_field()
 
     def __init__(self, set: Constraint, penalty: Any, power: int = 1):
         self.set = set if isinstance(set, AbstractSet) else Intersection(set)
         _require_excess(self.set)
         if isinstance(power, bool | jax.Array) or power not in (1, 2):
             raise ValueError(f"`power` must be 1 or 2, but got {power!r}.")
-        self.power, self._labels = int(power), labels_by_field(penalty=penalty)
+        self.power = int(power)
         self.penalty = require(
             as_tree(penalty, "penalty"),
             "penalty",
             "finite and not negative",
             _is_penalty,
         )
+        self._note(penalty=penalty)
 
-    def _pieces(self) -> list[AbstractSet] | None:
+    def _pieces(self) -> list[AbstractSet]:
         is_scalar = eqx.is_array(self.penalty) and jnp.ndim(self.penalty) == 0
         if not (is_scalar and isinstance(self.set, Intersection)):
-            return None
+            return [self]
         return [eqx.tree_at(lambda s: s.set, self, own) for own in self.set.sets]
 
     def _reads(self, space: Space) -> builtins.set[int]:
         return self.set._reads(space)
 
-    def _align(
-        self, name: str, value: PyTree, labels: Labels | None, space: Space
-    ) -> PyTree:
-        if name == "set":
-            return value._aligned(space)
-        if isinstance(self.set, AbstractEntrywiseSet):
-            return space.aligned(value, labels, name)
-        if labels is None:
-            return value
-        if (axis := getattr(self.set, "axis", None)) is not None:
-            return aligned_to_slices(value, labels, axis, space, name)
-        matrix = dict(getattr(self.set, "_labels", ())).get("A")
-        rows = matrix.leaves[0][0] if matrix else None
-        return space.matcher.along(value, 0, labels.leaves[0][0], rows, name)
+    def _wants(self, space: Space) -> dict[str, Fit]:
+        if eqx.is_array(self.penalty) and self.penalty.ndim == 0:
+            return {"penalty": SCALAR}
+        forms = self.set._excess_forms(space)
+        leaves = jax.tree.leaves(forms)
 
-    def _penalties(self, count: int, space: Space) -> Vector:
-        penalty = self.penalty
-        if isinstance(self.set, AbstractEntrywiseSet):
-            penalty = space.like_point(penalty, "penalty")
-        flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(penalty)])
-        if flat.size not in (1, count):
-            raise ValueError(
-                f"`penalty` must be a scalar, or have one entry for each of the "
-                f"{count} rows, bounds, balls or cones, but got {flat.size}. "
-                f"{BATCH_HINT}"
-            )
-        return jnp.broadcast_to(space.checked(flat, _is_penalty, 1), (count,))
+        def finish(arrays: list[Array]) -> Vector:
+            pairs = zip(arrays, leaves, strict=True)
+            runs = [jnp.broadcast_to(x, form.shape).ravel() for x, form in pairs]
+            return concatenate([run.astype(space.dtype) for run in runs], space.origin)
+
+        demand = (
+            "be a scalar, or have one entry for each of the "
+            f"{sum(form.size for form in leaves)} rows, bounds, balls or cones, which "
+            f"have shape {jax.tree.map(lambda form: form.shape, forms)}"
+        )
+        # Pieces could pass for a table of penalties that is merely transposed.
+        is_table = isinstance(forms, Form) and sum(n > 1 for n in forms.shape) > 1
+        return {"penalty": Fit(forms, demand, finish, takes_pieces=not is_table)}
 
     def _lower(self, space: Space) -> list[Block]:
-        blocks = self.set._lower(dataclasses.replace(space, keeps_units=True))
+        blocks = self.set._lowered(dataclasses.replace(space, keeps_units=True))
         counts = [_excesses(block) for block in blocks]
-        penalties = split(self._penalties(sum(counts), space), counts)
+        penalty = space.checked(self.penalty, _is_penalty, 1)
+        penalties = split(jnp.broadcast_to(penalty, (sum(counts),)), counts)
         return [
             _softened(block, penalty, self.power)
             for block, penalty in zip(blocks, penalties, strict=True)

@@ -8,10 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._inputs import is_one_array
+from .._inputs import in_one_order, is_labelled, is_one_array
 
 Axis = Sequence[Hashable]  # a `range` is pandas's default index, which names nothing
 Axes = tuple[Axis | None, ...]
+
+
+class Positions(tuple):
+    """The labels of a flattened frame, which only pairs can be matched with."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +35,9 @@ class Labels:
 
 
 def axes_of(value: Any) -> Axes:
-    if not (hasattr(value, "axes") and hasattr(value, "to_numpy")):
+    if type(value) in (list, tuple) and any(map(is_labelled, value)):
+        return None, *axes_of(in_one_order(value)[0])
+    if not is_labelled(value):
         return ()
 
     def labels(index: Any) -> Axis:
@@ -39,6 +45,10 @@ def axes_of(value: Any) -> Axes:
         return range(len(names)) if names == tuple(range(len(names))) else names
 
     return tuple(map(labels, value.axes))
+
+
+def has_names(axes: Axes) -> bool:
+    return any(isinstance(axis, tuple) for axis in axes)
 
 
 def _shown(axis: Axis) -> str:
@@ -62,13 +72,18 @@ def order_for(
     if are_reordered(own, wanted) and len(positions) == len(own):
         return np.array([positions[label] for label in wanted])
     is_unnamed = isinstance(own, range) or isinstance(wanted, range)
+    is_unnamed |= isinstance(wanted, Positions) and not isinstance(own[0], tuple)
     # An entry of the point may lack a label, if a leaf of its pytree does.
     is_in_place = None in wanted and all(
         positions.get(label, i) == i for i, label in enumerate(wanted)
     )
     if is_unnamed or is_in_place:
         return None
-    raise ValueError(
+    raise _unmatched(own, wanted, name, other)
+
+
+def _unmatched(own: Axis, wanted: Axis, name: str, other: str) -> ValueError:
+    return ValueError(
         f"The labels of `{name}`, {_shown(own)}, cannot be matched one to one with "
         f"those of {other}, {_shown(wanted)}. Reindex it, or pass `.to_numpy()` to "
         "match by position."
@@ -103,11 +118,26 @@ class Matcher:
         order = order_for(own, wanted, name, "`x0`")
         return array if order is None else array.take(order, axis)
 
-    def broadcast(self, array: Array, own: Axes, wanted: Axes, name: str) -> Array:
-        """Matches the trailing axes, apart from those of length one."""
-        targets = [axis for axis in wanted if axis is None or len(axis) > 1]
-        for axis in range(-1, -1 - min(len(own), array.ndim), -1):
-            if array.shape[axis] > 1:
-                target = targets.pop() if targets else None
-                array = self.along(array, axis, own[axis], target, name)
-        return array
+    def not_among(self, own: Axis | None, spread: list[Axis | None], name: str) -> None:
+        """Refuses to broadcast what is labelled as being for one entry alone."""
+        for axis in spread if isinstance(own, tuple) and own else ():
+            if isinstance(axis, tuple) and len(axis) > 1 and own[0] in axis:
+                raise _unmatched(own, axis, name, "what it is for")
+
+
+def in_row_order(matrix: Any, **values: Any) -> list[Any]:
+    """Values for each row of a matrix, in the order of its labels if both have some."""
+    axes = axes_of(matrix)
+    wanted, ordered = axes[0] if len(axes) == 2 else None, []
+    seen = Matcher()
+    for name, value in values.items():
+        own = axes_of(value) if is_labelled(value) else ()
+        along = max(range(len(own)), key=lambda i: len(own[i] or ()), default=0)
+        labels = own[along] if own else None
+        if labels is None or wanted is None or len(labels) != len(wanted):
+            seen.not_among(labels if len(labels or ()) == 1 else None, [wanted], name)
+            seen.by_position(labels, name)
+        elif (order := order_for(labels, wanted, name, "the rows of `A`")) is not None:
+            value = value.take(order, axis=along)
+        ordered.append(value)
+    return ordered

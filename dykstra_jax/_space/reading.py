@@ -51,21 +51,30 @@ def read(
     function: Callable[[Any, PyTree], PyTree],
     owner: PyTree,
     template: PyTree,
-    starts: list[int],
+    starts: dict[int, int],
 ) -> tuple[PyTree[jax.ShapeDtypeStruct], list[Reading]]:
     """The shapes of `function(owner, point)`, and a reading of each of its leaves.
 
     Args:
         template: The point's shapes and dtypes.
-        starts: The index that each leaf's first entry goes by in `sources`.
+        starts: The index that each leaf's first entry goes by in `sources`. Leaves that
+            it leaves out are known not to be read, and cost nothing to trace.
     """
     arrays, static = eqx.partition(owner, eqx.is_array)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
+    forms, structure = jax.tree.flatten(template)
+    kept = {i: form for i, form in enumerate(forms) if i in starts}
+
+    def traced(arrays: PyTree, given: dict[int, Any]) -> PyTree:
+        zeros = functools.cache(jnp.zeros)
+        point = [
+            given[i] if i in given else zeros(form.shape, form.dtype)
+            for i, form in enumerate(forms)
+        ]
+        return function(eqx.combine(arrays, static), structure.unflatten(point))
+
     with on_callers_mesh():
-        closed, image = jax.make_jaxpr(
-            lambda arrays, point: function(eqx.combine(arrays, static), point),
-            return_shape=True,
-        )(shapes, template)
+        closed, image = jax.make_jaxpr(traced, return_shape=True)(shapes, kept)
 
     def of_leaf(i: int, size: int) -> Reading:
         def sources() -> IndexTable:
@@ -74,7 +83,7 @@ def read(
         return Reading(frozenset([i]), True, i, sources, False, False)
 
     inputs = [Reading(frozenset(), True) for _ in jax.tree.leaves(shapes)]
-    inputs += [of_leaf(i, x.size) for i, x in enumerate(jax.tree.leaves(template))]
+    inputs += [of_leaf(i, x.size) for i, x in kept.items()]
     return image, _follow(closed, inputs)
 
 

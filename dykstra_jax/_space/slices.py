@@ -3,17 +3,15 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
 
 from .._atoms.base import AbstractAtom
 from .._atoms.repeated import Repeated
 from .._linalg.structured import selection
 from .._linalg.table import Table
 from .._problem.blocks import Block
-from .matching import Labels
-from .space import BATCH_HINT, Space
+from .forms import SCALAR, Fit, Form, one_array
+from .space import Space
 
 AxisChoice = tuple[int, ...] | None
 
@@ -43,29 +41,17 @@ class Slices(NamedTuple):
     def table(self) -> Table:
         return Table.along(self.shape, self.axes)
 
-    def one_each(self, values: Array, name: str) -> Float[Array, " count"]:
-        if values.size != self.total:
-            try:
-                values = jnp.broadcast_to(values, self.others)
-            except ValueError:
-                raise ValueError(
-                    f"`{name}` must broadcast to the shape of the other axes, "
-                    f"{self.others}, but got {values.shape}. {BATCH_HINT}"
-                ) from None
-        return values.ravel()
+    def form(self, space: Space) -> Form:
+        """That of an array with one entry for each slice."""
+        own = enumerate(space.axes_of(0) if self.others else ())
+        return Form(self.others, tuple(x for axis, x in own if axis not in self.axes))
+
+    def one_each(self, space: Space) -> Fit:
+        if not self.others:
+            return SCALAR
+        demand = f"broadcast to the shape of the other axes, {self.others}"
+        return one_array(self.form(space), demand)
 
     def blocks(self, copies: AbstractAtom) -> list[Block]:
         """For an atom whose arrays have a leading axis, which runs over the slices."""
         return [Block(selection(self.table), Repeated(copies, self.total))]
-
-
-def aligned_to_slices(
-    value: PyTree, labels: Labels | None, axis: AxisChoice, space: Space, name: str
-) -> PyTree:
-    """An array with one entry for each slice, in the order of the point's labels."""
-    if labels is None or axis is None:
-        return value
-    axes = space.axes_of(0)
-    along = [own % max(len(axes), 1) for own in axis]
-    others = tuple(own for i, own in enumerate(axes) if i not in along)
-    return space.matcher.broadcast(value, labels.leaves[0], others, name)

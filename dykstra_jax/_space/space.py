@@ -1,8 +1,8 @@
 """The layout of a point, and the fitting of a set's arrays to it."""
 
 import dataclasses
+import functools
 import itertools
-import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -19,11 +19,10 @@ from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split, tiny
 from .._runtime.float64 import UserFunction
 from .._runtime.sharding import closure_convert
-from .matching import Axes, Axis, Labels, Matcher
+from .forms import BATCH_HINT, Fit, Form, Written, flat_labels, matched
+from .matching import Axes, Axis, Matcher
 from .patterns import PatternedMatrix
 from .reading import Reading, read
-
-BATCH_HINT = "For a batch, use `jax.vmap`."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,18 +38,18 @@ class Space:
     zero: Scalar  # has the working dtype, and varies under `shard_map` as the data do
     project_on_polar: PolarSolver
     checks: list[Flag] = dataclasses.field(default_factory=list)
-    unread: tuple[int, ...] = ()  # the leaves that flat vectors leave out
+    unread: frozenset[int] = frozenset()  # the leaves that flat vectors leave out
     axes: tuple[Axes, ...] = ()  # each leaf's labels, if any leaf has some
     matcher: Matcher = dataclasses.field(default_factory=Matcher)
     keeps_units: bool = False  # whether rows must not be rescaled, as under `Soft`
 
-    def holding(
-        self, point: PyTree, unread: tuple[int, ...] = (), axes: tuple[Axes, ...] = ()
-    ) -> "Space":
+    def holding(self, point: PyTree, axes: tuple[Axes, ...] = ()) -> "Space":
         template = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, self.dtype), point
         )
-        return dataclasses.replace(self, template=template, unread=unread, axes=axes)
+        return dataclasses.replace(
+            self, template=template, unread=frozenset(), axes=axes
+        )
 
     def unchecked(self) -> "Space":
         """The same space, with a list of checks of its own."""
@@ -60,7 +59,7 @@ class Space:
     def dtype(self) -> np.dtype:
         return self.zero.dtype
 
-    @property
+    @functools.cached_property
     def sizes(self) -> list[int]:
         """Each leaf's share of a flat vector."""
         leaves = enumerate(jax.tree.leaves(self.template))
@@ -74,7 +73,7 @@ class Space:
     def is_valid(self) -> Flag:
         return ~any_of(~check for check in self.checks)
 
-    @property
+    @functools.cached_property
     def shapes(self) -> list[tuple[int, ...]]:
         return [leaf.shape for leaf in jax.tree.leaves(self.template)]
 
@@ -85,75 +84,64 @@ class Space:
     def axes_of(self, leaf: int) -> Axes:
         return (self.axes and self.axes[leaf]) or (None,) * len(self.shapes[leaf])
 
-    @property
-    def entry_labels(self) -> Axis | None:
-        """The labels of a flat vector: a series's, or the keys of scalar leaves."""
-        by_leaf: list[Axis | None] = []
-        for i, (path, leaf) in enumerate(jax.tree.leaves_with_path(self.template)):
-            key = (
-                getattr(path[-1], "key", getattr(path[-1], "name", None))
-                if path
-                else None
-            )
-            own = next((a for a in self.axes_of(i) if a and len(a) == leaf.size), None)
-            by_leaf.append(
-                [key] if own is None and leaf.size == 1 and key is not None else own
-            )
-        if len(by_leaf) == 1 or not any(by_leaf):
-            return by_leaf[0]
-        pairs = zip(by_leaf, self.shapes, strict=True)
-        return [x for own, shape in pairs for x in own or [None] * math.prod(shape)]
+    def forms(self, broadcasts: bool = True) -> PyTree[Form]:
+        """What an argument that is shaped like the point must fit."""
+        forms = [
+            Form(shape, self.axes_of(i), rigid=0 if broadcasts else len(shape))
+            for i, shape in enumerate(self.shapes)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(self.template), forms)
 
-    def _is_flat(self, tree: PyTree) -> bool:
-        return eqx.is_array(tree) and tree.shape in [(self.size,), (self.size, 1)]
+    def by_leaf(self, broadcasts: bool = True) -> Fit:
+        """An array for each leaf, in its shape. Scalars stay so."""
 
-    def aligned(self, tree: PyTree, labels: Labels | None, name: str) -> PyTree:
-        """What `like_leaves` takes, in the order of the point's labels."""
-        is_keyed = type(tree) is dict and all(
-            eqx.is_array(v) and not v.ndim for v in tree.values()
-        )
-        if len(self.shapes) == 1 and any(self.axes_of(0)) and is_keyed:
-            tree, labels = jnp.array([*tree.values()]), Labels(((tuple(tree),),))
-        if labels is None:
-            return tree
-        if self._is_flat(tree):
-            (own,), (array,) = labels.leaves, jax.tree.leaves(tree)
-            return self.matcher.broadcast(array, own, (self.entry_labels,), name)
-        leaves, structure = jax.tree.flatten(tree)
-        numbered = jax.tree.unflatten(
-            jax.tree.structure(self.template), range(len(self.shapes))
-        )
-        try:
-            covered = [jax.tree.leaves(s) for s in structure.flatten_up_to(numbered)]
-        except (TypeError, ValueError):
-            return tree  # `like_leaves` explains the mistake
-
-        def aligned(leaf: Array, own: Axes, indices: list[int]) -> PyTree:
+        def finish(arrays: list[Array]) -> list[Array]:
+            pairs = zip(arrays, self.shapes, strict=True)
             return [
-                self.matcher.broadcast(leaf, own, self.axes_of(i), name)
-                if own
-                else leaf
-                for i in indices
+                jnp.broadcast_to(x, shape) if jnp.ndim(x) else x for x, shape in pairs
             ]
 
-        fitted = map(aligned, leaves, labels.leaves, covered)
-        return jax.tree.unflatten(
-            jax.tree.structure(self.template), [x for own in fitted for x in own]
+        demand = f"be a scalar or fit the shape of `x0`, {self.describe()}"
+        return Fit(self.forms(broadcasts), demand, finish)
+
+    def by_entry(self, broadcasts: bool = True) -> Fit:
+        """A flat vector."""
+        return self.by_leaf(broadcasts)._replace(finish=self.spread)
+
+    @property
+    def entry_labels(self) -> Axis | None:
+        return flat_labels(self.forms())
+
+    def rows(self, matrix: Array | SparseMatrix | PatternedMatrix, own: Axes) -> Fit:
+        """A matrix that acts on a flat vector. Its rows keep their `own` labels."""
+        shape = matrix.shape[0], self.size if matrix.shape != (0, 0) else 0
+        axes = own[0] if len(own) == 2 else None, self.entry_labels if own else None
+        demand = (
+            f"be a matrix with one column for each of the {self.size} entries of `x0`, "
+            f"which has shape {self.describe()}"
         )
+        return Fit(Form(shape, axes, rigid=2, is_loose=False), demand)
 
-    def require_square(self, shape: tuple[int, ...], name: str) -> None:
-        if shape != (self.size, self.size):
-            raise ValueError(
-                f"`{name}` must have a row and a column for each of the {self.size} "
-                f"entries of `x0`, but got shape {shape}."
-            )
+    def columns(self, matrix: Array, own: Axes) -> Fit:
+        """Flat vectors side by side, or a single one."""
+        count = matrix.shape[1] if matrix.ndim > 1 else 1
+        axes = self.entry_labels if own else None, own[1] if len(own) == 2 else None
+        demand = f"have one row for each of the {self.size} entries of `x0`"
+        return Fit(Form((self.size, count), axes, rigid=2, is_loose=False), demand)
 
-    def square(self, matrix: Array, labels: Labels | None, name: str) -> Array:
-        """A matrix with a row and a column for each entry, in the point's order."""
-        self.require_square(matrix.shape, name)
-        for axis, own in enumerate(labels.leaves[0] if labels else ()):
-            matrix = self.matcher.along(matrix, axis, own, self.entry_labels, name)
-        return matrix
+    def square(self) -> Fit:
+        form = Form((self.size,) * 2, (self.entry_labels,) * 2, rigid=2, is_loose=False)
+        demand = f"have a row and a column for each of the {self.size} entries of `x0`"
+        return Fit(form, demand)
+
+    def require_square(self, shape: tuple[int, int]) -> None:
+        """For a sparse metric, which has no labels and no other spelling."""
+        matched(
+            Written(jax.ShapeDtypeStruct(shape, self.dtype)),
+            self.square(),
+            "metric",
+            self.matcher,
+        )
 
     def describe(self) -> str:
         return str(jax.tree.map(lambda leaf: leaf.shape, self.template))
@@ -192,11 +180,13 @@ class Space:
         return jnp.concatenate([jnp.ravel(x).astype(self.dtype) for x in leaves])
 
     def unflatten(self, x: Vector) -> PyTree[Array]:
+        runs = iter(
+            split(x, [n for i, n in enumerate(self.sizes) if i not in self.unread])
+        )
+        zeros = functools.cache(lambda shape: jnp.zeros(shape, x.dtype))
         parts = [
-            jnp.zeros(shape, x.dtype) if i in self.unread else part.reshape(shape)
-            for i, (part, shape) in enumerate(
-                zip(split(x, self.sizes), self.shapes, strict=True)
-            )
+            zeros(shape) if i in self.unread else next(runs).reshape(shape)
+            for i, shape in enumerate(self.shapes)
         ]
         return jax.tree.unflatten(jax.tree.structure(self.template), parts)
 
@@ -204,12 +194,9 @@ class Space:
         self, function: Callable[[PyTree, PyTree], PyTree], owner: PyTree
     ) -> tuple[PyTree[jax.ShapeDtypeStruct], list[Reading]]:
         """What a user's `function(owner, ·)` does with a point."""
-        return read(
-            function,
-            owner,
-            self.template,
-            [*itertools.accumulate(self.sizes, initial=0)],
-        )
+        starts = itertools.accumulate(self.sizes, initial=0)
+        kept = {i: start for i, start in enumerate(starts) if i not in self.unread}
+        return read(function, owner, self.template, kept)
 
     def checked(
         self, values: Array, holds: Callable[[Array], Array], fill: float
@@ -226,67 +213,16 @@ class Space:
         """They must be large enough to divide by."""
         return self.checked(values, lambda v: (v > tiny(v)) & (v < jnp.inf), 1)
 
-    def scalar(self, value: Array, name: str) -> Scalar:
-        if value.size != 1:
-            raise ValueError(
-                f"`{name}` must be a scalar, but got shape {value.shape}. {BATCH_HINT}"
-            )
-        return value.reshape(())
-
-    def like_leaves(
-        self, tree: PyTree, name: str, broadcast: bool = True
-    ) -> list[Array]:
-        """A scalar, a flat vector or a pytree, fitted to each leaf. Scalars stay so."""
-        is_array = isinstance(self.template, jax.ShapeDtypeStruct)
-        if is_array and type(tree) in (list, tuple):
-            tree = jnp.asarray(tree)  # `jit` turns a list of numbers into tracers
-        if self._is_flat(tree):
-            return jax.tree.leaves(self.unflatten(tree.ravel()))
-
-        def fit(value: Array, leaf: jax.ShapeDtypeStruct) -> Array:
-            if jnp.ndim(value) == 0:
-                return value
-            if value.shape in [(leaf.size,), (*leaf.shape, 1), (1, *leaf.shape)]:
-                return value.reshape(leaf.shape)
-            if not broadcast and value.shape != leaf.shape:
-                raise ValueError
-            if value.size == 1 and value.ndim <= leaf.ndim:
-                return value.reshape(())
-            return jnp.broadcast_to(value, leaf.shape)
-
-        def fit_subtree(value: Array, subtree: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: fit(value, leaf), subtree)
-
-        try:
-            return jax.tree.leaves(jax.tree.map(fit_subtree, tree, self.template))
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"`{name}` must be a scalar or fit the shape of `x0`, "
-                f"{self.describe()}, but got {jax.tree.map(jnp.shape, tree)}. "
-                f"{BATCH_HINT}"
-            ) from None
-
     def spread(self, leaves: list[Array]) -> Vector:
-        """Flattens the result of `like_leaves`."""
+        """A flat vector, from what broadcasts to each leaf."""
         pairs = zip(leaves, self.shapes, strict=True)
         return self.flatten([jnp.broadcast_to(leaf, shape) for leaf, shape in pairs])
 
-    def like_point(
-        self, tree: PyTree[Array], name: str, broadcast: bool = True
-    ) -> Vector:
-        return self.spread(self.like_leaves(tree, name, broadcast))
-
     def operator(
-        self, matrix: Array | SparseMatrix | PatternedMatrix, name: str
+        self, matrix: Array | SparseMatrix | PatternedMatrix
     ) -> AbstractOperator:
         if matrix.shape == (0, 0):
             return Dense(jnp.zeros((0, self.size), self.dtype))
-        if len(matrix.shape) != 2 or matrix.shape[1] != self.size:
-            raise ValueError(
-                f"`{name}` must be a matrix with one column for each of the "
-                f"{self.size} entries of `x0`, which has shape {self.describe()}, but "
-                f"got shape {matrix.shape}. {BATCH_HINT}"
-            )
         pattern = is_stale = None
         if isinstance(matrix, PatternedMatrix):
             is_certain, pattern = matrix.is_certain, matrix.pattern
@@ -300,14 +236,6 @@ class Space:
             values, indices = self.finite(matrix.values), (matrix.rows, matrix.columns)
             return Sparse(values, *indices, matrix.shape, pattern, is_stale)
         return Dense(self.finite(matrix))
-
-    def row_values(self, values: Array, name: str, rows: int) -> Vector:
-        if values.ndim > 1 and math.prod(values.shape) != 1:
-            raise ValueError(
-                f"`{name}` must have shape ({rows},), but got {values.shape}. "
-                f"{BATCH_HINT}"
-            )
-        return jnp.broadcast_to(values.ravel(), (rows,))
 
     def interval(self, lower: Array, upper: Array) -> Interval:
         lower, upper = jnp.asarray(lower, self.dtype), jnp.asarray(upper, self.dtype)
