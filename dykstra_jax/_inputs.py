@@ -84,6 +84,12 @@ def is_labelled(value: Any) -> bool:
     return hasattr(value, "axes") and hasattr(value, "to_numpy")
 
 
+def is_labelled_stack(value: Any) -> bool:
+    """Whether it is a list with an item whose labels are not pandas's default."""
+    items = filter(is_labelled, value) if type(value) in (list, tuple) else ()
+    return any([*axis] != [*range(len(axis))] for item in items for axis in item.axes)
+
+
 def is_list(value: Any) -> bool:
     """Whether it has several items, each of which might be meant for a leaf."""
     return type(value) in (list, tuple) and len(value) > 1
@@ -164,8 +170,7 @@ def _from_host(value: Any, missing: float | None) -> Array | np.ndarray:
         is_none = lambda leaf: leaf is None  # noqa: E731
         fill = lambda leaf: missing if leaf is None else leaf  # noqa: E731
         return jnp.asarray(jax.tree.map(fill, unwrapped(value), is_leaf=is_none))
-    is_stack = type(value) in (list, tuple) and any(map(is_labelled, value))
-    array = np.array(in_one_order(value) if is_stack else value)
+    array = np.array(in_one_order(value) if is_labelled_stack(value) else value)
     if array.dtype.kind in "SUMm":
         raise TypeError(f"its entries have type {array.dtype}.")
     if array.dtype == object:
@@ -270,7 +275,7 @@ def as_row_values(
             return array.reshape(rows)
     if array.ndim and array.shape[-1] not in (1, rows):
         raise ValueError(
-            f"`{name}` must have one entry for each of the matrix's {rows} rows, "
+            f"`{name}` must have one entry for each of the {rows} rows of `A`, "
             f"but got shape {array.shape}."
         )
     return array

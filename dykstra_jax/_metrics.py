@@ -37,13 +37,16 @@ from ._space.arguments import (
     spelling_field,
 )
 from ._space.forms import Fit, Form
+from ._space.matching import Axes, are_reordered, axes_of, order_for
 from ._space.patterns import warn_of_lost_pattern
 from ._space.space import Space
 
 
-def _require_definite(matrices: Array | np.ndarray, name: str) -> None:
+def _require_definite(matrices: Array | np.ndarray, name: str, axes: Axes = ()) -> None:
     if (known := concrete(matrices)) is None:
         return
+    if axes and axes[-2] and axes[-1] and are_reordered(*axes[-2:]):
+        known = known[..., order_for(axes[-1], axes[-2], name, "its rows")]
     symmetric = known.astype(float) / 2 + known.astype(float).mT / 2
     try:
         np.linalg.cholesky(symmetric)
@@ -153,9 +156,9 @@ class BlockDiagonal(AbstractGivenMetric):
             arrays = as_tree(blocks, "blocks")
         self.blocks = require_finite(arrays, "blocks")
         self._note(blocks=blocks)
-        for leaf in jax.tree.leaves(self.blocks):
+        for i, leaf in enumerate(jax.tree.leaves(self.blocks)):
             if leaf.ndim > 1 and leaf.shape[-2] == leaf.shape[-1]:
-                _require_definite(leaf, "blocks")
+                _require_definite(leaf, "blocks", self._axes("blocks", i))
 
     def _wants(self, space: Space) -> dict[str, Fit]:
         def square(leaf: Form) -> Form:
@@ -357,7 +360,7 @@ def as_metric(value: Any) -> GivenMetric:
             f"`metric` must be a square matrix, but got shape {matrix.shape}. For a "
             "diagonal one, use `weights`. For a batch, use `jax.vmap`."
         )
-    _require_definite(matrix, "metric")
+    _require_definite(matrix, "metric", axes_of(value))
     return matrix
 
 

@@ -128,9 +128,9 @@ case(
     lower=table("r", -2, -1),
     upper=table("r"),
 )
-case("Span", dj.Span, VECTOR, A=table("av"))
+case("Span", dj.Span, VECTOR, A=table("a3"))
 case("Span, one column", dj.Span, VECTOR, A=table("au"))
-case("Cone", dj.Cone, VECTOR, V=ROWS)
+case("Cone", dj.Cone, VECTOR, V=table("3a"))
 case("Simplex", dj.Simplex, FRAME, lambda total: dj.Simplex(total, 1), total=table("r"))
 case(
     "L1Ball",
@@ -312,7 +312,7 @@ def test_no_argument_is_left_out():
         for owner in owners
         if issubclass(owner, dj.AbstractSet | dj.LowRank | dj.BlockDiagonal)
         for field in dataclasses.fields(owner)
-        if "Array" in str(field.type)
+        if "Array" in str(field.type) and "Callable" not in str(field.type)
     }
     assert len(fields) > 30
     assert fields <= {(CASES[name].owner, own) for name, own in ARGUMENTS}

@@ -187,7 +187,7 @@ class _Reader(NamedTuple):
         if keys and len(keys) == len(forms) and set(keys) == set(forms):
             rows = [array[keys.index(key)] for key in sorted(forms)]
             return self._each([Written(row, value.axes[1:]) for row in rows], wanted)
-        by_item = None
+        by_item, name = None, self.name
         if value.is_list and _is_sequence(forms) and array.shape[:1] == (len(forms),):
             items = [dataclasses.replace(value, array=own) for own in array]
             by_item = self._if_it_fits(self._each, items, wanted)
@@ -197,10 +197,10 @@ class _Reader(NamedTuple):
         sizes = (sum(form.size for form in jax.tree.leaves(own)) for own in wanted)
         if whole and by_item and not value.is_even and any(n != 1 for n in sizes):
             raise ValueError(
-                f"`{self.name}` is a list or tuple of {len(wanted)} items, and so is the point. It could "
-                "hold an item for each leaf, or be one array that all leaves share. "
-                f"For the first, write `{self.name}=(np.array(a), np.array(b))`, and for the "
-                f"second `{self.name}=np.array([a, b])`."
+                f"`{name}` is a list or tuple of {len(wanted)} items, and so is the "
+                "point. It could hold an item for each leaf, or be one array that all "
+                f"leaves share. For the first, write `{name}=(np.array(a), "
+                f"np.array(b))`, and for the second `{name}=np.array([a, b])`."
             )
         return by_item or whole or []
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._inputs import in_one_order, is_labelled, is_one_array
+from .._inputs import in_one_order, is_labelled, is_labelled_stack, is_one_array
 
 Axis = Sequence[Hashable]  # a `range` is pandas's default index, which names nothing
 Axes = tuple[Axis | None, ...]
@@ -35,7 +35,7 @@ class Labels:
 
 
 def axes_of(value: Any) -> Axes:
-    if type(value) in (list, tuple) and any(map(is_labelled, value)):
+    if is_labelled_stack(value):
         return None, *axes_of(in_one_order(value)[0])
     if not is_labelled(value):
         return ()
