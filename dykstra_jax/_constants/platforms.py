@@ -41,6 +41,8 @@ HAS_DOUBLE_BITS = ByPlatform(cpu=True, gpu=True, tpu=False)
 # A TPU's own batched factorisations compile slowly, and at some shapes run out of
 # scratch memory. Loops of plain operations take their place.
 FACTORISES_BY_LOOPS = ByPlatform(cpu=False, gpu=False, tpu=True)
+# Whether small calls of the library are cut up, so that it starts no thread.
+CUTS_CALLS = ByPlatform(cpu=True, gpu=False, tpu=False)
 # Whether a Cholesky factor is inverted once, so that each solve is two products.
 INVERTS_ROOTS = ByPlatform(cpu=False, gpu=False, tpu=True)
 

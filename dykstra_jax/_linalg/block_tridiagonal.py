@@ -19,7 +19,7 @@ from .._runtime.arrays import Vector, matmul
 from .._runtime.loops import scan
 from .indexing import Indices, summed
 from .krylov import LinearMap
-from .lapack import block_divided, block_root
+from .lapack import divided, lower_root
 
 Blocks = Float[Array, "*batch width _"]
 
@@ -31,12 +31,12 @@ def _on_blocks(function: Callable[..., Blocks], *arrays: Blocks) -> Blocks:
 
 
 def _root(matrix: Blocks) -> Blocks:
-    return _on_blocks(block_root, matrix)
+    return _on_blocks(lower_root, matrix)
 
 
 def _divided(rhs: Blocks, root: Blocks, transposed: bool = False) -> Blocks:
     """Solves with the lower triangle of `root`, or with its transpose."""
-    return _on_blocks(partial(block_divided, transposed=transposed), root, rhs)
+    return _on_blocks(partial(divided, transposed=transposed), root, rhs)
 
 
 class _Run(NamedTuple):

@@ -1,9 +1,7 @@
 """The factorisations of each platform's library, made safe under `vmap`.
 
-On a CPU, JAX hands a large batch to its threads and blocks one of them to wait. If as
-many such calls run at once as there are threads, none ends. A small batch is served on
-the spot, so a machine with few cores gets its batch in small groups. A TPU gets
-loops of plain operations, and so do a GPU's larger singular value decompositions.
+A TPU gets loops of plain operations, and so do a GPU's larger singular value
+decompositions.
 """
 
 from collections.abc import Callable
@@ -13,7 +11,6 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.export import is_symbolic_dim
 
 from .._constants import thresholds
 from .._constants.platforms import (
@@ -24,70 +21,18 @@ from .._constants.platforms import (
 )
 from .._runtime.arrays import Matrix, Vector
 from .._runtime.deferred import deferred
-from .._runtime.groups import usable_cores
 from .._runtime.platforms import on_platform
 from .jacobi import singular_by_rotations
+from .limits import require_room
 from .panels import (
     divided_by_panels,
     inverse_by_panels,
     inverse_root_by_panels,
     root_by_panels,
 )
+from .threads import factorised, in_turns, substituted
 
 T = TypeVar("T")
-
-
-def _even(group: int, batch: int) -> int:
-    """A group that leaves no remainder to compile, unless it is much smaller."""
-    return next((k for k in range(group, group // 3, -1) if batch % k == 0), group)
-
-
-def _in_turns(
-    function: Callable[..., T], cost: int, abreast: int = 1
-) -> Callable[..., T]:
-    """`function` has no derivative, and takes its matrix first.
-
-    Args:
-        abreast: So many single calls stand side by side, for XLA to share out among its
-            threads. None of them waits, but each adds to the time to compile.
-    """
-    if jax.device_count() > 1 or not 1 < usable_cores() <= thresholds.FEW_CORES:
-        return function
-    run = custom_vmap(function)
-
-    @run.def_vmap
-    def _(size: int, batched: list[bool], *arrays: jax.Array):
-        is_symbolic = bool(is_symbolic_dim(size))
-        axes = [0 if is_batched else None for is_batched in batched]
-        together = jax.vmap(function, axes)
-
-        # An outer `vmap` gets what is left of `abreast`.
-        inner = _in_turns(function, cost, 1 if is_symbolic else abreast // (size or 1))
-
-        def one(own: list[jax.Array | None]) -> T:
-            pairs = zip(arrays, own, strict=True)
-            return inner(*(shared if a is None else a for shared, a in pairs))
-
-        def at_once() -> T:
-            return _in_turns(together, cost * (1 if is_symbolic else size))(*arrays)
-
-        def by_groups() -> T:
-            own = [a if b else None for a, b in zip(arrays, batched, strict=True)]
-            if is_symbolic or group > 1 or abreast <= 1:
-                return jax.lax.map(
-                    one, own, batch_size=None if is_symbolic else _even(group, size)
-                )
-            _, results = jax.lax.scan(lambda _, a: (_, one(a)), 0, own, unroll=abreast)
-            return results
-
-        group = max(thresholds.LAPACK_TASK // max(cost, 1), 1)
-        if not batched[0] or (not is_symbolic and size <= group):
-            results = at_once()
-        else:  # no choice of the plan's: a CPU needs it whichever choices it takes
-            results = jax.lax.platform_dependent(cpu=by_groups, default=at_once)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return run
 
 
 def _or_loops(
@@ -117,66 +62,52 @@ def _or_loops(
     return run
 
 
-def _cholesky(matrix: Matrix) -> Matrix:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def _substitute(root: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
-    return jax.lax.linalg.triangular_solve(
-        root, rhs, left_side=True, lower=True, transpose_a=transposed
-    )
-
-
 def _invert(lower: Matrix) -> Matrix:
-    return _substitute(lower, jnp.eye(len(lower), dtype=lower.dtype))
+    return substituted(lower, jnp.eye(len(lower), dtype=lower.dtype))
+
+
+def _require_order(matrix: Matrix) -> None:
+    require_room((min(matrix.shape),) * 2, "A dense matrix would have to be factorised")
 
 
 def lower_root(matrix: Matrix) -> Matrix:
-    """L with L Lᵀ = `matrix`, or NaN if that is not definite."""
-    return _or_loops(_in_turns(_cholesky, len(matrix) ** 3), root_by_panels)(matrix)
+    """L with L Lᵀ = `matrix`. It holds NaN if that is not definite."""
+    _require_order(matrix)
+    return _or_loops(factorised, root_by_panels)(matrix)
 
 
 def lower_inverse(lower: Matrix) -> Matrix:
-    return _or_loops(_in_turns(_invert, len(lower) ** 3), inverse_by_panels)(lower)
+    return _or_loops(_invert, inverse_by_panels)(lower)
 
 
 def inverse_root(matrix: Matrix) -> Matrix:
     """The inverse of `lower_root`."""
-    library = _in_turns(lambda own: _invert(_cholesky(own)), len(matrix) ** 3)
-    return _or_loops(library, inverse_root_by_panels)(matrix)
+    _require_order(matrix)
+    return _or_loops(lambda own: _invert(factorised(own)), inverse_root_by_panels)(
+        matrix
+    )
 
 
-def block_root(block: Matrix) -> Matrix:
-    """`lower_root`, for a chain, whose many small calls are not worth taking turns."""
-    return _or_loops(_cholesky, root_by_panels)(block)
-
-
-def block_divided(root: Matrix, rhs: Matrix, transposed: bool) -> Matrix:
-    """Solves with a `block_root`, or with its transpose."""
-    library = partial(_substitute, transposed=transposed)
+def divided(root: Matrix, rhs: Matrix, transposed: bool) -> Matrix:
+    """Solves with a `lower_root`, or with its transpose."""
     loops = partial(divided_by_panels, transposed=transposed)
-    return _or_loops(library, loops)(root, rhs)
+    return _or_loops(lambda *own: substituted(*own, transposed), loops)(root, rhs)
 
 
 def cholesky(matrix: Matrix) -> Callable[[Vector], Vector]:
     """Solves with a positive definite matrix; NaN if rounding made it indefinite."""
 
-    def factorise(inverts: bool) -> Matrix:
-        if inverts:
-            return inverse_root(matrix)
-        return _in_turns(_cholesky, len(matrix) ** 3)(matrix)
-
-    factor = on_platform(INVERTS_ROOTS, factorise)
-
-    def substitute(root: Matrix, rhs: Vector) -> Vector:
-        return jax.scipy.linalg.cho_solve((root, True), rhs)
+    _require_order(matrix)
+    factor = on_platform(
+        INVERTS_ROOTS, lambda inverts: (inverse_root if inverts else factorised)(matrix)
+    )
 
     def solve(inverts: bool, rhs: Vector) -> Vector:
         if inverts:
             # A batch of such products would compile very slowly.
             halfway = jnp.sum(factor * rhs[None], axis=1)
             return jnp.sum(factor * halfway[:, None], axis=0)
-        return _in_turns(substitute, factor.size)(factor, rhs)
+        return substituted(factor, substituted(factor, rhs[:, None]), True)[:, 0]
 
     return partial(on_platform, INVERTS_ROOTS, solve)
 
@@ -188,7 +119,8 @@ def left_singular(matrix: Matrix) -> tuple[Matrix, Vector]:
         left, values, _ = jnp.linalg.svd(matrix, full_matrices=False)
         return left, values
 
-    library = _in_turns(decompose, 20 * matrix.size * min(matrix.shape))
+    _require_order(matrix)
+    library = in_turns(decompose, 20 * matrix.size * min(matrix.shape))
     takes_loops = rotates_by_loops(matrix.shape)
     return _or_loops(library, singular_by_rotations, takes_loops)(matrix)
 
@@ -200,5 +132,6 @@ def eigen(symmetric: Matrix) -> tuple[Vector, Matrix]:
         values, vectors = jnp.linalg.eigh(symmetric, symmetrize_input=False)
         return values, vectors
 
+    _require_order(symmetric)
     cost = 20 * len(symmetric) ** 3
-    return _in_turns(decompose, cost, thresholds.CALLS_ABREAST)(symmetric)
+    return in_turns(decompose, cost, thresholds.CALLS_ABREAST)(symmetric)

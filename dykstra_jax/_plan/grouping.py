@@ -3,7 +3,7 @@
 import jax
 
 from .._constants import thresholds
-from .._runtime.groups import Grouping, usable_cores
+from .._runtime.groups import Grouping
 from .._runtime.lanes import Lanes, can_make_one_kernel
 from .._runtime.sharding import is_on_one_device
 
@@ -27,10 +27,6 @@ def plan_grouping(lanes: int, workspace: int | None = None) -> Grouping:
         workspace: The floats that one example holds, if it may factorise a matrix.
     """
     fitting = _fitting(workspace) if workspace else Grouping()
-    devices = jax.local_devices() if jax.default_backend() == "cpu" else []
-    if workspace and len(devices) >= max(usable_cores(), 2):
-        # Batched LAPACK calls deadlock if every core is busy running a device.
-        return fitting._replace(cpu=1)
     return fitting if _is_spread_over_cpus() else fitting._replace(cpu=max(lanes, 1))
 
 
