@@ -8,6 +8,7 @@ else exert no force. Then the rows depend on each other: they conflict if the ga
 large, and agree if the rounding of the data explains it.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from .._constants.precision import max_penalty, precision_of, promise_at
+from .._constants.thresholds import CACHE
 from .._methods.base import Iterate, Task, run_loop
 from .._problem.blocks import Stack
 from .._problem.stiffness import Stiffness
@@ -104,28 +106,34 @@ def _stretch(stack: Stack, gap: Vector, rounding: Scalar) -> Scalar | float:
     return jnp.max(jnp.stack(gaps)) if gaps else 0.0
 
 
+def _measured(
+    measure: Callable[[Vector], Scalar], vectors: list[Vector]
+) -> list[Scalar]:
+    """Short ones are stacked, since each kernel takes time to compile."""
+    if vectors[0].size > CACHE // 8:
+        return [*map(measure, vectors)]
+    return [*jax.vmap(measure)(jnp.stack(vectors))]
+
+
 def _advance(task: Task, state: Iterate) -> Iterate:
     problem, tolerance, stack = task.problem, task.tolerance, task.problem.stack
     memory: _Memory = state.memory
     step, precision = _newton_step(task, state), precision_of(state.x)
     eps, unit = coarsest_epsilon(stack, state.x), tolerance.unit(step.x)
     line, image = step.line, stack.apply(step.x)
-    # Like measures are stacked, since each kernel takes time to compile.
     by_row = [
         step.gap,
         step.mismatch,
         line.z,
         *optimality(stack, image, step.multipliers),
     ]
-    gap, mismatch, extent, residual, magnitude = jax.vmap(stack.length)(
-        jnp.stack(by_row)
-    )
+    gap, mismatch, extent, residual, magnitude = _measured(stack.length, by_row)
     imbalance, force = (
         problem.imbalance(step.x, step.multipliers),
         stack.adjoint(step.gap),
     )
     by_entry = [imbalance, force, line.gradient, line.move, step.x, problem.x0]
-    imbalance, force, slope, length, size, far = jax.vmap(max_abs)(jnp.stack(by_entry))
+    imbalance, force, slope, length, size, far = _measured(max_abs, by_entry)
     if not stack.is_rowwise:  # an offset rounds a projection even where x vanishes
         far = jnp.maximum(far, offset := stack.largest_offset(step.x))
         extent = jnp.maximum(extent, jnp.maximum(offset, problem.size))
