@@ -11,9 +11,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
-from ._inputs import concrete
 from ._problem.verdict import Code, has_answer, has_status
-from ._runtime.arrays import Flag, Scalar, constant, nan_unless, select
+from ._runtime.arrays import Flag, Scalar, concrete, constant, nan_unless, select
 from ._runtime.sharding import vary_together
 from ._runtime.tangents import linear_solve, symmetric_solve
 from ._solution import Status

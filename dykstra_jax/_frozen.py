@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, UInt
 
-from ._inputs import concrete
+from ._runtime.arrays import concrete
 
 
 class Constant:

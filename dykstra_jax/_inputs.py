@@ -1,6 +1,5 @@
 """The one place where input, as people pass it, becomes clean arrays."""
 
-import dataclasses
 import numbers
 from collections.abc import Container
 from typing import Any
@@ -10,62 +9,14 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from ._constants.thresholds import MAX_ACTIVE, SMALL, THIN_BAND
 from ._linalg.limits import require_room
-from ._linalg.pattern import Pattern
-from ._linalg.structured import is_worth_its_pattern
+from ._runtime.arrays import concrete
+from ._sparse_matrix import SparseMatrix
 
 # Bounds at least this large mean "no bound", as in most solvers' file formats.
 NO_BOUND = 1e20
-
-
-class SparseMatrix(eqx.Module):
-    """Coordinate format.
-
-    Attributes:
-        pattern: What the indices were when it was built, if a plan can use that.
-        was_seen: Whether they were concrete then, if a plan might have used them.
-    """
-
-    values: Float[Array, " entries"]
-    rows: Int[Array, " entries"]
-    columns: Int[Array, " entries"]
-    shape: tuple[int, int] = eqx.field(static=True)
-    pattern: Pattern | None = eqx.field(static=True, repr=False, default=None)
-    was_seen: bool = eqx.field(static=True, repr=False, default=False)
-
-    @property
-    def may_be_thin(self) -> bool:
-        """Whether not knowing its pattern may cost much time."""
-        rows, columns = self.shape
-        is_thin = self.values.size * THIN_BAND <= rows * columns
-        return is_thin and rows > SMALL and columns > MAX_ACTIVE
-
-    def remembering(self) -> "SparseMatrix":
-        was_seen = self.may_be_thin and self.visible_pattern() is not None
-        pattern = self.useful_pattern()
-        return dataclasses.replace(self, pattern=pattern, was_seen=was_seen)
-
-    def visible_pattern(self) -> Pattern | None:
-        rows, columns = concrete(self.rows), concrete(self.columns)
-        if rows is None or columns is None or rows.ndim != 1:
-            return None
-        return Pattern(rows, columns, self.shape)
-
-    def useful_pattern(self) -> Pattern | None:
-        pattern = self.visible_pattern()
-        return pattern if pattern and is_worth_its_pattern(pattern) else None
-
-
-def concrete(value: Any) -> np.ndarray | None:
-    """The value as a NumPy array, or `None` if this process cannot read it yet."""
-    if isinstance(value, jax.core.Tracer):
-        return None
-    if isinstance(value, jax.Array) and not value.is_fully_addressable:
-        return None
-    return np.asarray(jax.device_get(value))
 
 
 def _is_scipy_sparse(value: Any) -> bool:
@@ -302,7 +253,7 @@ def require(tree: PyTree, name: str, expected: str, holds: Any) -> Any:
     """Returns `tree`, unless the NumPy predicate `holds` fails on a concrete entry."""
     for leaf in jax.tree.leaves(tree):
         if (values := concrete(leaf)) is not None:
-            values = values.astype(float, copy=False)
+            values = values if values.dtype.kind == "f" else values.astype(float)
             if (wrong := values[~holds(values)]).size:
                 raise ValueError(f"`{name}` must be {expected}, but got {wrong[0]}.")
     return tree

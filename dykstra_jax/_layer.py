@@ -11,8 +11,9 @@ from jaxtyping import PyTree
 
 from ._failure import OnFailure, check_on_failure
 from ._frozen import Constant, Frozen
-from ._inputs import concrete, unwrapped
+from ._inputs import unwrapped
 from ._learned import Gaps, learnable, restored
+from ._runtime.arrays import concrete
 from ._sets.base import AbstractSet, Constraint, Intersection, Point
 from ._solve import as_call, clean_options, project_call, with_linear, with_metric
 from ._space.arguments import Spelling, lists_in, spelling_field

@@ -13,7 +13,8 @@ import numpy as np
 from jax.tree_util import GetAttrKey, KeyPath, SequenceKey, keystr
 
 from ._frozen import Constant
-from ._inputs import NO_BOUND, concrete
+from ._inputs import NO_BOUND
+from ._runtime.arrays import concrete
 from ._sets.base import AbstractBuiltInSet, AbstractSet
 
 # Bounds between zero and this are absent. Decay only brings them nearer to zero.

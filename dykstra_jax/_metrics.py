@@ -1,7 +1,7 @@
 """What users pass as `metric`, checked and then fitted to the point."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,37 +12,28 @@ from jaxtyping import Array, Float, PyTree
 from ._atoms.exponential import largest_logit, masked, safe_log
 from ._constants import thresholds
 from ._inputs import (
-    SparseMatrix,
     as_array,
-    as_matrix,
     as_tree,
-    concrete,
-    is_sparse,
     require_finite,
     require_positive,
 )
-from ._linalg.indexing import on_device, summed
 from ._linalg.limits import require_room
 from ._linalg.metric import AbstractMetric, FullMetric, Weights
-from ._linalg.operators import Sparse
-from ._linalg.pattern import Pattern, linked_groups
-from ._linalg.sparse_metric import SparseMetric, thin_band
 from ._linalg.structured_metrics import BlockMetric, LowRankMetric
 from ._linalg.table import Table
-from ._runtime.arrays import Vector, batches_of, epsilon, matmul, with_value
+from ._runtime.arrays import Vector, batches_of, concrete, epsilon, matmul, with_value
 from ._space.arguments import (
     AbstractMatched,
     Spelling,
-    like_point_field,
     spelling_field,
 )
 from ._space.forms import Fit, Form
-from ._space.matching import Axes, are_reordered, axes_of, order_for
-from ._space.patterns import warn_of_lost_pattern
+from ._space.matching import Axes, are_reordered, order_for
 from ._space.space import Space
 
 
-def _require_definite(matrices: Array | np.ndarray, name: str, axes: Axes = ()) -> None:
+def require_definite(matrices: Array | np.ndarray, name: str, axes: Axes = ()) -> None:
+    require_room(matrices.shape[-2:], f"`{name}` is dense")
     if (known := concrete(matrices)) is None:
         return
     if axes and axes[-2] and axes[-1] and are_reordered(*axes[-2:]):
@@ -61,13 +52,13 @@ def fit_weights(weights: Array, space: Space) -> Weights:
     return Weights(jnp.sqrt(space.positive(weights)))
 
 
-def _fit_matrix(matrix: Array, space: Space) -> FullMetric:
+def fit_matrix(matrix: Array, space: Space) -> FullMetric:
     metric, is_definite = FullMetric.of(space.finite(matrix))
     space.checks.append(is_definite)
     return metric
 
 
-def _fit_blocks(
+def fit_blocks(
     tables: list[Table], blocks: list[Array], space: Space
 ) -> AbstractMetric:
     metric, is_definite = BlockMetric.of(tables, [*map(space.finite, blocks)])
@@ -75,7 +66,7 @@ def _fit_blocks(
     if all(table.width == 1 for table in tables):
         return fit_weights(metric.stiffness, space)
     if space.size <= thresholds.SMALL:  # for the active set
-        return _fit_matrix(metric.operator.dense(space.zero), space)
+        return fit_matrix(metric.operator.dense(space.zero), space)
     return metric
 
 
@@ -101,9 +92,10 @@ class LowRank(AbstractGivenMetric):
         Array([0.2, 0.2, 0.6], dtype=float32)
     """
 
-    diagonal: PyTree[Float[Array, "..."]] = like_point_field()
+    diagonal: PyTree[Float[Array, "..."]]
     factors: Float[Array, "n k"]
     _labels: Spelling = spelling_field()
+    _pytrees: ClassVar = ("diagonal",)
 
     def __init__(self, diagonal: Any, factors: Any):
         self.diagonal = require_positive(as_tree(diagonal, "diagonal"), "diagonal")
@@ -125,7 +117,7 @@ class LowRank(AbstractGivenMetric):
         # The active set takes a matrix, in whose rounding the diagonal must not vanish.
         least = 16 * epsilon(squares) * squares
         diagonal = with_value(jnp.maximum(diagonal, least), diagonal)
-        return _fit_matrix(jnp.diag(diagonal) + matmul(factors, factors.T), space)
+        return fit_matrix(jnp.diag(diagonal) + matmul(factors, factors.T), space)
 
 
 class BlockDiagonal(AbstractGivenMetric):
@@ -145,8 +137,9 @@ class BlockDiagonal(AbstractGivenMetric):
                [ 0. , -1. ]], dtype=float32)
     """
 
-    blocks: PyTree[Float[Array, "*positions width width"]] = like_point_field()
+    blocks: PyTree[Float[Array, "*positions width width"]]
     _labels: Spelling = spelling_field()
+    _pytrees: ClassVar = ("blocks",)
 
     def __init__(self, blocks: Any):
         if type(blocks) is tuple and all(type(own) is list for own in blocks):
@@ -158,7 +151,7 @@ class BlockDiagonal(AbstractGivenMetric):
         self._note(blocks=blocks)
         for i, leaf in enumerate(jax.tree.leaves(self.blocks)):
             if leaf.ndim > 1 and leaf.shape[-2] == leaf.shape[-1]:
-                _require_definite(leaf, "blocks", self._axes("blocks", i))
+                require_definite(leaf, "blocks", self._axes("blocks", i))
 
     def _wants(self, space: Space) -> dict[str, Fit]:
         def square(leaf: Form) -> Form:
@@ -193,123 +186,7 @@ class BlockDiagonal(AbstractGivenMetric):
             tables.append(Table(indices, space.size))
             squares = [a.astype(space.dtype).reshape(-1, width, width) for a in arrays]
             stacks.append(jnp.concatenate(squares))
-        return _fit_blocks(tables, stacks, space)
-
-
-class SparseBlocks(AbstractGivenMetric):
-    """A sparse matrix whose pattern splits into small blocks."""
-
-    values: Float[Array, " entries"]
-    pattern: Pattern = eqx.field(static=True)
-
-    def _groups(self) -> list[tuple[Table, np.ndarray]]:
-        """Each table, and where each value goes among its blocks, or else beyond."""
-        pattern, groups = self.pattern, []
-        size = pattern.shape[0]
-        for indices in linked_groups(pattern):
-            width = indices.shape[1]
-            ranks = np.full(size + 1, indices.size)
-            ranks[indices.ravel()] = np.arange(indices.size)
-            rows = ranks[np.where(pattern.is_in_range, pattern.rows, size)]
-            columns = ranks.take(pattern.columns, mode="clip") % width
-            groups.append((Table(indices, size), rows * width + columns))
-        return groups
-
-    def check(self) -> None:
-        if (values := concrete(self.values)) is not None:
-            for table, places in self._groups():
-                size = table.rows * table.width**2
-                blocks = np.bincount(places, values.astype(float), size)[:size]
-                _require_definite(
-                    blocks.reshape(-1, table.width, table.width), "metric"
-                )
-
-    def _matched(self, space: Space) -> "SparseBlocks":
-        space.require_square(self.pattern.shape)
-        return self
-
-    def _fit(self, space: Space) -> AbstractMetric:
-        groups = self._groups()
-        blocks = [
-            jax.ops.segment_sum(
-                self.values, on_device(places), table.rows * table.width**2
-            ).reshape(-1, table.width, table.width)
-            for table, places in groups
-        ]
-        return _fit_blocks([table for table, _ in groups], blocks, space)
-
-
-class SparseEntries(AbstractGivenMetric):
-    """Any other large, sparse matrix. Its `pattern` is known unless it was traced."""
-
-    values: Float[Array, " entries"]
-    indices: tuple[Array, Array] | None
-    pattern: Pattern | None = eqx.field(static=True)
-    shape: tuple[int, int] = eqx.field(static=True)
-
-    def check(self) -> None:
-        from scipy import linalg
-
-        if self.pattern is None or (values := concrete(self.values)) is None:
-            return
-        pattern, places = self.pattern.symmetrised()
-        if band := thin_band(pattern):
-            rows, columns = band[0][pattern.rows], band[0][pattern.columns]
-            sums = np.bincount(places + 1, np.tile(values, 2), rows.size + 1)[1:]
-            lower, is_lower = np.zeros((band[1] + 1, self.shape[0])), rows >= columns
-            lower[(rows - columns)[is_lower], columns[is_lower]] = sums[is_lower]
-            try:
-                linalg.cholesky_banded(lower, lower=True)
-            except linalg.LinAlgError as error:
-                raise ValueError(
-                    f"`metric` must be positive definite, but its {error}."
-                ) from None
-
-    def _matched(self, space: Space) -> "SparseEntries":
-        space.require_square(self.shape)
-        return self
-
-    def _symmetric(self, space: Space) -> Sparse:
-        halves = jnp.tile(space.finite(self.values) / 2, 2)
-        if self.pattern is not None:
-            pattern, places = self.pattern.symmetrised()
-            return Sparse.of(pattern, summed(halves, places, pattern.rows.size))
-        assert self.indices is not None
-        both = jnp.concatenate(self.indices), jnp.concatenate(self.indices[::-1])
-        return Sparse(halves, *both, self.shape)
-
-    def _fit(self, space: Space) -> AbstractMetric:
-        metric, is_definite = SparseMetric.of(self._symmetric(space))
-        space.checks.append(is_definite)
-        return metric
-
-
-def _as_sparse(value: Any) -> SparseBlocks | SparseEntries | None:
-    """`None` if it is better made dense."""
-    size = value.shape[0]
-    if value.shape != (size, size) or size <= thresholds.SMALL:
-        return None
-    if not isinstance(matrix := as_matrix(value, "metric"), SparseMatrix):
-        return None
-    pattern, values = matrix.visible_pattern(), matrix.values
-    if pattern is None:
-        if size <= thresholds.WIDE:
-            return None
-        warn_of_lost_pattern("metric", "cannot be factorised as a band")
-        if size <= thresholds.MAX_DENSE:
-            return None
-        return SparseEntries(values, (matrix.rows, matrix.columns), None, matrix.shape)
-    groups, room = linked_groups(pattern), thresholds.THIN_BAND * values.size
-    held = sum(group.size * group.shape[1] for group in groups)
-    is_narrow = groups[-1].shape[1] <= size / thresholds.TALL
-    if is_narrow and held <= max(room, thresholds.SMALL_SPARSE):
-        metric = SparseBlocks(values, pattern)
-    elif size > thresholds.MAX_ACTIVE and room <= size**2:
-        metric = SparseEntries(values, None, pattern, matrix.shape)
-    else:
-        return None
-    metric.check()
-    return metric
+        return fit_blocks(tables, stacks, space)
 
 
 class KL(AbstractMatched):
@@ -341,48 +218,3 @@ class KL(AbstractMatched):
         largest = largest_logit(space.zero)
         x0 = space.checked(x0, lambda x: x <= largest, 0)
         return masked(jnp.where(x0 > -largest, x0, -largest), x0 == -jnp.inf)
-
-
-GivenMetric = Array | AbstractGivenMetric | KL
-
-
-def as_metric(value: Any) -> GivenMetric:
-    """Whatever is concrete in it has been checked."""
-    if isinstance(value, AbstractGivenMetric | KL):
-        return value
-    if is_sparse(value) and (sparse := _as_sparse(value)) is not None:
-        return sparse
-    if len(shape := getattr(value, "shape", ())) == 2:  # before any copy is made
-        require_room(shape, "`metric` is dense")
-    matrix = require_finite(as_array(value, "metric"), "metric")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(
-            f"`metric` must be a square matrix, but got shape {matrix.shape}. For a "
-            "diagonal one, use `weights`. For a batch, use `jax.vmap`."
-        )
-    _require_definite(matrix, "metric", axes_of(value))
-    return matrix
-
-
-class GivenObjective(AbstractMatched):
-    """The `weights`, `metric` and `linear` of one call."""
-
-    weights: PyTree[Array] | None = like_point_field()
-    metric: GivenMetric | None
-    linear: PyTree[Array] | None = like_point_field()
-    _labels: Spelling = spelling_field()
-
-    def _wants(self, space: Space) -> dict[str, Fit]:
-        return super()._wants(space) | {"metric": space.square()}
-
-    def fitted(self, space: Space, has_core: bool) -> tuple[Any, Any, Any]:
-        """A list by leaf, the metric, and another such list. Each may be `None`."""
-        own, metric = self._matched(space), self.metric
-        if isinstance(metric, SparseEntries) and not has_core:  # they need its root
-            matrix = metric._matched(space)._symmetric(space)
-            metric = _fit_matrix(matrix.dense(space.zero), space)
-        elif isinstance(metric, AbstractGivenMetric):
-            metric = metric._matched(space)._fit(space)
-        elif isinstance(matrix := own.metric, jax.Array):
-            metric = _fit_matrix(matrix, space)
-        return own.weights, metric, own.linear

@@ -10,15 +10,17 @@ import jax
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from . import _metrics
 from ._frozen import Frozen, _Structure
-from ._inputs import SparseMatrix
 from ._layer import Projection
 from ._metrics import BlockDiagonal, LowRank
 from ._sets.base import AbstractBuiltInSet
 from ._space import matching
+from ._sparse_matrix import SparseMatrix
+from ._sparse_metrics import SparseBlocks
 
 
-def _with_later_fields(module: eqx.Module, state: dict[str, Any]) -> None:
+def _with_later_fields(module: Any, state: dict[str, Any]) -> None:
     """A field that was added after a pickle was written gets its default."""
     fields = dataclasses.fields(module)
     vars(module).update(
@@ -47,7 +49,7 @@ def _example_of(stored: Any) -> PyTree:
     if (node := stored.node_data()) is None:
         return 0
     (kind, extra), children = node, [_example_of(c) for c in stored.children()]
-    if not issubclass(kind, eqx.Module):
+    if not issubclass(kind, eqx.Module | SparseMatrix):
         leaves = [jax.tree.structure(0)] * len(children)
         registry = jax.tree_util.default_registry
         return PyTreeDef.from_node_data_and_children(registry, node, leaves).unflatten(
@@ -78,5 +80,6 @@ _READERS = {
 for _kind, _reader in _READERS.items():
     _kind.__setstate__ = _reader  # pyright: ignore[reportAttributeAccessIssue]
 
-# Where `Labels` used to be.
+# Where these used to be.
+_metrics.SparseBlocks = SparseBlocks  # pyright: ignore[reportAttributeAccessIssue]
 sys.modules[f"{__package__}._sets.labels"] = matching

@@ -7,19 +7,13 @@ import jax
 from jaxtyping import Array
 
 from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
-from ._inputs import (
-    as_array,
-    as_count,
-    as_tree,
-    require_finite,
-    require_positive,
-)
+from ._inputs import as_array, as_count, as_tree, require_finite, require_positive
 from ._lowering.part_kinds import Hints
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
 from ._methods.base import AbstractMethod
 from ._methods.cyclic import Cyclic
-from ._metrics import GivenObjective, as_metric
+from ._objective import GivenObjective, as_metric
 from ._paths.base import Wanted
 from ._pipeline.eager import run_call
 from ._pipeline.entry import Leaves
@@ -108,8 +102,9 @@ def _objective(options: dict[str, Any]) -> GivenObjective:
         "linear": "linear_labels",
     }
     labels = [(name, options[key]) for name, key in keys.items() if options.get(key)]
+    weights, metric, linear = map(options.get, keys)
     return GivenObjective(
-        *map(options.get, keys), Spelling.of(labels, options["lists"])
+        weights, metric, linear, Spelling.of(labels, options["lists"])
     )
 
 
@@ -122,9 +117,9 @@ def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
     lone = any(own._may_have_lone_rows() for own in sets)
     hints = Hints(lone, any(own._may_have_offsets() for own in sets))
-    limits = (options[name] for name in ("tol", "max_steps", "init"))
+    own = {name: options[name] for name in ("method", "tol", "max_steps", "init")}
     return Call(
-        point, sets, options["method"], objective, *limits, Labels.of(x0), hints=hints
+        point, sets, objective=objective, labels=Labels.of(x0), hints=hints, **own
     )
 
 

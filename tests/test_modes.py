@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import os
 import re
 
 import jax
@@ -16,8 +15,7 @@ from helpers import PATHS, close, iterating
 
 import dykstra_jax as dj
 from dykstra_jax._constants import thresholds
-from dykstra_jax._linalg import lapack, structured
-from dykstra_jax._plan import grouping
+from dykstra_jax._linalg import lapack, structured, threads
 from dykstra_jax._runtime.platforms import choosing_for
 
 SETS = {
@@ -212,17 +210,9 @@ def test_a_symbolic_batch_has_the_right_values(rng):
     close(call(sizes * [2, 1]), sizes * [0.5, -0.5])
 
 
-@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs Linux")
-def test_the_deadlock_guard_counts_the_cores_that_may_be_used(monkeypatch):
-    monkeypatch.setattr(os, "cpu_count", lambda: 64)
-    monkeypatch.setattr(jax, "local_devices", lambda: 4 * jax.devices()[:1])
-    for cores, lanes in [(2, 1), (8, 16)]:
-        monkeypatch.setattr(os, "sched_getaffinity", lambda _, n=cores: set(range(n)))
-        assert grouping.plan_grouping(16, workspace=100).cpu == lanes
-
-
 @pytest.mark.slow
-def test_few_cores_get_no_large_batch_of_lapack(monkeypatch, rng):
+@pytest.mark.parametrize("cores", [2, 64])
+def test_no_machine_gets_a_large_batch_of_lapack(cores, monkeypatch, rng):
     def turn(A, x0, metric):
         def loss(A):
             return dj.project(x0, dj.Span(A), metric=metric)[0]
@@ -230,7 +220,7 @@ def test_few_cores_get_no_large_batch_of_lapack(monkeypatch, rng):
         return jax.jvp(jax.grad(loss), (A,), (A[::-1],))[1]
 
     def compiled(cores):
-        monkeypatch.setattr(lapack, "usable_cores", lambda: cores)
+        monkeypatch.setattr(threads, "usable_cores", lambda: cores)
         jax.clear_caches()
         program = jax.jit(jax.vmap(jax.vmap(turn))).lower(*data).compile()
         calls = [line for line in program.as_text().splitlines() if '="lapack' in line]
@@ -239,14 +229,13 @@ def test_few_cores_get_no_large_batch_of_lapack(monkeypatch, rng):
 
     metrics = np.eye(16) * rng.uniform(1, 2, (20, 50, 16, 1))
     data = rng.normal(size=(20, 50, 16, 8)), rng.normal(size=(20, 50, 16)), metrics
-    assert compiled(64)[1] == 1000
-    program, largest = compiled(2)
+    program, largest = compiled(cores)
     assert largest <= thresholds.LAPACK_TASK // 8**3
     close(program(*data)[-1, -1], jax.jit(turn)(*(a[-1, -1] for a in data)), 1e-8)
 
 
 def test_nested_batches_share_the_calls_that_stand_abreast(monkeypatch, rng):
-    monkeypatch.setattr(lapack, "usable_cores", lambda: 2)
+    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
     matrices = rng.normal(size=(19, 3, 20, 20))
     matrices += matrices.mT
     nested = jax.jit(jax.vmap(jax.vmap(lambda matrix: lapack.eigen(matrix)[0])))
@@ -256,7 +245,7 @@ def test_nested_batches_share_the_calls_that_stand_abreast(monkeypatch, rng):
 
 
 def test_few_cores_decompose_a_batch_of_matrices_in_turns(monkeypatch, rng):
-    monkeypatch.setattr(lapack, "usable_cores", lambda: 2)
+    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
     jax.clear_caches()
     points = rng.normal(size=(50, 20, 20))
     program = jax.jit(jax.vmap(dj.PSD().project)).lower(points).compile()

@@ -91,7 +91,7 @@ def inverse_root(matrix: Matrix) -> Matrix:
 def divided(root: Matrix, rhs: Matrix, transposed: bool) -> Matrix:
     """Solves with a `lower_root`, or with its transpose."""
     loops = partial(divided_by_panels, transposed=transposed)
-    return _or_loops(lambda *own: substituted(*own, transposed), loops)(root, rhs)
+    return _or_loops(partial(substituted, transposed=transposed), loops)(root, rhs)
 
 
 def cholesky(matrix: Matrix) -> Callable[[Vector], Vector]:

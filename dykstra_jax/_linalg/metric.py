@@ -23,6 +23,7 @@ from .._runtime.arrays import (
 from .._runtime.float64 import AbstractRounded, widened
 from .factor import moving_roots
 from .lapack import lower_root
+from .limits import require_room
 from .operators import AbstractOperator, Dense, Diagonal
 
 _LEAST_WEIGHT = 1e-4  # a smaller one would make the rows on its entry all but parallel
@@ -166,6 +167,7 @@ class FullMetric(AbstractCoupledMetric, AbstractRounded):
         return Dense(self.matrix)
 
     def after_restoring(self, operator: AbstractOperator) -> Dense:
+        require_room(operator.shape, "A dense `metric` would make these rows dense")
         return Dense(jax.vmap(operator.apply, 1, 1)(self.inverse_root))
 
     @property

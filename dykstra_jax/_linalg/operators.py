@@ -26,7 +26,6 @@ from .._runtime.sharding import vary_together
 from .factor import materialise
 from .indexing import on_device
 from .krylov import largest_eigenvalue
-from .limits import require_room
 from .pattern import Pattern
 
 
@@ -79,7 +78,6 @@ class AbstractOperator(eqx.Module):
 
     def dense(self, like: Array) -> Matrix:
         rows, columns = self.shape
-        require_room(self.shape, "The rows of a set would have to be made dense")
         if rows < columns:
             return materialise(self.adjoint, rows, like).T
         return materialise(self.apply, columns, like)
@@ -317,7 +315,6 @@ class Sparse(AbstractOperator):
         return self._sum_by(1, self.values * self._spread(0, y))
 
     def dense(self, like: Array) -> Matrix:
-        require_room(self.size, "A sparse matrix would have to be made dense")
         zeros = jnp.zeros(self.size, like.dtype)
         return zeros.at[self.rows, self.columns].add(self.values, mode="drop")
 

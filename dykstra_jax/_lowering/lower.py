@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._atoms.exponential import is_live, safe_exp
 from .._atoms.interval import Interval
+from .._linalg.limits import require_room
 from .._linalg.metric import (
     AbstractMetric,
     Euclidean,
@@ -345,6 +346,9 @@ def _polar_under(metric: AbstractMetric, polar: Block, like: Vector) -> Block:
         return Block(polar.operator.scale_columns(metric.root**2), polar.atom)
     if isinstance(metric, Euclidean):
         return polar
+    require_room(
+        polar.operator.shape, "A `metric` would make a cone's generators dense"
+    )
     return Block(Dense(jax.vmap(metric.force)(polar.operator.dense(like))), polar.atom)
 
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, PyTree
 from .._lowering.lower import Lowered, Objective, Placed, lower
 from .._lowering.part_kinds import BoxPart, EntropicPart, Hints, Part
 from .._methods.base import AbstractMethod
-from .._metrics import KL, GivenObjective
+from .._metrics import KL
+from .._objective import GivenObjective
 from .._paths.base import Request, Wanted
 from .._paths.polar import project_on_polar
 from .._plan.entropic import ENTROPIC_LOWERING
@@ -94,12 +95,12 @@ def _solve_part(part: Part, request: Request, state: Vector | None) -> Answer:
 def _solve_parts(
     lowered: Lowered, request: Request, init: Vector | None
 ) -> list[Answer]:
-    runs = functools.cache(lambda: lowered.runs(init))
+    runs = {} if init is None else lowered.runs(init)
 
     def problem(placed: Placed) -> tuple[Part, Vector | None]:
         if init is None or isinstance(placed.part, BoxPart):
             return placed.part, None
-        return placed.part, placed.state_from(runs(), init)
+        return placed.part, placed.state_from(runs, init)
 
     def solve(problem: tuple) -> Answer:
         return _solve_part(problem[0], request, problem[1])

@@ -3,10 +3,11 @@
 import functools
 import itertools
 from collections.abc import Hashable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, PyTree
@@ -195,3 +196,12 @@ def batches_of(keys: Iterable[Hashable], least: int) -> list[list[int]]:
         for group in indices_by_key(keys)
         for batch in ([group] if len(group) >= least else [[i] for i in group])
     )
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or `None` if this process cannot read it yet."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    if isinstance(value, jax.Array) and not value.is_fully_addressable:
+        return None
+    return np.asarray(jax.device_get(value))

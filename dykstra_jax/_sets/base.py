@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -74,7 +74,7 @@ class AbstractSet(eqx.Module):
         changed = {i for i, reading in enumerate(readings) if reading.whole != i}
         return changed.union(*(readings[i].leaves for i in changed))
 
-    def _matched(self, space: Space) -> "AbstractSet":
+    def _matched(self, space: Space) -> Self:
         """The same set, with its arguments in the forms that the other methods use."""
         return self
 

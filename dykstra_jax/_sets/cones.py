@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from .._atoms.generated import GeneratedCone
 from .._atoms.interval import at_most
-from .._inputs import SparseMatrix, as_count, as_matrix
+from .._inputs import as_count, as_matrix
+from .._linalg.limits import require_room
 from .._linalg.operators import AbstractOperator, Dense
 from .._problem.blocks import Block
 from .._runtime.arrays import (
@@ -21,6 +22,7 @@ from .._runtime.arrays import (
 from .._space.arguments import Spelling, spelling_field
 from .._space.forms import BATCH_HINT, Fit
 from .._space.space import Space
+from .._sparse_matrix import SparseMatrix
 from .base import AbstractBuiltInSet, direct
 
 _MAX_CUT_POINTS = 16
@@ -40,7 +42,10 @@ class _AbstractCone(AbstractBuiltInSet):
         return _polar_of(self._matched(space)._generators(space), space.zero)
 
     def _lower(self, space: Space) -> list[Block]:
-        generators = self._generators(space).dense(space.zero)
+        rows = self._generators(space)
+        cause = "Beside other sets, a cone's generators would have to be dense"
+        require_room(rows.shape, cause, "Solve for their coefficients instead.")
+        generators = rows.dense(space.zero)
         if len(generators) == 0:
             generators = jnp.zeros((1, space.size), space.dtype)
         return direct(

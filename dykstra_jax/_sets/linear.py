@@ -13,13 +13,11 @@ from .._atoms.interval import at_most, pinned
 from .._atoms.subspace import RowSpace
 from .._atoms.thresholded import Simplices
 from .._inputs import (
-    SparseMatrix,
     as_array,
     as_axes,
     as_matrix,
     as_row_values,
     as_tree,
-    concrete,
     require,
     require_bounds,
     require_finite,
@@ -27,11 +25,13 @@ from .._inputs import (
 )
 from .._linalg.operators import Dense
 from .._problem.blocks import Block
-from .._space.arguments import Spelling, like_point_field, spelling_field
+from .._runtime.arrays import concrete
+from .._space.arguments import Spelling, spelling_field
 from .._space.forms import SCALAR, Fit, Form, one_array
 from .._space.matching import in_row_order
 from .._space.slices import Slices
 from .._space.space import Space
+from .._sparse_matrix import SparseMatrix
 from .base import AbstractBuiltInSet, AbstractEntrywiseSet, direct
 
 
@@ -48,9 +48,10 @@ class Box(AbstractEntrywiseSet):
         {'b': Array(1., dtype=float32), 'w': Array([1., 0.], dtype=float32)}
     """
 
-    lower: PyTree[Float[Array, "..."]] = like_point_field()
-    upper: PyTree[Float[Array, "..."]] = like_point_field()
+    lower: PyTree[Float[Array, "..."]]
+    upper: PyTree[Float[Array, "..."]]
     _labels: Spelling = spelling_field()
+    _pytrees: ClassVar = ("lower", "upper")
     _open_sides: ClassVar = {"lower": -1, "upper": 1}
 
     def __init__(self, lower: Any = None, upper: Any = None):
@@ -95,9 +96,10 @@ def _may_be_lone(rows: Any, axis: int | None = None) -> bool:
 
 
 class _AbstractRow(AbstractBuiltInSet):
-    a: PyTree[Float[Array, "..."]] = like_point_field()
+    a: PyTree[Float[Array, "..."]]
     b: Float[Array, ""]
     _labels: Spelling = spelling_field()
+    _pytrees: ClassVar = ("a",)
     _has_excess: ClassVar = True
 
     def _wants(self, space: Space) -> dict[str, Fit]:

@@ -13,12 +13,12 @@ from .._atoms.interval import at_least, pinned
 from .._atoms.spectral import ConditionallyNegative, SemidefiniteCone
 from .._atoms.subspace import ConstantDiagonals, SymmetricMatrices
 from .._atoms.thresholded import DominantRows
-from .._inputs import as_array, as_mask, as_tree, concrete, require, require_finite
+from .._inputs import as_array, as_mask, as_tree, require, require_finite
 from .._linalg.operators import AbstractOperator
 from .._linalg.structured import Marginals
 from .._problem.blocks import Block
-from .._runtime.arrays import Vector
-from .._space.arguments import Spelling, like_point_field, spelling_field
+from .._runtime.arrays import Vector, concrete
+from .._space.arguments import Spelling, spelling_field
 from .._space.forms import Fit, Form
 from .._space.slices import Slices
 from .._space.space import Space
@@ -123,9 +123,10 @@ class FixedEntries(AbstractEntrywiseSet):
         Array([5., 2.], dtype=float32)
     """
 
-    mask: PyTree[Bool[Array, "..."]] = like_point_field()
-    values: PyTree[Float[Array, "..."]] = like_point_field()
+    mask: PyTree[Bool[Array, "..."]]
+    values: PyTree[Float[Array, "..."]]
     _labels: Spelling = spelling_field()
+    _pytrees: ClassVar = ("mask", "values")
 
     def __init__(self, mask: Any, values: Any):
         self.mask = as_mask(mask, "mask")

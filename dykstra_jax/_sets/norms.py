@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, PyTree
 from .._atoms.base import AbstractAtom
 from .._atoms.round import EuclideanBall, LorentzCone
 from .._atoms.thresholded import CrossPolytope
-from .._inputs import as_array, as_axes, as_tree, concrete, require, require_finite
+from .._inputs import as_array, as_axes, as_tree, require, require_finite
 from .._problem.blocks import Block
-from .._space.arguments import Spelling, like_point_field, spelling_field
+from .._runtime.arrays import concrete
+from .._space.arguments import Spelling, spelling_field
 from .._space.forms import Fit, Form
 from .._space.slices import AxisChoice, Slices
 from .._space.space import Space
@@ -25,8 +26,9 @@ def _is_radius(value: Any) -> Any:
 
 class _AbstractBall(AbstractBuiltInSet):
     radius: Float[Array, "..."]
-    center: PyTree[Float[Array, "..."]] = like_point_field()
+    center: PyTree[Float[Array, "..."]]
     _labels: Spelling = spelling_field()
+    _pytrees: ClassVar = ("center",)
     axis: AxisChoice = eqx.field(static=True, default=None)
     _open_sides: ClassVar = {"radius": 1}
     _has_excess: ClassVar = True

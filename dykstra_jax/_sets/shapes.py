@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._atoms.interval import at_least
-from .._inputs import as_array, as_axes, as_count, concrete, require, require_finite
+from .._inputs import as_array, as_axes, as_count, require, require_finite
 from .._linalg.banded import Banded, Differences
 from .._problem.blocks import Block
-from .._runtime.arrays import Vector
+from .._runtime.arrays import Vector, concrete
 from .._space.arguments import Spelling, spelling_field
 from .._space.forms import BATCH_HINT, Fit, Form
 from .._space.matching import has_names

@@ -3,7 +3,7 @@
 import builtins
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from .._atoms.repeated import Repeated
 from .._inputs import as_tree, require
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, concatenate, split
-from .._space.arguments import Spelling, like_point_field, spelling_field
+from .._space.arguments import Spelling, spelling_field
 from .._space.forms import SCALAR, Fit, Form
 from .._space.space import Space
 from .base import (
@@ -83,9 +83,10 @@ class Soft(AbstractBuiltInSet):
     """
 
     set: AbstractSet
-    penalty: PyTree[Float[Array, "..."]] = like_point_field()
+    penalty: PyTree[Float[Array, "..."]]
     power: int = eqx.field(static=True)
     _labels: Spelling = spelling_field()
+    _pytrees: ClassVar = ("penalty",)
 
     def __init__(self, set: Constraint, penalty: Any, power: int = 1):
         self.set = set if isinstance(set, AbstractSet) else Intersection(set)

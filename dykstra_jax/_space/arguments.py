@@ -2,13 +2,15 @@
 
 import copy
 import dataclasses
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._inputs import SparseMatrix, concrete, is_list
+from .._inputs import is_list
+from .._runtime.arrays import concrete
+from .._sparse_matrix import SparseMatrix
 from .forms import Fit, Written, matched
 from .matching import Labels, axes_of
 from .patterns import PatternedMatrix
@@ -50,11 +52,6 @@ def spelling_field() -> Any:
     return eqx.field(static=True, repr=False, default=())
 
 
-def like_point_field() -> Any:
-    """For an argument that may be a pytree, which is wanted leaf by leaf by default."""
-    return eqx.field(metadata={"by_leaf": True})
-
-
 def _is_sparse(node: Any) -> bool:
     return isinstance(node, SparseMatrix | PatternedMatrix)
 
@@ -78,13 +75,12 @@ class AbstractMatched(eqx.Module):
     A subclass that has any declares `_labels` by `spelling_field`, and calls `_note`.
     """
 
+    # The arguments that may be pytrees. By default, each is wanted leaf by leaf.
+    _pytrees: ClassVar[tuple[str, ...]] = ()
+
     def _wants(self, space: Space) -> dict[str, Fit]:
         """What each argument must become. One that is left out raises."""
         return {name: space.by_leaf() for name in self._pytrees}
-
-    @property
-    def _pytrees(self) -> list[str]:
-        return [f.name for f in dataclasses.fields(self) if "by_leaf" in f.metadata]
 
     @property
     def _arguments(self) -> list[str]:
@@ -97,8 +93,8 @@ class AbstractMatched(eqx.Module):
         for name, value in given.items():
             if getattr(self, name) is not None:
                 pieces = pieces_as_given(getattr(self, name), value)
-                if any(axes := tuple(map(axes_of, pieces))):
-                    labels.append((name, Labels(axes)))
+                axes = tuple(map(axes_of, pieces))
+                labels += [(name, Labels(axes))] if any(axes) else []
                 lists |= lists_among(pieces, name) if name in self._pytrees else {}
         self._labels = Spelling.of(labels, lists)
 

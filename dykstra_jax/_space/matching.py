@@ -120,7 +120,9 @@ class Matcher:
 
     def not_among(self, own: Axis | None, spread: list[Axis | None], name: str) -> None:
         """Refuses to broadcast what is labelled as being for one entry alone."""
-        for axis in spread if isinstance(own, tuple) and own else ():
+        if not isinstance(own, tuple) or not own:
+            return
+        for axis in spread:
             if isinstance(axis, tuple) and len(axis) > 1 and own[0] in axis:
                 raise _unmatched(own, axis, name, "what it is for")
 

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .._inputs import SparseMatrix, concrete
 from .._linalg.pattern import Pattern
 from .._linalg.structured import is_small_when_sparse
+from .._runtime.arrays import concrete
+from .._sparse_matrix import SparseMatrix
 
 
 class PatternedMatrix(eqx.Module):

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from .._inputs import concrete
 from .._linalg.table import IndexTable, are_distinct, on_top
+from .._runtime.arrays import concrete
 from .._runtime.sharding import on_callers_mesh
 
 Positions = Int[np.ndarray, "..."]

@@ -13,12 +13,13 @@ from jaxtyping import Array, PyTree
 
 from .._atoms.generated import PolarSolver
 from .._atoms.interval import Interval
-from .._inputs import NO_BOUND, SparseMatrix
+from .._inputs import NO_BOUND
 from .._linalg.indexing import on_device
 from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split, tiny
 from .._runtime.float64 import UserFunction
 from .._runtime.sharding import closure_convert
+from .._sparse_matrix import SparseMatrix
 from .forms import BATCH_HINT, Fit, Form, Written, flat_labels, matched
 from .matching import Axes, Axis, Matcher
 from .patterns import PatternedMatrix
