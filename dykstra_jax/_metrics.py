@@ -159,9 +159,10 @@ class BlockDiagonal(AbstractGivenMetric):
             return Form((*shape, shape[-1]), (*axes, axes[-1]), rigid=2, is_loose=False)
 
         forms = jax.tree.map(square, space.forms())
-        demand = (
-            f"be a pytree like `x0`, {space.describe()}, with a square matrix for each "
-            "leaf's last axis, or a stack with one for each position on the other axes"
+        shapes = [*dict.fromkeys(form.shape for form in jax.tree.leaves(forms))]
+        demand = f"be a pytree like `x0`, {space.describe()}" + "".join(
+            f". For a leaf of shape {own[:-1]}, it needs shape {own[-2:-1] * 2} or {own}"
+            for own in shapes[:4]
         )
         return {"blocks": Fit(forms, demand, list)}
 

@@ -139,7 +139,9 @@ def project_call(call: Call, on_failure: OnFailure) -> Point:
     leaves, status = run_call(call, Wanted.VALUE)
     if on_failure == "nan":
         warn_if_known(status)
-    return _like(call.x0, value_of(leaves, status, on_failure, call))
+    pairs = zip(jax.tree.leaves(call.x0), leaves, strict=True)
+    inputs = call._replace(x0=[old for old, new in pairs if new is not None])
+    return _like(call.x0, value_of(leaves, status, on_failure, inputs))
 
 
 def solve(

@@ -1,5 +1,6 @@
 """One small problem for each way that a call can take, from a point of six entries."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -45,7 +46,7 @@ PROBLEMS = {
     "search": lambda x, top: (x, dj.Simplex() & dj.Box(upper=top / 3), {}),
     "first order": lambda x, top: (x, _rows(top) & dj.Ball(0.8), {}),
     "eigenvalues": lambda x, top: (
-        x[:4].reshape(2, 2),
+        x[:4].reshape(2, 2) + x[4:].sum(),
         dj.Correlation() & dj.Box(upper=2 * top),
         {},
     ),
@@ -62,7 +63,11 @@ PROBLEMS = {
     "plan": _plan,
     "portfolio": _portfolio,
     "own functions": _own,
-    "cone": lambda x, top: (x, dj.Cone(ROWS[:4] * jnp.sqrt(top)), {}),
+    "cone": lambda x, top: (
+        x,
+        dj.Cone(ROWS[:4] * jnp.where(top > 0, top, jnp.inf)),
+        {},
+    ),
     "cyclic": lambda x, top: (x, _rows(top), {"method": dj.Cyclic()}),
     "softmax": lambda x, top: (
         jnp.exp(x),
@@ -75,3 +80,22 @@ PROBLEMS = {
         {"metric": dj.KL()},
     ),
 }
+
+
+def arguments():
+    """Points, limits and masks. Examples 3 and 6 fail, and the loss masks out 6."""
+    points = np.random.default_rng(1).normal(size=(8, 6))
+    return points, np.where(np.isin(range(8), (3, 6)), -9.0, 1.0), np.arange(8) != 6
+
+
+def masked_gradients(name, points, tops, counts):
+    """Those of a loss on the first entry, in the points and in the limits."""
+
+    def first_entry(x, top):
+        x0, sets, options = PROBLEMS[name](x, top)
+        return jax.tree.leaves(dj.project(x0, sets, **options))[0].ravel()[0]
+
+    def loss(points, tops):
+        return jnp.where(counts, jax.vmap(first_entry)(points, tops), 0).sum()
+
+    return jax.grad(loss, (0, 1))(points, tops)

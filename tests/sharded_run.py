@@ -26,6 +26,7 @@ if sys.argv[1] == "distributed":
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 import optax  # noqa: E402
+from paths import PROBLEMS, arguments, masked_gradients  # noqa: E402
 
 import dykstra_jax as dj  # noqa: E402
 
@@ -148,7 +149,53 @@ def check_parameters(kind):
             np.testing.assert_allclose(result[name], expected, 0, 1e-15)
 
 
-if sys.argv[1] == "parameters":
+def check_path(name):
+    """`pmap`, and `shard_map` without its checks or over part of a mesh.
+
+    The shards take different numbers of steps, and one holds a failed example.
+    """
+    run, data = partial(masked_gradients, name), arguments()
+    expected, kinds = jax.jit(run)(*data), jax.sharding.AxisType
+    by_device = jax.pmap(run)(*(own.reshape(4, 2, *own.shape[1:]) for own in data))
+    found = {"pmap": [own.reshape(8, *own.shape[2:]) for own in by_device]}
+    for mode, kind, options, spec in [
+        ("unchecked", kinds.Auto, {"check_vma": False}, jax.P("batch")),
+        (
+            "part, by entry",
+            kinds.Auto,
+            {"axis_names": {"batch"}},
+            jax.P("batch", "rest"),
+        ),
+        ("part, explicit", kinds.Explicit, {"axis_names": {"batch"}}, jax.P("batch")),
+    ]:
+        print(mode, flush=True)
+        specs = {"in_specs": jax.P("batch"), "out_specs": jax.P("batch")}
+        with jax.set_mesh(jax.make_mesh((2, 2), ("batch", "rest"), (kind, kind))):
+            placed = jax.device_put(data, (spec, jax.P("batch"), jax.P("batch")))
+            found[mode] = jax.jit(jax.shard_map(run, **specs, **options))(*placed)
+    for mode, results in found.items():
+        for result, reference in zip(results, expected, strict=True):
+            np.testing.assert_allclose(result, reference, 1e-6, 1e-6, err_msg=mode)
+
+
+def check_factorisations():
+    """Every core runs a device, so a call of LAPACK that waits for one never ends."""
+    mesh = jax.make_mesh((4,), ("batch",), (jax.sharding.AxisType.Auto,))
+    points = rng.normal(size=(256, 20, 20))
+    values, vectors = np.linalg.eigh((points + points.mT) / 2)
+    expected = vectors * np.maximum(values, 0)[:, None] @ vectors.mT
+    project, spec = jax.vmap(dj.PSD().project), jax.P("batch")
+    points = jax.device_put(points, jax.NamedSharding(mesh, spec))
+    local = jax.shard_map(project, mesh=mesh, in_specs=spec, out_specs=spec)
+    for run in 10 * [jax.jit(project), jax.jit(local)]:
+        np.testing.assert_allclose(run(points), expected, atol=1e-9)
+
+
+if sys.argv[1] in PROBLEMS:
+    check_path(sys.argv[1])
+elif sys.argv[1] == "factorisations":
+    check_factorisations()
+elif sys.argv[1] == "parameters":
     check_parameters(getattr(jax.sharding.AxisType, sys.argv[2]))
 elif sys.argv[1] == "distributed":
     check(mixed, ["automatic", "shard_map"], 8)

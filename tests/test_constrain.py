@@ -109,3 +109,46 @@ def test_updates_can_be_differentiated():
         return updated(dj.Simplex(), jnp.array([0.5, 0.5]), steps)[0]
 
     close(jax.jacobian(landed)(jnp.array([0.25, -0.25])), [[0.5, -0.5], [-0.5, 0.5]], 0)
+
+
+PARAMS = {"a": np.ones(3, np.float32), "b": np.ones(2, np.float32)}
+
+
+def test_optaxs_helpers_take_its_state():
+    optimiser = optax.chain(optax.adam(0.1), dj.constrain(dj.NonNegative() & dj.Ball()))
+    state = optimiser.init(PARAMS)
+    marked = optax.tree_map_params(optimiser, lambda x: x + 1, state)
+    close(marked[0][0].mu, PARAMS)
+    assert eqx.tree_equal(marked[1], state[1])
+    assert optax.tree.get(optax.tree.set(state, count=3), "count") == 3
+    shapes = jax.eval_shape(lambda: PARAMS)
+    assert eqx.tree_equal(
+        dj.constrain(dj.NonNegative() & dj.Ball()).init(shapes), state[1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"), [("xx", [-1, -1]), ("yx", [0.25, -1]), ("yy", [0.25, 0.5])]
+)
+def test_a_partition_may_mask_some_leaves_or_all(labels, expected):
+    floor = dj.constrain(dj.Box({"a": 0.25, "b": 0.5}))
+    transforms = {"x": optax.sgd(2.0), "y": optax.chain(optax.sgd(2.0), floor)}
+    optimiser = optax.partition(transforms, dict(zip("ab", labels, strict=True)))
+    updates, _ = optimiser.update(PARAMS, optimiser.init(PARAMS), PARAMS)
+    close(optax.apply_updates(PARAMS, updates), dict(zip("ab", expected, strict=True)))
+
+
+def test_a_complex_leaf_keeps_its_update_unless_a_set_touches_it():
+    params = {"w": jnp.ones(2), "z": jnp.array([1 + 2j])}
+    updates, _ = updated(dj.Preimage(lambda p: p["w"], dj.Simplex()), params, params)
+    assert updates["z"] is params["z"]
+    close(updates["w"], -0.5, 1e-6)
+    with pytest.raises(TypeError, match=r"complex.*`Preimage`"):
+        updated(dj.Ball(), params, params)
+
+
+def test_a_failed_update_has_a_gradient_of_nan():
+    def landed(steps):
+        return updated(dj.Simplex() & dj.Box(upper=0.1), jnp.zeros(3), steps)[0][0]
+
+    assert np.isnan(jax.jit(jax.grad(landed))(jnp.ones(3))).all()

@@ -1,12 +1,14 @@
 """The loops that stand in for a TPU's batched factorisations, against NumPy."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
 from helpers import close, random_metric
 
-from dykstra_jax._linalg import panels
+from dykstra_jax._linalg import lapack, panels
 from dykstra_jax._linalg.jacobi import singular_by_rotations
 
 
@@ -60,3 +62,24 @@ def test_rotations(shape, dtype, rng):
     )
     kept = vectors * (values > 100 * eps)[:, None]
     close(kept.mT @ kept, np.eye(count) * (values > 100 * eps)[:, None], 200 * eps)
+
+
+@pytest.mark.parametrize("order", [31, 50, 128, 300])
+def test_a_cpus_calls_stay_below_the_limits_of_its_threads(order, rng):
+    """The batch shares the matrix, so its examples become columns."""
+    matrix, sides = random_metric(rng, order), rng.normal(size=(5, 9, order))
+
+    def solve(matrix, sides):
+        return jax.vmap(jax.vmap(lapack.cholesky(matrix)))(sides)
+
+    lowered = jax.jit(solve).lower(matrix, sides)
+    close(lowered.compile()(matrix, sides), sides @ np.linalg.inv(matrix), 1e-10)
+    calls = re.findall(
+        r"lapack_d(potrf|trsm).*-> \(?tensor<(\d+)x(\d+)x", lowered.as_text()
+    )
+    assert {kind for kind, *_ in calls} == {"potrf", "trsm"}
+    for kind, rows, columns in calls:
+        if kind == "potrf":
+            assert int(rows) < 128
+        elif int(rows) <= 256:
+            assert int(rows) * int(columns) < 1024

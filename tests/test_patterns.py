@@ -8,12 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.sparse as sp
 from helpers import close, core_plan, cvxpy_projection
 from jax.experimental.sparse import BCOO
 
 import dykstra_jax as dj
+from dykstra_jax._sparse_matrix import SparseMatrix
 
 
 def differences(n, order=1):
@@ -48,11 +50,27 @@ def test_a_checkpoint_may_bring_another_pattern(rng):
         for own in (rows, shuffled)
     )
     eqx.tree_serialise_leaves(file := io.BytesIO(), stored)
-    loaded = eqx.tree_deserialise_leaves(io.BytesIO(file.getvalue()), skeleton)
+    with pytest.warns(
+        RuntimeWarning, match="Build the set with the checkpoint's"
+    ) as heard:
+        loaded = eqx.tree_deserialise_leaves(io.BytesIO(file.getvalue()), skeleton)
+    assert len(heard) == 1
     project = eqx.filter_jit(lambda layer: layer(x0))
     for layer, matrix in [(skeleton, rows), (loaded, shuffled)]:
         expected = cvxpy_projection(x0, lambda x, own=matrix: [cp.abs(own @ x) <= 0.01])
         close(project(layer), expected, 1e-7)
+
+
+def test_training_and_a_matching_checkpoint_raise_no_alarm(monkeypatch):
+    """Nor does a step wait for its indices, to compare them."""
+    layer = dj.Projection(dj.Polyhedron(differences(100), -1, 1), learn=True)
+    eqx.tree_serialise_leaves(file := io.BytesIO(), layer)
+    layer = eqx.tree_deserialise_leaves(io.BytesIO(file.getvalue()), layer)
+    optax.adam(1.0).init(layer)
+    monkeypatch.setattr(SparseMatrix, "visible_pattern", None)
+    for step in 2 * [jax.jit(lambda own: own), eqx.filter_jit(lambda own: own)]:
+        layer = step(layer)
+    close(layer.constraint.A.values, differences(100).data)
 
 
 def test_a_lost_pattern_is_named_with_its_mend():

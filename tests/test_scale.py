@@ -1,5 +1,7 @@
 """Large problems stay sparse or matrix-free, and programs do not grow with the data."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +70,9 @@ def test_preimage_stays_matrix_free(rng):
     x0 = rng.normal(size=3000) + np.minimum(np.arange(3000), 1500) / 10
     scales = 10 ** rng.uniform(-6, 6, 2999)
     increasing = dj.Preimage(lambda x: scales * jnp.diff(x), dj.NonNegative())
-    run, memory = value_and_gradient(increasing.project, x0)
+    with pytest.warns(RuntimeWarning, match="`Preimage`.*sparse matrix") as heard:
+        run, memory = value_and_gradient(increasing.project, x0)
+    assert len(heard) == 1
     assert memory < 200 * x0.nbytes
     close(run(x0), 2 * [scipy.optimize.isotonic_regression(x0).x], 1e-6)
 
@@ -92,6 +96,7 @@ def test_a_band_with_one_dense_row_has_a_gradient(rng):
     close(gradient, value, 1e-6)  # on a cone, J x0 = x
 
 
+@pytest.mark.filterwarnings("ignore:A `Preimage` has")
 def test_dependent_rows_without_a_factorisation(rng):
     """Moving one marginal alone is a kink, which must stay finite at any size."""
     x0 = rng.normal(size=(3, 2100))
@@ -118,3 +123,30 @@ def test_export_with_a_symbolic_batch():
 def test_a_queued_batch_exports():
     feasible = dj.Polyhedron(np.ones((3, 4)), upper=1) & dj.NConvex(2)
     check_exports(jax.vmap(feasible.project), jnp.ones((1000, 4), jnp.float32))
+
+
+def _each_leaf(point):
+    return [dj.Preimage(lambda p, i=i: p[i][1:], dj.Ball()) for i in range(len(point))]
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("sets", [lambda _: dj.Ball(1) & dj.Box(0, 1), _each_leaf])
+def test_the_trace_is_linear_in_the_leaves(sets):
+    """It counts every operation that is traced, also those that are then dropped."""
+
+    def operations(leaves):
+        calls, point = [0], [jnp.ones(3)] * leaves
+
+        def count(frame, event, _):
+            calls[0] += event == "call" and frame.f_code.co_name in ("bind", "new_arg")
+
+        jax.clear_caches()
+        sys.setprofile(count)
+        try:
+            jax.jit(lambda x: dj.project(x, sets(x))).trace(point)
+        finally:
+            sys.setprofile(None)
+        return calls[0]
+
+    few, some, many = map(operations, (10, 20, 40))
+    assert 0 < many - some <= 2.1 * (some - few)

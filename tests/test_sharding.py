@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from paths import PROBLEMS
 
 
 def run_all(*argument_lists):
@@ -34,6 +35,7 @@ def run_all(*argument_lists):
         ["filtered", "explicit", "shard_map"],
         ["structured", "shard_map"],
         ["entropic", "explicit", "shard_map"],
+        ["factorisations"],
         ["parameters", "Auto"],
         ["parameters", "Explicit"],
     ],
@@ -42,6 +44,12 @@ def run_all(*argument_lists):
 def test_several_devices(arguments):
     """A problem, and the modes to run it in."""
     run_all(arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_every_path_under_every_map(name):
+    run_all([name])
 
 
 @pytest.mark.slow

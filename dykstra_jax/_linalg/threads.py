@@ -24,7 +24,7 @@ from .._runtime.groups import usable_cores
 from .._runtime.platforms import on_platform
 
 T = TypeVar("T")
-Matrices = Float[Array, "*batch rows _"]
+_Stacked = Float[Array, "*batch rows _"]
 
 
 def _even(group: int, batch: int) -> int:
@@ -116,7 +116,7 @@ def substituted(root: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
     """Solves with the lower triangle of `root`, or with its transpose."""
 
     @custom_vmap
-    def run(root: Matrices, rhs: Matrices) -> Matrices:
+    def run(root: _Stacked, rhs: _Stacked) -> _Stacked:
         order, columns = rhs.shape[-2:]
         cost = order**2 * (1 if is_symbolic_dim(columns) else columns)
         solve = in_turns(partial(_by_columns, transposed=transposed), cost)
@@ -125,7 +125,7 @@ def substituted(root: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
         return solve(root, rhs)
 
     @run.def_vmap
-    def _(size: int, batched: list[bool], root: Matrices, rhs: Matrices):
+    def _(size: int, batched: list[bool], root: _Stacked, rhs: _Stacked):
         """Examples that share a root are its columns."""
         if batched[0]:
             rhs = rhs if batched[1] else jnp.broadcast_to(rhs, (size, *rhs.shape))

@@ -15,7 +15,7 @@ def _hides_pattern(block: Block) -> bool:
     functions = [node for node in nodes if isinstance(node, UserFunction)]
     held = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(functions))
     rows, columns = block.operator.shape
-    is_large = rows > thresholds.MAX_ACTIVE and columns > thresholds.WIDE
+    is_large = rows > thresholds.MAX_ACTIVE and columns > thresholds.MAX_GRAM
     is_thin = held * thresholds.THIN_BAND < rows * columns
     return bool(functions) and block.is_rowwise and is_large and is_thin
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .matching import Axes, Axis, Matcher, Positions, has_names
+from .matching import Axes, Axis, FlatFrame, Matcher, has_names
 
 BATCH_HINT = "For a batch, use `jax.vmap`."
 
@@ -85,14 +85,14 @@ def flat_labels(forms: PyTree[Form]) -> Axis | None:
         if own is None and form.size == 1 and path and _key_of(path[-1]) is not None:
             own = [_key_of(path[-1])]
         if own is None and form.axes and all(form.axes) and has_names(form.axes):
-            own = Positions(itertools.product(*filter(None, form.axes)))
+            own = FlatFrame(itertools.product(*filter(None, form.axes)))
         by_leaf.append(own)
     if len(by_leaf) == 1 or not any(by_leaf):
         return next(iter(by_leaf), None)
     pairs = zip(by_leaf, jax.tree.leaves(forms), strict=True)
     labels = [label for own, form in pairs for label in own or [None] * form.size]
-    is_named = any(own and not isinstance(own, Positions) for own in by_leaf)
-    return labels if is_named else Positions(labels)
+    is_named = any(own and not isinstance(own, FlatFrame) for own in by_leaf)
+    return labels if is_named else FlatFrame(labels)
 
 
 def _long(shape: tuple[int, ...]) -> list[int]:

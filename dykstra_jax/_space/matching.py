@@ -14,7 +14,7 @@ Axis = Sequence[Hashable]  # a `range` is pandas's default index, which names no
 Axes = tuple[Axis | None, ...]
 
 
-class Positions(tuple):
+class FlatFrame(tuple):
     """The labels of a flattened frame, which only pairs can be matched with."""
 
 
@@ -72,7 +72,7 @@ def order_for(
     if are_reordered(own, wanted) and len(positions) == len(own):
         return np.array([positions[label] for label in wanted])
     is_unnamed = isinstance(own, range) or isinstance(wanted, range)
-    is_unnamed |= isinstance(wanted, Positions) and not isinstance(own[0], tuple)
+    is_unnamed |= isinstance(wanted, FlatFrame) and not isinstance(own[0], tuple)
     # An entry of the point may lack a label, if a leaf of its pytree does.
     is_in_place = None in wanted and all(
         positions.get(label, i) == i for i, label in enumerate(wanted)
