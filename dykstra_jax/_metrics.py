@@ -161,7 +161,8 @@ class BlockDiagonal(AbstractGivenMetric):
         forms = jax.tree.map(square, space.forms())
         shapes = [*dict.fromkeys(form.shape for form in jax.tree.leaves(forms))]
         demand = f"be a pytree like `x0`, {space.describe()}" + "".join(
-            f". For a leaf of shape {own[:-1]}, it needs shape {own[-2:-1] * 2} or {own}"
+            f". For a leaf of shape {own[:-1]}, "
+            f"it needs shape {own[-2:-1] * 2} or {own}"
             for own in shapes[:4]
         )
         return {"blocks": Fit(forms, demand, list)}

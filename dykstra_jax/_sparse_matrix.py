@@ -68,12 +68,14 @@ class _Remembered(NamedTuple):
     shape: tuple[int, int]
     pattern: Pattern | None
     was_seen: bool
-    is_traced: "_Ignored"
+    source: "_Source"
 
 
-@dataclasses.dataclass(frozen=True)
-class _Ignored:
-    value: bool = dataclasses.field(compare=False)
+@dataclasses.dataclass(unsafe_hash=True)
+class _Source:
+    """It is trusted once it gave the right indices: `jit` reuses it in each call."""
+
+    is_trusted: bool = dataclasses.field(compare=False)
 
 
 # Indices that need no comparing with a pattern. It would wait for the device.
@@ -82,23 +84,24 @@ _TRUSTED: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
 
 def _flatten(matrix: SparseMatrix) -> tuple[list, _Remembered]:
     names = "values", "rows", "columns"
-    is_traced = _Ignored(isinstance(matrix.rows, jax.core.Tracer))
+    source = _Source(isinstance(matrix.rows, jax.core.Tracer))
     return (
         [(GetAttrKey(name), getattr(matrix, name)) for name in names],
-        _Remembered(matrix.shape, matrix.pattern, matrix.was_seen, is_traced),
+        _Remembered(matrix.shape, matrix.pattern, matrix.was_seen, source),
     )
 
 
 def _unflatten(static: _Remembered, leaves: Any) -> SparseMatrix:
     """A checkpoint is loaded this way, and no later step can see its indices."""
-    (values, *indices), (shape, pattern, was_seen, is_traced) = leaves, static
+    (values, *indices), (shape, pattern, was_seen, source) = leaves, static
     matrix = SparseMatrix(values, indices[0], indices[1], shape, pattern, was_seen)
     if pattern is None or not all(map(_can_be_read, indices)):
         return matrix
     keyed = {(id(own), hash(pattern)): own for own in indices}
-    is_known = is_traced.value or all(key in _TRUSTED for key in keyed)
+    is_known = source.is_trusted or all(key in _TRUSTED for key in keyed)
     _TRUSTED.update(keyed)
     seen = None if is_known else matrix.visible_pattern()
+    source.is_trusted |= seen == pattern
     # An optimiser's zeros are no pattern.
     if seen is not None and seen != pattern and seen.rows.any():
         warnings.warn(

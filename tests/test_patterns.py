@@ -62,13 +62,16 @@ def test_a_checkpoint_may_bring_another_pattern(rng):
 
 
 def test_training_and_a_matching_checkpoint_raise_no_alarm(monkeypatch):
-    """Nor does a step wait for its indices, to compare them."""
+    """Nor does each step wait for its indices, to compare them."""
     layer = dj.Projection(dj.Polyhedron(differences(100), -1, 1), learn=True)
     eqx.tree_serialise_leaves(file := io.BytesIO(), layer)
     layer = eqx.tree_deserialise_leaves(io.BytesIO(file.getvalue()), layer)
     optax.adam(1.0).init(layer)
+    steps = [jax.jit(lambda own: own), eqx.filter_jit(lambda own: own)]
+    for step in 2 * steps:
+        layer = step(layer)
     monkeypatch.setattr(SparseMatrix, "visible_pattern", None)
-    for step in 2 * [jax.jit(lambda own: own), eqx.filter_jit(lambda own: own)]:
+    for step in 2 * steps:
         layer = step(layer)
     close(layer.constraint.A.values, differences(100).data)
 

@@ -16,7 +16,9 @@ import dykstra_jax as dj
 
 
 def chain(n, shift=0.1):
-    return sp.diags_array([-1, 2 + shift, -1], offsets=[-1, 0, 1], shape=(n, n)).tocoo()
+    return sp.diags_array(
+        [-1.0, 2 + shift, -1.0], offsets=[-1, 0, 1], shape=(n, n)
+    ).tocoo()
 
 
 def scattered(rng, n):
@@ -91,7 +93,7 @@ def test_against_cvxpy_and_from_its_own_state(name, rng):
     )
     warm = solve(cold.state)
     close([cold.value, warm.value], [expected, expected], 1e-6)
-    assert warm.num_steps <= max(cold.num_steps // 2, 1)
+    assert warm.num_steps <= max(cold.num_steps // 2, 1) or not cold.state.size
 
 
 @pytest.mark.slow
@@ -160,6 +162,7 @@ import dykstra_jax as dj
 
 n, square = 20_000, jax.ShapeDtypeStruct((20_000, 20_000), "float32")
 x0, band = np.zeros(n), sp.eye_array(n) + sp.eye_array(n, k=1) / 2
+in_blocks = lambda M: dj.project(x0, [], metric=dj.BlockDiagonal(M))
 jax.numpy.zeros(1)
 resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (120,) * 2)
@@ -169,7 +172,7 @@ for call in [
     lambda: dj.Span(band),
     lambda: dj.project(x0, dj.Cone(band) & dj.Box(0, 1)),
     lambda: jax.eval_shape(lambda M: dj.project(x0, [], metric=M), square),
-    lambda: jax.eval_shape(lambda M: dj.project(x0, [], metric=dj.BlockDiagonal(M)), square),
+    lambda: jax.eval_shape(in_blocks, square),
     lambda: jax.eval_shape(lambda A: dj.project(x0, dj.Affine(A, 0)), square),
     lambda: jax.eval_shape(dj.PSD().project, square),
 ]:

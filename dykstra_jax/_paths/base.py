@@ -2,7 +2,6 @@
 
 import abc
 import enum
-import functools
 from typing import NamedTuple
 
 from jaxtyping import Array, Int, PyTree
@@ -142,7 +141,8 @@ class AbstractPath(abc.ABC):
         """How far beyond the others such an entry may start, at no cost."""
         return precision_of(self.simplified.part.zero).headroom
 
-    @functools.cached_property
+    @property
     def first_reach(self) -> Scalar | None:
+        """Not cached: an inner trace may be the first to ask, and it would leak."""
         stack = constant(self.simplified.plain.stack)
         return self.bystanders.first_reach(stack, self.headroom) if self.pulls else None

@@ -64,8 +64,8 @@ def _solve(
 
 
 def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer:
+    part, state = part.with_some_rows(), state if part.stack.blocks else None
     # Only the default method can work with an objective that is not Euclidean.
-    part = part.with_some_rows()
     part = part.keeping() if request.needs.has_core else part.absorbing()
     lowering = plan_lowering(request.needs, part.metric if part.keeps_metric else None)
     simplified = simplify(part, lowering, request.tol)

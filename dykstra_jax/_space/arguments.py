@@ -1,6 +1,5 @@
 """The arguments of a set or a metric: how they were written, and their matching."""
 
-import copy
 import dataclasses
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -108,8 +107,9 @@ class AbstractMatched(eqx.Module):
         return len({labels for _, labels in vars(self)["_labels"]}) <= 1
 
     def _with(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(fields)
+        # Equinox would hold on to a `copy` for good, and so to its tracers.
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self) | fields)
         return changed
 
     def _matched(self, space: Space) -> Self:
