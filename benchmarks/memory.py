@@ -22,7 +22,7 @@ from workloads import SHARED
 import dykstra_jax as dj
 
 # Each problem is a batch of points, data for each example, a function from one
-# example's data and the shared data to the set, and the shared data.
+# example's data and the shared data to the set and the options, and the shared data.
 
 
 def three_sets(rng, n):
@@ -47,17 +47,29 @@ def dense_rows(rng, batch):
     )
 
 
+def smooth(rng, n):
+    metric = scipy.sparse.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(n, n))
+    return _shared(rng.normal(size=(1, n)), dj.Box(0, 1), metric=metric)
+
+
+def dense_metric(rng, n):
+    factors = rng.normal(size=(n, 20))
+    metric = factors @ factors.T / n + np.eye(n)
+    points, data = rng.normal(size=(1, n)), np.zeros((1, 0))
+    return points, data, lambda _, own: (dj.Box(0, 1), {"metric": own}), metric
+
+
 def increasing(rng, n):
     return _shared(np.linspace(0, 1, n) + rng.normal(size=(1, n)), dj.Monotone())
 
 
-def _shared(points, sets):
-    return points, np.zeros((len(points), 0)), lambda _, sets: sets, sets
+def _shared(points, sets, **options):
+    return points, np.zeros((len(points), 0)), lambda _, sets: (sets, options), sets
 
 
 def workload(rng, name, **options):
     w = SHARED[name](rng, **options)
-    return w.points, w.data, lambda data, _: w.constraint(data), None
+    return w.points, w.data, lambda data, _: (w.constraint(data), {}), None
 
 
 PROBLEMS = {
@@ -77,6 +89,8 @@ PROBLEMS = {
     "1,000 dense rows, n = 1,000, batch 10,240": functools.partial(
         dense_rows, batch=10240
     ),
+    "tridiagonal metric, n = 50,000": functools.partial(smooth, n=50_000),
+    "dense metric, n = 10,000": functools.partial(dense_metric, n=10_000),
     "monotone, n = 10⁵": functools.partial(increasing, n=10**5),
     **{
         f"`{name}` × 10": functools.partial(workload, name=name, size=10)
@@ -88,13 +102,15 @@ PROBLEMS = {
 def measure(name: str) -> str:
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
-    points, data, constraint, shared = PROBLEMS[name](rng)
+    points, data, problem, shared = PROBLEMS[name](rng)
 
     def run(points, data, shared, targets):
+        def one(x0, own):
+            sets, options = problem(own, shared)
+            return dj.solve(x0, sets, **options)
+
         def solve(points):
-            solution = jax.vmap(lambda x, d: dj.solve(x, constraint(d, shared)))(
-                points, data
-            )
+            solution = jax.vmap(one)(points, data)
             return solution.value, (solution.converged, solution.num_steps)
 
         values, pull_back, report = jax.vjp(solve, points, has_aux=True)

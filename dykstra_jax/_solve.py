@@ -171,7 +171,7 @@ def solve(
         weights: Positive, and shaped like `x0` or broadcast to it.
         metric: A positive definite matrix on the flattened point, in place of
             `weights`. Only its symmetric part counts. A `LowRank`, a `BlockDiagonal`
-            and a sparse matrix of small blocks keep their structure. `KL()` puts the
+            and a large sparse matrix keep their structure. `KL()` puts the
             Kullback–Leibler divergence in place of the distance.
         linear: Shaped like `x0`, or broadcast to it. With a point of zeros, it makes
             this a quadratic program.
@@ -212,8 +212,9 @@ def project(
 
     Args:
         on_failure: What to do with an example that did not converge. `"nan"` fills it
-            with NaN, and outside `jit` also warns with the cause. `"keep"` returns the
-            last iterate. `"raise"` raises an error, through a host callback.
+            and its gradient with NaN, and outside `jit` also warns with the cause.
+            `"keep"` returns the last iterate. `"raise"` raises an error, through a
+            host callback.
 
     Example:
         >>> feasible = dj.Box(0, 1) & dj.Hyperplane([1, 1], 1)

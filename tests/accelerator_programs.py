@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from batches import Batch, Uniform, points
 from catalogue import CATALOGUE, MATRIX
 from helpers import METHODS, random_metric
+from jax.experimental.sparse import BCOO
 
 import dykstra_jax as dj
 
@@ -118,6 +119,15 @@ def banded(own, _):
     return dj.project(x0, dj.Polyhedron(band, upper=b) & dj.Box(0, 1))
 
 
+def sparse_metric(own, shared):
+    pattern = sp.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(300, 300)).tocoo()
+    with jax.ensure_compile_time_eval():
+        indices = jnp.stack([pattern.row, pattern.col], axis=1)
+    values = jnp.where(pattern.row == pattern.col, 3, -shared[0])
+    metric = BCOO((values, indices), shape=pattern.shape)
+    return dj.project(own[0], dj.Box(0, 1), metric=metric)
+
+
 def portfolio(own, shared):
     linear, held = own
     sets = dj.Simplex() & dj.Soft(dj.Box(held, held), 1e-3) & dj.L1Ball(0.5, held)
@@ -186,6 +196,9 @@ PROGRAMS = {
         parameters(MATRIX_SETS),
     ),
     "chain": Batch(banded, 32, (Uniform(1100, 0.5), Uniform(1094, 3, 0.5))),
+    "a sparse metric": Batch(
+        sparse_metric, 16, points(300), (np.linspace(0.5, 1.2, 898),)
+    ),
     "a plan": Batch(
         plan,
         16,
