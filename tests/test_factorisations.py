@@ -64,7 +64,7 @@ def test_rotations(shape, dtype, rng):
     close(kept.mT @ kept, np.eye(count) * (values > 100 * eps)[:, None], 200 * eps)
 
 
-@pytest.mark.parametrize("order", [31, 50, 128, 300])
+@pytest.mark.parametrize("order", [31, 50, 128, 254])
 def test_a_cpus_calls_stay_below_the_limits_of_its_threads(order, rng):
     """The batch shares the matrix, so its examples become columns."""
     matrix, sides = random_metric(rng, order), rng.normal(size=(5, 9, order))

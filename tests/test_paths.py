@@ -1,5 +1,6 @@
 """What must hold on every path: failures reach gradients, and nothing leaks."""
 
+import gc
 from functools import partial
 
 import equinox as eqx
@@ -16,7 +17,16 @@ import dykstra_jax as dj
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 
 
+@pytest.fixture
+def small_heap():
+    """Each check for leaks walks over every object that is not frozen."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.mark.sweep(4)
+@pytest.mark.usefixtures("small_heap")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_failure_reaches_its_gradients_unless_masked_and_no_tracer_leaks(name):
     with jax.checking_leaks():

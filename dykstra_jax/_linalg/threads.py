@@ -94,11 +94,7 @@ def _by_columns(root: Matrix, rhs: Matrix, transposed: bool) -> Matrix:
     )
     order, columns = rhs.shape
     most = (thresholds.SERIAL_SOLVE - 1) // max(order, 1)
-    if (
-        is_symbolic_dim(columns)
-        or columns <= most
-        or 2 * order > thresholds.SMALL_ORDER
-    ):
+    if is_symbolic_dim(columns) or columns <= most or order > thresholds.SMALL_ORDER:
         return solve(rhs)
 
     def in_runs() -> Matrix:
@@ -138,12 +134,10 @@ def substituted(root: Matrix, rhs: Matrix, transposed: bool = False) -> Matrix:
 
 
 def _by_halves(matrix: Matrix) -> Matrix:
-    if len(matrix) < thresholds.SERIAL_ROOT:
-        return _whole_root(matrix)
     half = len(matrix) // 2
-    first = _by_halves(matrix[:half, :half])
+    first = _whole_root(matrix[:half, :half])
     below = substituted(first, matrix[half:, :half].T).T
-    second = _by_halves(matrix[half:, half:] - matmul(below, below.T))
+    second = _whole_root(matrix[half:, half:] - matmul(below, below.T))
     return jnp.block([[first, jnp.zeros_like(below.T)], [below, second]])
 
 
@@ -154,7 +148,8 @@ def _whole_root(matrix: Matrix) -> Matrix:
 
 def factorised(matrix: Matrix) -> Matrix:
     """The lower triangular L with L Lᵀ = `matrix`. It holds NaN if there is none."""
-    if not thresholds.SERIAL_ROOT <= len(matrix) <= thresholds.SMALL_ORDER:
+    # One cut is free. A second would double the time on a quiet machine.
+    if not (len(matrix) + 1) // 2 < thresholds.SERIAL_ROOT <= len(matrix):
         return _whole_root(matrix)
     return on_platform(
         CUTS_CALLS, lambda cuts: (_by_halves if cuts else _whole_root)(matrix)
