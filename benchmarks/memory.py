@@ -90,7 +90,7 @@ PROBLEMS = {
         dense_rows, batch=10240
     ),
     "tridiagonal metric, n = 50,000": functools.partial(smooth, n=50_000),
-    "dense metric, n = 10,000": functools.partial(dense_metric, n=10_000),
+    "dense metric, n = 5,000": functools.partial(dense_metric, n=5000),
     "monotone, n = 10⁵": functools.partial(increasing, n=10**5),
     **{
         f"`{name}` × 10": functools.partial(workload, name=name, size=10)
