@@ -60,6 +60,16 @@ def test_apply_if_finite_sees_a_failure():
     assert optimiser.update(gradient, optimiser.init(x))[1].notfinite_count == 1
 
 
+def test_a_failure_reaches_the_arrays_that_a_function_is_given():
+    def first_entry(matrix, radius):
+        rows = dj.Preimage(jax.tree_util.Partial(jnp.matmul, matrix), dj.Box(lower=5))
+        ball = dj.FromProjection(optax.projections.projection_l2_ball, radius)
+        return dj.project(np.zeros(3), rows & ball)[0]
+
+    gradients = jax.jit(jax.grad(first_entry, (0, 1)))(jnp.eye(3) + 0.1, 1.0)
+    assert all(np.isnan(own).all() for own in gradients)
+
+
 def test_a_failure_reaches_tangents_and_second_derivatives():
     @jax.jit
     def derivatives(x, counts):
