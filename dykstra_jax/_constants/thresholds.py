@@ -10,6 +10,7 @@ USUAL_PASSES = 32  # of the search for the thresholds of a box with rows
 SMALL_SPARSE = 2**20  # below this many entries a dense matrix is faster, and small
 THIN_BAND = 16  # unless it is a band that fits so many times into its columns
 SMALL_IMPLICIT = 2**16  # the limit for a matrix that is known by its products
+MAX_SOURCES = 128  # of a function's entries, for each of the point's, that are followed
 MAX_PADDING, FREE_PADDING = 8, 4096  # of a table: for each entry, and on top of that
 
 # The path

@@ -353,6 +353,7 @@ class LinearPart(AbstractOperator):
 
     function: Callable[[Vector], Vector]
     size: tuple[int, int] = eqx.field(static=True)
+    support: Pattern | None = eqx.field(static=True, default=None)  # if it is sparse
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -41,6 +41,11 @@ class Pattern:
         return f"Pattern({self.rows.size} entries in {self.shape})"
 
     @staticmethod
+    def of(matrix: "csr_array") -> "Pattern":
+        rows, columns = matrix.nonzero()
+        return Pattern(rows, columns, matrix.shape)  # pyright: ignore[reportArgumentType]
+
+    @staticmethod
     def on_top(patterns: list["Pattern"]) -> "Pattern":
         """Entries out of range stay so."""
         starts = np.cumsum([0, *(pattern.shape[0] for pattern in patterns)])

@@ -1,6 +1,7 @@
 """Fixed groups of a vector's entries, laid out as the rows of a matrix."""
 
 import math
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,22 +9,14 @@ from jaxtyping import Array, Int, Shaped
 
 from .._constants.thresholds import FREE_PADDING, MAX_PADDING
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 IndexTable = Int[np.ndarray, "rows width"]  # −1 pads the short rows
 
 
-def on_top(tables: list[IndexTable]) -> IndexTable | None:
-    """The rows of all, unless padding would outweigh them."""
-    width, entries = max(t.shape[1] for t in tables), sum(t.size for t in tables)
-    if width * sum(map(len, tables)) > MAX_PADDING * entries + FREE_PADDING:
-        return None
-    widths = [((0, 0), (0, width - table.shape[1])) for table in tables]
-    return np.concatenate(
-        [np.pad(*own, constant_values=-1) for own in zip(tables, widths, strict=True)]
-    )
-
-
-def are_distinct(indices: IndexTable) -> bool:
-    return bool(np.bincount(indices[indices >= 0]).max(initial=0) <= 1)
+def _is_mostly_padding(size: int, entries: int) -> bool:
+    return size > MAX_PADDING * entries + FREE_PADDING
 
 
 def _stride_of(entries: np.ndarray, run: np.ndarray) -> int:
@@ -58,10 +51,32 @@ class Table:
     @staticmethod
     def union(tables: list["Table"]) -> "Table | None":
         """The rows of all, unless they overlap or padding would outweigh them."""
-        indices = on_top([table.indices for table in tables])
-        if indices is None or not are_distinct(indices):
+        width = max(table.width for table in tables)
+        rows = [table.indices for table in tables]
+        if _is_mostly_padding(width * sum(map(len, rows)), sum(t.size for t in rows)):
             return None
-        return Table(indices, tables[0].size)
+        indices = np.concatenate(
+            [
+                np.pad(t, ((0, 0), (0, width - t.shape[1])), constant_values=-1)
+                for t in rows
+            ]
+        )
+        are_distinct = np.bincount(indices[indices >= 0]).max(initial=0) <= 1
+        return Table(indices, tables[0].size) if are_distinct else None
+
+    @staticmethod
+    def of_disjoint(counts: "csr_array") -> "Table | None":
+        """The columns in each row, if every row has some, and none is counted twice."""
+        lengths = np.diff(counts.indptr)
+        if not counts.nnz or lengths.min() == 0 or counts.sum(axis=0).max() > 1:
+            return None
+        if _is_mostly_padding(lengths.size * int(lengths.max()), counts.nnz):
+            return None
+        indices = np.full((lengths.size, lengths.max()), -1)
+        indices[np.arange(lengths.max()) < lengths[:, None]] = (
+            counts.sorted_indices().indices
+        )
+        return Table(indices, counts.shape[1])  # pyright: ignore[reportOptionalSubscript]
 
     def __hash__(self) -> int:
         return self._hash

@@ -52,6 +52,7 @@ def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
         clips=None if needs.takes_closed_forms else 0,
         min_copies=thresholds.MIN_COPIES,
         stacking_rules=(
+            rules.list_entries,
             rules.stack_rows(thresholds.FEW_ROWS, thresholds.MIN_COPIES),
             rules.stack_copies(thresholds.MIN_COPIES),
         ),

@@ -11,12 +11,13 @@ from jaxtyping import PyTree
 
 from .._inputs import as_argument
 from .._linalg.operators import AbstractOperator, Identity, LinearPart
+from .._linalg.pattern import Pattern
 from .._linalg.structured import Disjoint, compose, is_selection, selection
 from .._linalg.table import Table
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise, with_value
 from .._space.forms import Form
-from .._space.reading import Reading, disjoint_sources
+from .._space.reading import Reading, sources_of
 from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Point
 
@@ -129,8 +130,8 @@ class Preimage(AbstractBuiltInSet):
         self, space: Space, image: Space, readings: list[Reading]
     ) -> tuple[AbstractOperator, Vector | None]:
         """The linear part of `f`, with what structure it shows, and any offset."""
-        sources = disjoint_sources(readings)
-        table = None if sources is None else Table(sources, space.size)
+        sources = sources_of(readings)
+        table = None if sources is None else Table.of_disjoint(sources)
         is_plain = not any(reading.is_scaled for reading in readings)
         is_shifted = any(reading.is_shifted for reading in readings)
         linear = None
@@ -142,7 +143,8 @@ class Preimage(AbstractBuiltInSet):
         function = space.capture(
             lambda f, x: image.flatten(_image(f, space.unflatten(x))), self.f
         )
-        general = LinearPart(function, (image.size, space.size))
+        support = Pattern.of(sources) if sources is not None and not table else None
+        general = LinearPart(function, (image.size, space.size), support)
         offset = space.finite(function(space.origin))
         if not all(reading.is_affine for reading in readings):
             _require_constant_slope(function, space.origin)

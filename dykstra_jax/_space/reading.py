@@ -6,20 +6,22 @@ Whatever is not recognised here is taken to mix all of its inputs, which is alwa
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import PyTree
 
-from .._linalg.table import IndexTable, are_distinct, on_top
 from .._runtime.arrays import concrete
 from .._runtime.sharding import on_callers_mesh
+from . import links
+from .links import Links, Positions, are_too_many, at_trace_time, positions_in
 
-Positions = Int[np.ndarray, "..."]
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Reading(NamedTuple):
@@ -29,7 +31,7 @@ class Reading(NamedTuple):
         leaves: The leaves of the point that it depends on. A constant has none.
         is_affine: Whether it is sure to be affine.
         whole: The leaf that it is, up to a reshape.
-        sources: For each of its entries, the entries of the point that it combines.
+        sources: A sparse matrix of how often each entry reads each of the point's.
             For a constant, its value. Either is found on demand, and may be `None`.
         is_scaled: Whether a coefficient may differ from one.
         is_shifted: Whether it may be non-zero at the origin.
@@ -76,9 +78,12 @@ def read(
     with on_callers_mesh():
         closed, image = jax.make_jaxpr(traced, return_shape=True)(shapes, kept)
 
+    total = max((starts[i] + form.size for i, form in kept.items()), default=0)
+
     def of_leaf(i: int, size: int) -> Reading:
-        def sources() -> IndexTable:
-            return np.arange(starts[i], starts[i] + size)[:, None]
+        def sources() -> "csr_array":
+            own = np.arange(size)
+            return _linking((own, starts[i] + own), (size, total))
 
         return Reading(frozenset([i]), True, i, sources, False, False)
 
@@ -87,21 +92,20 @@ def read(
     return image, _follow(closed, inputs)
 
 
-def disjoint_sources(readings: list[Reading]) -> IndexTable | None:
-    """The sources of all entries, if they are known and no two entries share one."""
-    if not readings or not all(reading.leaves for reading in readings):
-        return None
-    sources = _on_top([reading.sources() for reading in readings])
-    return (
-        sources
-        if sources is not None and sources.size and are_distinct(sources)
-        else None
-    )
+def sources_of(readings: list[Reading]) -> "csr_array | None":
+    """Those of all entries, one after another, if they are known."""
+    from scipy.sparse import vstack
+
+    own = [reading.sources() if reading.leaves else None for reading in readings]
+    return vstack(own, "csr") if own and all(x is not None for x in own) else None
 
 
-def _on_top(tables: list[IndexTable | None]) -> IndexTable | None:
-    known = [table for table in tables if table is not None]
-    return on_top(known) if len(known) == len(tables) else None
+def _linking(pairs: tuple[Positions, Positions], shape: tuple[int, int]) -> "csr_array":
+    from scipy.sparse import csr_array
+
+    rows, columns = (own.ravel() for own in np.broadcast_arrays(*pairs))
+    is_in = (rows >= 0) & (columns >= 0) & (columns < shape[1])
+    return csr_array((np.ones(is_in.sum()), (rows[is_in], columns[is_in])), shape)
 
 
 def _follow(closed: Any, inputs: list[Reading]) -> list[Reading]:
@@ -146,7 +150,9 @@ def _result(equation: Any, operands: list[Reading], index: int) -> Reading:
 
 
 _IN_NUMPY: dict[str, Callable[..., Positions]] = {
-    "broadcast_in_dim": lambda x, shape, **_: x.reshape(shape),  # which only adds axes
+    "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: np.broadcast_to(
+        np.expand_dims(x, [*{*range(len(shape))} - {*broadcast_dimensions}]), shape
+    ),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
     "rev": lambda x, dimensions: np.flip(x, dimensions),
     "slice": lambda x, start_indices, limit_indices, strides: x[
@@ -158,15 +164,11 @@ _IN_NUMPY: dict[str, Callable[..., Positions]] = {
 
 def _evaluate(equation: Any, values: Sequence[Any], index: int) -> np.ndarray | None:
     """Runs an operation on indices, at trace time."""
-    is_plain = not any(True for _ in jax.extend.core.jaxprs_in_params(equation.params))
-    is_possible = is_plain and jax.sharding.get_abstract_mesh().empty
-    if not is_possible or any(value is None for value in values):
+    if any(True for _ in jax.extend.core.jaxprs_in_params(equation.params)):
         return None
-    with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
-        result = equation.primitive.bind(*values, **equation.params)
-        return np.asarray(
-            result[index] if equation.primitive.multiple_results else result
-        )
+    bind = functools.partial(equation.primitive.bind, **equation.params)
+    result = at_trace_time(bind, *values)
+    return result[index] if isinstance(result, list | tuple) else result
 
 
 def _size(var: Any) -> int:
@@ -186,113 +188,111 @@ def _linear(equation: Any, operands: list[Reading], index: int) -> Reading:
     return Reading(frozenset(), True)
 
 
+def _combined(
+    equation: Any, operands: list[Reading], index: int, find: Callable[..., Links]
+) -> Reading:
+    """An affine result. `find` is as the functions of `links`."""
+
+    def values() -> list[np.ndarray | None]:
+        return [None if own.leaves else own.sources() for own in operands]
+
+    def sources() -> "csr_array | None":
+        terms = []
+        for k, operand in enumerate(operands):
+            if not operand.leaves:
+                continue
+            if (own := operand.sources()) is None:
+                return None
+            if (pairs := find(equation, k, values)) is None:
+                return None
+            step = _linking(pairs, (_size(equation.outvars[index]), own.shape[0]))
+            if are_too_many(np.diff(own.indptr)[step.indices].sum(), own.shape[1]):
+                return None
+            terms.append(step @ own)
+        return sum(terms[1:], terms[0])
+
+    return Reading(frozenset(), True, None, functools.cache(sources))
+
+
 def _moved(equation: Any, operands: list[Reading], index: int) -> Reading | None:
     """An operation that copies entries of its data, at places that its others give."""
-    name = equation.primitive.name
+    name, params = equation.primitive.name, equation.params
     count = len(operands) if name in ("concatenate", "stack") else 1
-    data, variables = operands[:count], equation.invars[:count]
+    count += name in ("pad", "dynamic_update_slice")
     if any(operand.leaves for operand in operands[count:]):
         return None
-    if _size(equation.outvars[index]) > sum(map(_size, variables)):
-        return _linear(equation, operands, index)
+    starts = np.cumsum([0, *map(_size, equation.invars[:count])]).tolist()
 
-    def sources() -> IndexTable | None:
-        table = _on_top(
-            [operand.sources() if operand.leaves else None for operand in data]
-        )
-        if table is None:
-            return None
-        flat = np.split(
-            np.arange(len(table), dtype=np.int32), np.cumsum([*map(_size, variables)])
-        )
-        positions = [
-            own.reshape(v.aval.shape) for own, v in zip(flat, variables, strict=False)
-        ]
+    @functools.cache
+    def chosen() -> Positions | None:
+        own = [positions_in(equation.invars[k]) + starts[k] for k in range(count)]
         if name in _IN_NUMPY:
-            return table[_IN_NUMPY[name](*positions, **equation.params).ravel()]
+            return _IN_NUMPY[name](*own, **params)
         filled = equation
-        if "fill_value" in equation.params:  # a filled entry must not pass for a source
-            filled = equation.replace(params={**equation.params, "fill_value": -1})
-        chosen = _evaluate(
-            filled, [*positions, *(o.sources() for o in operands[count:])], index
-        )
-        return (
-            None
-            if chosen is None or chosen.min(initial=0) < 0
-            else table[chosen.ravel()]
+        if "fill_value" in params:  # a filled entry must not pass for a source
+            filled = equation.replace(params={**params, "fill_value": -1})
+        return _evaluate(
+            filled, [*own, *(o.sources() for o in operands[count:])], index
         )
 
-    is_scaled, is_shifted = (
-        any(flags) for flags in zip(*(o[-2:] for o in data), strict=True)
+    def find(equation: Any, k: int, values: Any) -> Links:
+        if (places := chosen()) is None:
+            return None
+        return positions_in(equation.outvars[index]), places - starts[k]
+
+    is_shifted = any(own.is_shifted for own in operands[:count])
+    if params.get("mode") == jax.lax.GatherScatterMode.FILL_OR_DROP:
+        is_shifted |= (places := chosen()) is None or bool(np.any(places < 0))
+    return _combined(equation, operands, index, find)._replace(
+        is_scaled=any(own.is_scaled for own in operands[:count]), is_shifted=is_shifted
     )
-    if equation.params.get("mode") == jax.lax.GatherScatterMode.FILL_OR_DROP:
-        sources = functools.cache(sources)
-        is_shifted = is_shifted or sources() is None  # some entries may be filled in
-    return Reading(frozenset(), True, None, sources, is_scaled, is_shifted)
 
 
 def _added(equation: Any, operands: list[Reading], index: int) -> Reading:
-    varying = [operand for operand in operands if operand.leaves]
-    is_negated = equation.primitive.name == "sub" and bool(operands[1].leaves)
-
-    def sources() -> IndexTable | None:
-        tables = [operand.sources() for operand in varying]
-        size = _size(equation.outvars[0])
-        is_known = all(table is not None and len(table) == size for table in tables)
-        return np.concatenate(tables, axis=1) if is_known else None
-
-    is_scaled = is_negated or any(operand.is_scaled for operand in varying)
-    return Reading(
-        frozenset(), True, None, sources, is_scaled, any(o.is_shifted for o in operands)
+    name = equation.primitive.name
+    find = links.sum_links if name == "reduce_sum" else links.entry_links
+    is_negated = name == "sub" and bool(operands[1].leaves)
+    return _combined(equation, operands, index, find)._replace(
+        is_scaled=is_negated or any(own.is_scaled for own in operands if own.leaves),
+        is_shifted=any(own.is_shifted for own in operands),
     )
 
 
-def _grouped(operand: Reading, var: Any, order: Sequence[int], count: int) -> Reading:
-    """Combines the operand's entries, with its axes in `order`, into `count` runs."""
-
-    def sources() -> IndexTable | None:
-        if (table := operand.sources()) is None or not count:
-            return None
-        positions = np.arange(len(table)).reshape(var.aval.shape).transpose(order)
-        return table[positions.ravel()].reshape(count, -1)
-
-    return operand._replace(whole=None, sources=sources)
-
-
-def _summed(equation: Any, operands: list[Reading], index: int) -> Reading:
-    var, axes = equation.invars[0], equation.params["axes"]
-    others = [axis for axis in range(var.aval.ndim) if axis not in axes]
-    return _grouped(operands[0], var, [*others, *axes], _size(equation.outvars[0]))
-
-
-def _multiplied(equation: Any, operands: list[Reading], index: int) -> Reading | None:
-    name, varying = (
-        equation.primitive.name,
-        [i for i, o in enumerate(operands) if o.leaves],
-    )
-    if len(varying) > 1 or (name == "div" and varying != [0]):
+def _multiplied(
+    find: Callable[..., Links], equation: Any, operands: list[Reading], index: int
+) -> Reading | None:
+    varying = [i for i, own in enumerate(operands) if own.leaves]
+    if len(varying) > 1 or (equation.primitive.name == "div" and varying != [0]):
         return None
-    (side,) = varying
-    var, batch, summed = equation.invars[side], (), ()
-    if name == "dot_general":
-        summed, batch = (axes[side] for axes in equation.params["dimension_numbers"])
-    free = [axis for axis in range(var.aval.ndim) if axis not in (*batch, *summed)]
-    count = math.prod(var.aval.shape[axis] for axis in (*batch, *free))
-    if count != _size(equation.outvars[0]):  # an entry is used more than once
-        return _linear(equation, operands, index)
-    grouped = _grouped(operands[side], var, [*batch, *free, *summed], count)
-    return grouped._replace(is_scaled=True)
+    reading = _combined(equation, operands, index, find)
+    return reading._replace(is_shifted=operands[varying[0]].is_shifted)
 
 
+def _switched(
+    find: Callable[..., Links], equation: Any, operands: list[Reading], index: int
+) -> Reading | None:
+    """One operand, which must be constant, tells where the others' entries go."""
+    switch = operands[equation.primitive.name != "select_n"]
+    return None if switch.leaves else _combined(equation, operands, index, find)
+
+
+_PRODUCTS = {
+    **dict.fromkeys(["div", "mul", "neg"], links.entry_links),
+    "dot_general": links.product_links,
+    "bcoo_dot_general": links.sparse_product_links,
+    "conv_general_dilated": links.window_links,
+}
+_MOVES = "dynamic_slice dynamic_update_slice gather pad split stack tile unstack"
 _RULES: dict[str, Callable[[Any, list[Reading], int], Reading | None]] = {
     **dict.fromkeys(
         ["convert_element_type", "copy", "pvary", "reshape", "squeeze"], _unchanged
     ),
+    **dict.fromkeys([*_IN_NUMPY, *_MOVES.split()], _moved),
+    **dict.fromkeys(["add", "add_any", "reduce_sum", "sub"], _added),
+    **{name: functools.partial(_multiplied, f) for name, f in _PRODUCTS.items()},
     **dict.fromkeys(
-        [*_IN_NUMPY, "dynamic_slice", "gather", "split", "stack", "unstack"], _moved
+        ["scatter", "scatter-add"], functools.partial(_switched, links.scatter_links)
     ),
-    **dict.fromkeys(["add", "add_any", "sub"], _added),
-    **dict.fromkeys(["div", "dot_general", "mul", "neg"], _multiplied),
-    **dict.fromkeys(["cumsum", "pad"], _linear),
-    "reduce_sum": _summed,
+    "select_n": functools.partial(_switched, links.entry_links),
+    "cumsum": _linear,
 }

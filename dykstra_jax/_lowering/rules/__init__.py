@@ -6,7 +6,13 @@ from .convexity import fit_convex
 from .entropic import has_rows, list_rows, scale_exactly
 from .equalities import merge_equalities, orthonormalise_again, orthonormalise_each
 from .monotone import clip_monotone, pool_monotone
-from .stacking import copies_to_unit_norm, join_copies, stack_copies, stack_rows
+from .stacking import (
+    copies_to_unit_norm,
+    join_copies,
+    list_entries,
+    stack_copies,
+    stack_rows,
+)
 from .sums import merge_disjoint_sums, sums_to_marginals, unfold_simplex
 
 __all__ = [
@@ -18,6 +24,7 @@ __all__ = [
     "fit_convex",
     "has_rows",
     "join_copies",
+    "list_entries",
     "list_rows",
     "merge_boxes",
     "merge_disjoint_sums",

@@ -10,9 +10,18 @@ from ..._atoms.costs import joined_rows
 from ..._atoms.interval import Interval
 from ..._atoms.repeated import Repeated
 from ..._atoms.thresholded import Simplices
+from ..._constants.thresholds import SMALL
 from ..._linalg.banded import Banded
-from ..._linalg.operators import AbstractOperator, Dense
-from ..._linalg.structured import Disjoint, RepeatedOperator, densify_if_small, is_small
+from ..._linalg.operators import AbstractOperator, Composed, Dense, LinearPart, Sparse
+from ..._linalg.pattern import Pattern
+from ..._linalg.sparsity import entries_of, is_sparse_enough, support_of
+from ..._linalg.structured import (
+    Disjoint,
+    RepeatedOperator,
+    densify_if_small,
+    is_small,
+    is_worth_its_pattern,
+)
 from ..._linalg.table import Table
 from ..._problem.blocks import Block
 from ..._runtime.arrays import (
@@ -84,6 +93,41 @@ def _are_disjoint(operators: list[AbstractOperator]) -> Table | None:
     return Table.union(tables) if len(tables) == len(operators) else None
 
 
+def list_entries(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
+    """Functions with few entries in each row become sparse matrices, to join a band."""
+    supports = {
+        i: support
+        for i, block in enumerate(blocks)
+        if isinstance(block.operator, LinearPart | Composed)
+        and block.is_rowwise
+        and (support := support_of(block.operator))
+        and is_sparse_enough(support)
+    }
+    if not supports or setting.like.size <= SMALL:
+        return
+    has_band = any(
+        b.operator.pattern and not isinstance(b.operator, Disjoint) for b in blocks
+    )
+    if not (has_band or is_worth_its_pattern(Pattern.on_top([*supports.values()]))):
+        return
+    keys = (_kind(b) if i in supports else None for i, b in enumerate(blocks))
+    for indices in indices_by_key(keys):
+        values = [
+            entries_of(blocks[i].operator, supports[i], setting.like) for i in indices
+        ]
+        pattern = Pattern.on_top([supports[i] for i in indices])
+        block = Block(
+            Sparse.of(pattern, jnp.concatenate(values)),
+            joined_rows([blocks[i].atom for i in indices]),
+        )
+        yield as_one(blocks, indices, block)
+
+
+def _kind(block: Block) -> Hashable:
+    """Rowwise blocks of one kind can be one block."""
+    return block.caps is None, block.springs is None, block.atom.is_affine
+
+
 def stack_rows(few: int, least: int) -> Rule:
     """Dense rows are one matrix.
 
@@ -99,8 +143,7 @@ def stack_rows(few: int, least: int) -> Rule:
             return None
         if isinstance(operator, Disjoint) and block.rows > 1:
             return None
-        softness = block.caps is None, block.springs is None
-        return softness, block.atom.is_affine, max(block.rows, few)
+        return _kind(block), max(block.rows, few)
 
     def rule(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrite]:
         for indices in indices_by_key(map(key, blocks)):
