@@ -53,6 +53,7 @@ class InnerPoint(NamedTuple):
         rates = jnp.maximum(
             -step.slacks / self.slacks, -step.pulls / nonzero_or_one(self.pulls)
         )
+        rates = jax.lax.optimization_barrier(rates)  # a CPU fuses them at a loss
         return 1 / jnp.maximum(jnp.max(rates, initial=0), 1e-3)
 
 

@@ -33,8 +33,10 @@ class _Progress(NamedTuple):
     steps: Count
 
 
-def interior_steps(task: Task, start: Iterate, is_due: Flag, max_steps: int) -> Iterate:
-    """A start for Newton's steps, if one `is_due`. It passes no verdict."""
+def interior_steps(
+    task: Task, start: Iterate, is_due: Flag, max_steps: int
+) -> tuple[Iterate, Flag]:
+    """A start for Newton's steps, if one `is_due`, and whether it is near the end."""
     problem, tolerance = task.problem, task.tolerance
     unit = dataclasses.replace(problem, slope=None).size
     firmest = jnp.sqrt(jnp.max(jnp.asarray(tolerance.metric.stiffness, unit.dtype)))
@@ -69,9 +71,10 @@ def interior_steps(task: Task, start: Iterate, is_due: Flag, max_steps: int) -> 
         point, (point.x, point.multipliers, jnp.inf + barrier.unit), none, none
     )
     end = queued_loop(goes_on, advance, first, task.plan.grouping)
+    is_near = end.best[2] < DOUBLE.tol**0.25
     x, multipliers = select(
-        end.best[2] < DOUBLE.tol**0.25,
+        is_near,
         (barrier.unit * end.best[0], barrier.unit * end.best[1]),
         (start.x, start.multipliers),
     )
-    return start._replace(x=x, multipliers=multipliers, steps=start.steps + end.steps)
+    return Iterate(x, multipliers, start.status, start.steps + end.steps), is_near

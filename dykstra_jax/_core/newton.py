@@ -22,7 +22,6 @@ from .._problem.blocks import Stack
 from .._problem.stiffness import Stiffness
 from .._problem.verdict import optimality, proves_empty, status_of
 from .._runtime.arrays import (
-    Count,
     Flag,
     Scalar,
     Vector,
@@ -35,7 +34,7 @@ from .._runtime.float64 import coarsest_epsilon
 from .._runtime.loops import when
 from .line_search import Line, line_search
 
-_FIRST_PENALTY = 100.0
+_FIRST_PENALTY, FACE_PENALTY = 100.0, 1e6  # the second, from a start near the end
 _GROWTH, _GENTLE_GROWTH = 30.0, 3.0  # the second, while the face is still changing
 _MAX_IDLE_UPDATES = 30
 _MAX_IDLE_FAILURES = 10  # of the linear solver, to reach its tolerance
@@ -62,11 +61,14 @@ class _Step(NamedTuple):
     anchors: Vector
 
 
-def _newton_step(task: Task, state: Iterate) -> _Step:
-    problem, penalty = task.problem, state.memory.penalty
+def newton_step(
+    task: Task, state: Iterate, penalty: Scalar, guess: Vector | None = None
+) -> _Step:
+    """It stays on the face of the `guess`, or else on that of L x + λ/σ."""
+    problem = task.problem
     stack = problem.stack.at_step(penalty)
     z = stack.apply(state.x) + state.multipliers / penalty
-    faces = stack.faces(z)
+    faces = stack.faces(z if guess is None else guess)
     normal, excess = Stiffness.at(stack, z, faces), stack.outside_on_faces(faces, z)
     if not stack.hard_part().is_linear:  # the penalty magnifies rounding along a face
         parts = stack.each(excess, stack.split(normal(excess)))
@@ -118,7 +120,7 @@ def _measured(
 def _advance(task: Task, state: Iterate) -> Iterate:
     problem, tolerance, stack = task.problem, task.tolerance, task.problem.stack
     memory: _Memory = state.memory
-    step, precision = _newton_step(task, state), precision_of(state.x)
+    step, precision = newton_step(task, state, memory.penalty), precision_of(state.x)
     eps, unit = coarsest_epsilon(stack, state.x), tolerance.unit(step.x)
     line, image = step.line, stack.apply(step.x)
     by_row = [
@@ -213,10 +215,13 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     )
 
 
-def newton_steps(task: Task, start: Iterate, max_steps: Count | int) -> Iterate:
+def newton_steps(
+    task: Task, start: Iterate, max_steps: int, is_near: Flag | bool = False
+) -> Iterate:
     zero = jnp.zeros((), start.x.dtype)
     none = zero + jnp.inf
-    memory = _Memory(zero + _FIRST_PENALTY, start.x, jnp.array(False), none, none, zero)
+    penalty = jnp.where(is_near, FACE_PENALTY, zero + _FIRST_PENALTY)
+    memory = _Memory(penalty, start.x, jnp.array(False), none, none, zero)
     return run_loop(
         partial(_advance, task),
         start._replace(memory=memory),

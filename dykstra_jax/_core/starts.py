@@ -10,14 +10,13 @@ from .._plan.core import Start
 from .._problem.blocks import Problem
 from .._problem.stiffness import Stiffness
 from .._problem.verdict import status_of
-from .._runtime.arrays import Count, Flag, max_abs, select
-from .._runtime.loops import when, while_loop
+from .._runtime.arrays import Flag, max_abs, select
+from .._runtime.loops import when
 from .interior import interior_steps
 from .newton import newton_steps
 from .saddle import solve_on_face
 from .separated import separated_steps
-
-_WARM_STEPS = 15
+from .warm import face_steps
 
 
 def _unless_at_rest(problem: Problem, start: Iterate) -> Iterate:
@@ -47,20 +46,11 @@ def _solve_equalities(task: Task, start: Iterate) -> Iterate:
 def _from_the_interior(
     task: Task, start: Iterate, is_warm: Flag | None, max_steps: int
 ) -> Iterate:
-    if is_warm is None:
-        start = interior_steps(task, start, start.is_open, max_steps)
-        return newton_steps(task, start, max_steps)
-
-    def attempt(carry: tuple[Iterate, Count]) -> tuple[Iterate, Count]:
-        # Interior steps forget a warm start, so it first gets a few Newton steps.
-        state, stage = carry
-        is_last = stage == 1
-        state = interior_steps(task, state, state.is_open & is_last, max_steps)
-        limit = jnp.where(is_last, max_steps, state.steps + _WARM_STEPS)
-        return newton_steps(task, state, jnp.minimum(limit, max_steps)), stage + 1
-
-    first = start, (~is_warm).astype(jnp.int32)
-    return while_loop(lambda c: c[0].is_open, attempt, first, 2, lambda c: c[1])[0]
+    is_settled = jnp.array(False)
+    if is_warm is not None:
+        start, is_settled = face_steps(task, start, start.is_open & is_warm, max_steps)
+    start, is_near = interior_steps(task, start, start.is_open & ~is_settled, max_steps)
+    return newton_steps(task, start, max_steps, is_settled | is_near)
 
 
 def run_core(

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._atoms.base import Transformed
 from .._atoms.interval import Interval, at_most
+from .._constants.thresholds import SMALL
 from .._linalg.metric import AbstractMetric, Euclidean, Weights
 from .._linalg.operators import AbstractOperator, Identity
 from .._linalg.structured_metrics import StructuredMetric
@@ -76,6 +77,13 @@ class FlatPart(eqx.Module):
             return self
         free = Block(Identity(self.x0.size), at_most(jnp.full_like(self.x0, jnp.inf)))
         return dataclasses.replace(self, stack=Stack((free,)))
+
+    @property
+    def is_long_plan(self) -> bool:
+        """Whether it has dynamics and costs, and is too large for a dense matrix."""
+        has_dynamics = any(block.period for block in self.stack.blocks)
+        has_costs = not isinstance(self.metric, Euclidean)
+        return has_dynamics and has_costs and self.x0.size > SMALL
 
     @property
     def is_tilted(self) -> bool:

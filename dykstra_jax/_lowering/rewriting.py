@@ -56,13 +56,17 @@ class Rewritten(NamedTuple):
     def of(stack: Stack) -> "Rewritten":
         return Rewritten(stack, stack)
 
+    def then(self, rewrites: list[Rewrite]) -> "Rewritten":
+        if not rewrites:
+            return self
+        blocks = _replace([*self.stack.blocks], rewrites, lambda own, _: own.blocks)
+        return Rewritten(self.original, Stack(tuple(blocks)), (*self.steps, rewrites))
+
     def after(self, rules: Iterable[Rule], setting: Setting) -> "Rewritten":
-        blocks, steps = list(self.stack.blocks), self.steps
+        done = self
         for rule in rules:
-            if rewrites := list(rule(tuple(blocks), setting)):
-                blocks = _replace(blocks, rewrites, lambda rewrite, _: rewrite.blocks)
-                steps = (*steps, rewrites)
-        return Rewritten(self.original, Stack(tuple(blocks)), steps)
+            done = done.then([*rule(done.stack.blocks, setting)])
+        return done
 
     @property
     def rewrites(self) -> list[Rewrite]:

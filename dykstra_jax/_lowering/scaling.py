@@ -13,7 +13,7 @@ from .._constants.precision import precision_of
 from .._linalg.metric import AbstractCoupledMetric, AbstractMetric, Euclidean, Weights
 from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import Disjoint, densify_if_small, spectral_norms
-from .._problem.blocks import Block, Stack
+from .._problem.blocks import Block
 from .._runtime.arrays import (
     Flag,
     Scalar,
@@ -27,7 +27,7 @@ from .._runtime.arrays import (
     reciprocal,
     vanishes,
 )
-from .rewriting import Rewrite, Setting
+from .rewriting import Rewrite, Rewritten, Setting
 
 
 def _normalise_curved(
@@ -83,16 +83,18 @@ def normalise(
     return Block(operator, atom, is_orthogonal, block.ordering, block.grid), factors
 
 
-def with_unit_rows(stack: Stack, like: Vector) -> tuple[Stack, Flag]:
+def with_unit_rows(rewritten: Rewritten, like: Vector) -> tuple[Rewritten, Flag]:
     """Normalises every block, and tells whether a zero row can never hold."""
-    scaled = [normalise(block, like) for block in stack.blocks]
+    blocks = rewritten.stack.blocks
+    scaled = {i: normalise(block, like) for i, block in enumerate(blocks)}
+    scaled = {i: (new, own) for i, (new, own) in scaled.items() if own is not None}
     rows = [
-        (block.atom, factors == 0)
-        for block, (_, factors) in zip(stack.blocks, scaled, strict=True)
-        if factors is not None and isinstance(block.atom, Interval)
+        (blocks[i].atom, own == 0)
+        for i, (_, own) in scaled.items()
+        if blocks[i].is_linear
     ]
     is_empty = _zero_row_fails(constant(rows)) if rows else any_of([])
-    return Stack(tuple(block for block, _ in scaled)), is_empty
+    return rewritten.then([rescaled(i, *own) for i, own in scaled.items()]), is_empty
 
 
 def _zero_row_fails(rows: list[tuple[Interval, Vector]]) -> Flag:

@@ -32,13 +32,14 @@ class NormalForm(NamedTuple):
 
     Attributes:
         stacked: With like ones on top of each other.
-        given: With unit rows. They define violations and the `state`.
+        units: From the part's to those with unit rows, which are called `given`. They
+            define violations and the `state`.
         plain: From `given` to a normal form, still in the user's coordinates.
         scaled: From there to the part's `frame`.
     """
 
     stacked: Rewritten
-    given: Stack
+    units: Rewritten
     plain: Rewritten
     scaled: Rewritten
     has_empty_row: Flag
@@ -47,10 +48,10 @@ class NormalForm(NamedTuple):
 def normal_form(part: FlatPart, lowering: Lowering) -> NormalForm:
     setting = Setting(part.x0, part.frame, part.zero, part.zero)
     stacked = Rewritten.of(part.stack).after(lowering.stacking_rules, setting)
-    given, has_empty_row = with_unit_rows(stacked.stack, part.zero)
-    plain = Rewritten.of(given).after(lowering.plain_rules, setting)
+    units, has_empty_row = with_unit_rows(stacked, part.zero)
+    plain = Rewritten.of(units.stack).after(lowering.plain_rules, setting)
     scaled = Rewritten.of(plain.stack).after([fold_metric], setting)
-    return NormalForm(stacked, given, plain, scaled, has_empty_row)
+    return NormalForm(stacked, units, plain, scaled, has_empty_row)
 
 
 class Simplified(NamedTuple):
@@ -63,12 +64,16 @@ class Simplified(NamedTuple):
 
     part: FlatPart
     stacked: Rewritten
-    given: Stack
+    units: Rewritten
     plain: Rewritten
     scaled: Rewritten
     final: Rewritten
     bystanders: Bystanders
     status: Code
+
+    @property
+    def given(self) -> Stack:
+        return self.units.stack
 
     @property
     def final_status(self) -> Code:
@@ -177,10 +182,10 @@ class Simplified(NamedTuple):
 
 def simplify(part: FlatPart, lowering: Lowering, tol: Scalar) -> Simplified:
     form = normal_form(part, lowering)
-    tied = tied_entries(form.given, part.x0, part.metric)
+    tied = tied_entries(form.units.stack, part.x0, part.metric)
     if part.linear is not None and tied is not None:
         part = part.absorbing_at(~tied)
-    bystanders = Bystanders.of(form.given, part, tied)
+    bystanders = Bystanders.of(form.units.stack, part, tied)
     is_empty = any_of([form.has_empty_row, bystanders.is_empty])
     status = status_of(False, is_empty, ~part.is_valid)
     setting = Setting(part.x0, part.metric, bystanders.least_size, tol)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._constants.precision import precision_of
 from .._derivative.rule import AbstractQuickSolver
+from .._lowering.horizon import on_time
 from .._lowering.simplify import Simplified
 from .._methods.base import AbstractMethod
 from .._plan.rewrites import Needs
@@ -106,6 +107,7 @@ class AbstractPath(abc.ABC):
         if state is None:
             return None
         warm, bystanders = self.simplified.from_state(state), self.bystanders
+        warm = on_time(self.simplified, warm)
         if bystanders.has_bounds and not self.reads_only_signs:
             start = bystanders.pulled(self.first_reach)
             warm = bystanders.refitted(warm, start, self.metric)

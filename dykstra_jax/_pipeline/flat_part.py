@@ -67,7 +67,7 @@ def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer
     part, state = part.with_some_rows(), state if part.stack.blocks else None
     # Only the default method can work with an objective that is not Euclidean.
     part = part.keeping() if request.needs.has_core else part.absorbing()
-    lowering = plan_lowering(request.needs, part.metric if part.keeps_metric else None)
+    lowering = plan_lowering(request.needs, part)
     simplified = simplify(part, lowering, request.tol)
     part, bystanders = simplified.part, simplified.bystanders
     request.method._check(simplified.given, part.x0)

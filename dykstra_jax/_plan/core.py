@@ -10,6 +10,7 @@ from .._linear_solvers.band import AbstractBandSolver
 from .._linear_solvers.base import AbstractSolver
 from .._linear_solvers.bordered import BorderedSolver
 from .._linear_solvers.matrix_free import MatrixFreeSolver
+from .._linear_solvers.tiled import TiledSolver
 from .._problem.blocks import Stack
 from .._runtime.arrays import Vector
 from .._runtime.groups import Grouping
@@ -36,9 +37,10 @@ class CorePlan(eqx.Module):
 
     @property
     def grouping(self) -> Grouping:
-        return plan_grouping(
-            min(16, thresholds.CACHE // self.workspace), self.workspace
-        )
+        # Tiles are factorised one example at a time, so more lanes would only idle.
+        most = 4 if isinstance(self.solver, TiledSolver) else 16
+        lanes = min(most, thresholds.CACHE // self.workspace)
+        return plan_grouping(lanes, self.workspace)
 
 
 def _start(

@@ -63,7 +63,8 @@ def _is_structured(simplified: Simplified) -> bool:
     part, stack = simplified.part, simplified.scaled.stack
     if part.has_curvature:
         return False
-    if is_separable(stack, None, size := part.x0.size):
+    size = part.x0.size
+    if part.is_long_plan or is_separable(stack, None, size):
         return True
     operators = [block.operator for block in stack.blocks]
     if any(isinstance(own, AbstractBlockwise) for own in operators):

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from .._constants import thresholds
-from .._linalg.metric import AbstractMetric
 from .._linalg.structured_metrics import BlockMetric
 from .._lowering import rules
 from .._lowering.lower import Lowering
+from .._lowering.part_kinds import FlatPart
 from .._lowering.rewriting import Rule
 from .._lowering.scaling import fold_metric
 
@@ -21,8 +21,8 @@ class Needs(NamedTuple):
     has_core: bool = False
 
 
-def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
-    """The rules that a call's problems go through, or a part whose metric is `kept`."""
+def plan_lowering(needs: Needs, part: FlatPart | None = None) -> Lowering:
+    """The rules that a call's problems go through, or one `part` of them."""
     if needs.keeps_sets_apart:
         return Lowering(
             takes_polar=needs.finds_nearest,
@@ -47,6 +47,14 @@ def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
         rules.pool_monotone,
         rules.fit_convex,
     )
+    # Interior steps pay for every row, bounded or not. A box has them all anyway.
+    is_banded = part and (isinstance(part.metric, BlockMetric) or part.is_long_plan)
+    adds_no_box = (
+        part
+        and is_banded
+        and needs.has_core
+        and not any(b.is_box for b in part.stack.blocks)
+    )
     return Lowering(
         takes_polar=True,
         clips=None if needs.takes_closed_forms else 0,
@@ -58,12 +66,11 @@ def plan_lowering(needs: Needs, kept: AbstractMetric | None = None) -> Lowering:
         ),
         plain_rules=(
             rules.unfold_simplex,
-            # Interior steps pay for every row, bounded or not.
-            *(() if isinstance(kept, BlockMetric) else (rules.entries_to_box,)),
+            *(() if adds_no_box else (rules.entries_to_box,)),
             rules.merge_boxes,
             rules.drop_implied_rows,
             rules.merge_disjoint_sums,
             rules.sums_to_marginals,
         ),
-        final_rules=() if kept else final_rules,
+        final_rules=() if part and part.keeps_metric else final_rules,
     )

@@ -23,7 +23,7 @@ class Block(eqx.Module):
     `orthonormal` vouches that the operator's rows are orthonormal or zero; soft ones
     may be shorter. `ordering` is ±1 if the block says only that the user's point never
     decreases or increases. If it says only that the point is convex, `grid` is where
-    that is sampled.
+    that is sampled. Dynamics have a `period`, which is the rows in each step.
     """
 
     operator: AbstractOperator
@@ -31,6 +31,7 @@ class Block(eqx.Module):
     orthonormal: bool = eqx.field(static=True, default=False)
     ordering: int = eqx.field(static=True, default=0)
     grid: Vector | None = None
+    period: int = eqx.field(static=True, default=0)
 
     @property
     def rows(self) -> int:

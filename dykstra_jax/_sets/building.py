@@ -87,6 +87,7 @@ def pull_back(
         block.orthonormal and is_selection(linear),
         block.ordering * is_intact,
         block.grid if is_intact else None,
+        block.period,
     )
 
 

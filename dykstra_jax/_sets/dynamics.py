@@ -91,4 +91,5 @@ class LinearDynamics(AbstractBuiltInSet):
         if self.offset is not None:
             offset = jnp.broadcast_to(space.finite(self.offset), (steps, n))
             values = values.mapped(shift=offset.ravel())
-        return [Block(Transitions(A, B, steps), pinned(space.finite(values.lower)))]
+        values = pinned(space.finite(values.lower))
+        return [Block(Transitions(A, B, steps), values, period=n)]

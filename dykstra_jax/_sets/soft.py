@@ -58,7 +58,7 @@ def _softened(block: Block, penalty: Vector, power: int) -> Block:
         atom = Repeated(Softened(atom.copies, penalty, power), atom.count)
     else:
         atom = Softened(atom, penalty[0], power)
-    return Block(block.operator, atom, block.orthonormal)
+    return Block(block.operator, atom, block.orthonormal, period=block.period)
 
 
 class Soft(AbstractBuiltInSet):
