@@ -1,6 +1,7 @@
 """Differentiable projection onto intersections of convex sets, in JAX."""
 
 from . import _migrations as _migrations
+from ._explanation import Explanation
 from ._layer import Projection
 from ._methods.accelerated import Accelerated
 from ._methods.cyclic import Cyclic
@@ -36,7 +37,7 @@ from ._sets.norms import Ball, L1Ball, SecondOrderCone
 from ._sets.shapes import Monotone, NConvex
 from ._sets.soft import Soft
 from ._solution import History, Solution, Status
-from ._solve import alternating_projections, history, project, solve
+from ._solve import alternating_projections, explain, history, project, solve
 
 __all__ = [
     "KL",
@@ -54,6 +55,7 @@ __all__ = [
     "DiagonallyDominant",
     "DistanceMatrices",
     "DoublyStochastic",
+    "Explanation",
     "FixedEntries",
     "FromProjection",
     "Halfspace",
@@ -81,6 +83,7 @@ __all__ = [
     "Toeplitz",
     "alternating_projections",
     "constrain",
+    "explain",
     "history",
     "project",
     "solve",

@@ -1,6 +1,7 @@
 """Making a failed projection visible."""
 
 import warnings
+from functools import partial
 from typing import Literal
 
 import equinox as eqx
@@ -11,14 +12,15 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from ._explanation import describe_failures
 from ._problem.verdict import Code, has_answer, has_status
 from ._runtime.arrays import Flag, Scalar, concrete, constant, nan_unless, select
+from ._runtime.loops import when
 from ._runtime.sharding import vary_together
 from ._runtime.tangents import linear_solve, symmetric_solve
 from ._solution import Status
 
 OnFailure = Literal["nan", "keep", "raise"]
-_FAILURES = [status for status in Status if status != Status.CONVERGED]
 
 
 def check_on_failure(on_failure: str) -> None:
@@ -37,8 +39,12 @@ def value_of(
         return _fill(value, status, [*filter(eqx.is_inexact_array, traced)])
     value = _stop_without_answer(value, status)
     if on_failure == "raise" and jax.tree.leaves(value):
-        for failure in _FAILURES:
-            value = eqx.error_if(value, has_status(status, failure), _describe(failure))
+        has_failed = ~has_status(status, Status.CONVERGED)
+        report = partial(
+            jax.pure_callback, _REPORTS.add, status, status, vmap_method="expand_dims"
+        )
+        index = when(has_failed, report, jnp.zeros_like(status))
+        value = eqx.branched_error_if(value, has_failed, index, _REPORTS)
     return value
 
 
@@ -47,14 +53,26 @@ def _stop_without_answer(value: PyTree[Array], status: Code) -> PyTree[Array]:
     return select(has_answer(status), value, constant(value))
 
 
-def _describe(status: Status) -> str:
-    return f"The projection failed with status {status.name}. {status.message}"
+class _Reports(list[str]):
+    """Messages that are written as a program runs, for `branched_error_if` to raise."""
+
+    __hash__ = object.__hash__  # pyright: ignore[reportAssignmentType]
+
+    def add(self, statuses: Code) -> np.ndarray:
+        if (message := describe_failures(np.asarray(statuses))) not in self:
+            self.append(message)
+        return np.full(statuses.shape, self.index(message), np.int32)
+
+
+_REPORTS = _Reports()
 
 
 def _warn(statuses: Code) -> None:
-    if (codes := concrete(statuses)) is not None:
-        for code in np.unique(codes[codes != Status.CONVERGED]):
-            warnings.warn(_describe(Status(code)), RuntimeWarning, stacklevel=5)
+    if (codes := concrete(statuses)) is None or np.all(codes == Status.CONVERGED):
+        return
+    if jax.debug_nans.value:  # it would blame the operation that fills in the NaN
+        raise FloatingPointError(describe_failures(codes))
+    warnings.warn(describe_failures(codes), RuntimeWarning, stacklevel=5)
 
 
 @custom_vmap

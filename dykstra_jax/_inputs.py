@@ -267,6 +267,14 @@ def require_positive(tree: PyTree, name: str) -> Any:
     return require(tree, name, "positive and finite", lambda v: (v > 0) & (v < np.inf))
 
 
+def require_not_negative(tree: PyTree, name: str) -> Any:
+    return require(tree, name, "finite and not negative", is_amount)
+
+
+def is_amount(value: Any) -> Any:
+    return (value >= 0) & (value < np.inf)
+
+
 def require_bounds(lower: PyTree[ArrayLike], upper: PyTree[ArrayLike]) -> None:
     require(lower, "lower", "a number below +inf", lambda v: v < np.inf)
     require(upper, "upper", "a number above -inf", lambda v: v > -np.inf)

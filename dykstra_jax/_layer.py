@@ -7,15 +7,26 @@ import equinox as eqx
 import jax
 import jax.core
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
+from ._explanation import Explanation
 from ._failure import OnFailure, check_on_failure
 from ._frozen import Constant, Frozen
-from ._inputs import unwrapped
+from ._inputs import as_array, unwrapped
 from ._learned import Gaps, learnable, restored
+from ._pipeline.whole import Call
 from ._runtime.arrays import concrete
 from ._sets.base import AbstractSet, Constraint, Intersection, Point
-from ._solve import as_call, clean_options, project_call, with_linear, with_metric
+from ._solution import Solution
+from ._solve import (
+    as_call,
+    clean_options,
+    explain_call,
+    project_call,
+    solve_call,
+    with_linear,
+    with_metric,
+)
 from ._space.arguments import Spelling, lists_in, spelling_field
 
 _Constant, _Frozen = Constant, Frozen  # as pickles of format version 1 name them
@@ -105,6 +116,7 @@ class Projection(eqx.Module):
         *,
         metric: Any = None,
         linear: Any = None,
+        init: Array | None = None,
         key: Any = None,
     ) -> Point:
         """Projects one point.
@@ -114,13 +126,35 @@ class Projection(eqx.Module):
             extra: A further set to intersect with, which may depend on the example.
             metric: This example's metric, in place of any that the layer holds.
             linear: Likewise, its linear term.
+            init: Likewise, its warm start: the `state` that `solve` gave.
             key: Ignored. It lets the layer stand in `eqx.nn.Sequential`.
         """
+        call = self._call(x0, extra, metric, linear, init)
+        return project_call(call, self.on_failure)
+
+    def solve(self, x0: Any, extra: Constraint | None = None, **own: Any) -> Solution:
+        """As a call of the layer, but with the status and the rest of the report."""
+        return solve_call(self._call(x0, extra, **own))
+
+    def explain(
+        self, x0: Any, extra: Constraint | None = None, **own: Any
+    ) -> Explanation:
+        """As a call of the layer, but with what `dj.explain` gives."""
+        return explain_call(self._call(x0, extra, **own))
+
+    def _call(
+        self,
+        x0: Any,
+        extra: Constraint | None,
+        metric: Any = None,
+        linear: Any = None,
+        init: Any = None,
+    ) -> Call:
         constraint = self.constraint if extra is None else self.constraint & extra
         options = self._options.thaw() | {"lists": lists_in(self._labels)}
+        options |= {} if init is None else {"init": as_array(init, "init")}
         options = with_linear(with_metric(options, metric), linear)
-        call = as_call(x0, constraint, options)
-        return project_call(_on_device(call), self.on_failure)
+        return _on_device(as_call(x0, constraint, options))
 
 
 class _TracedProjection(Projection):

@@ -15,7 +15,7 @@ from ._inputs import (
     as_array,
     as_tree,
     require_finite,
-    require_positive,
+    require_not_negative,
 )
 from ._linalg.limits import require_room
 from ._linalg.metric import AbstractMetric, FullMetric, Weights
@@ -32,6 +32,11 @@ from ._space.matching import Axes, are_reordered, order_for
 from ._space.space import Space
 
 
+def inflated(diagonal: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """With it, a matrix is definite if it was semidefinite before its rounding."""
+    return diagonal * (1 + 64 * float(jnp.finfo(dtype).eps)) + np.finfo(float).tiny
+
+
 def require_definite(matrices: Array | np.ndarray, name: str, axes: Axes = ()) -> None:
     require_room(matrices.shape[-2:], f"`{name}` is dense")
     if (known := concrete(matrices)) is None:
@@ -39,32 +44,33 @@ def require_definite(matrices: Array | np.ndarray, name: str, axes: Axes = ()) -
     if axes and axes[-2] and axes[-1] and are_reordered(*axes[-2:]):
         known = known[..., order_for(axes[-1], axes[-2], name, "its rows")]
     symmetric = known.astype(float) / 2 + known.astype(float).mT / 2
+    firm, places = symmetric.copy(), np.arange(known.shape[-1])
+    firm[..., places, places] = inflated(firm[..., places, places], known.dtype)
     try:
-        np.linalg.cholesky(symmetric)
+        np.linalg.cholesky(firm)
     except np.linalg.LinAlgError:
         raise ValueError(
-            f"`{name}` must be positive definite, but its symmetric part has the "
+            f"`{name}` must be positive semidefinite, but its symmetric part has the "
             f"eigenvalue {np.linalg.eigvalsh(symmetric).min():.3g}."
         ) from None
 
 
-def fit_weights(weights: Array, space: Space) -> Weights:
-    return Weights(jnp.sqrt(space.positive(weights)))
+def fit_weights(weights: Array, space: Space, name: str = "weights") -> Weights:
+    if space.takes_zero_costs:
+        return Weights.with_zeros(space.not_negative(weights, name))
+    return Weights(jnp.sqrt(space.positive(weights, name)))
 
 
 def fit_matrix(matrix: Array, space: Space) -> FullMetric:
-    metric, is_definite = FullMetric.of(space.finite(matrix))
-    space.checks.append(is_definite)
-    return metric
+    return FullMetric.of(space.finite(matrix, "metric"))
 
 
 def fit_blocks(
     tables: list[Table], blocks: list[Array], space: Space
 ) -> AbstractMetric:
-    metric, is_definite = BlockMetric.of(tables, [*map(space.finite, blocks)])
-    space.checks.append(is_definite)
+    metric = BlockMetric.of(tables, [space.finite(own, "metric") for own in blocks])
     if all(table.width == 1 for table in tables):
-        return fit_weights(metric.stiffness, space)
+        return fit_weights(metric.diagonal, space, "metric")
     if space.size <= thresholds.SMALL:  # for the active set
         return fit_matrix(metric.operator.dense(space.zero), space)
     return metric
@@ -83,7 +89,7 @@ class LowRank(AbstractGivenMetric):
     of the point.
 
     Args:
-        diagonal: Positive, and shaped like the point or broadcast to it.
+        diagonal: Not negative, and shaped like the point or broadcast to it.
         factors: A row for each entry of the point, and a column for each factor.
 
     Example:
@@ -98,7 +104,7 @@ class LowRank(AbstractGivenMetric):
     _pytrees: ClassVar = ("diagonal",)
 
     def __init__(self, diagonal: Any, factors: Any):
-        self.diagonal = require_positive(as_tree(diagonal, "diagonal"), "diagonal")
+        self.diagonal = require_not_negative(as_tree(diagonal, "diagonal"), "diagonal")
         self.factors = require_finite(as_array(factors, "factors"), "factors")
         self._note(diagonal=diagonal, factors=factors)
 
@@ -107,17 +113,18 @@ class LowRank(AbstractGivenMetric):
         return {"diagonal": space.by_entry(), "factors": factors}
 
     def _fit(self, space: Space) -> AbstractMetric:
-        diagonal, factors = space.positive(self.diagonal), self.factors
+        diagonal, factors = space.not_negative(self.diagonal, "diagonal"), self.factors
         if not factors.size:
-            return fit_weights(diagonal, space)
-        factors = space.finite(factors)
-        squares = space.finite(jnp.sum(factors**2, axis=1))
+            return fit_weights(diagonal, space, "diagonal")
+        factors = space.finite(factors, "factors")
+        squares = space.finite(jnp.sum(factors**2, axis=1), "factors")
         if space.size > thresholds.SMALL_FACTORED:
             return LowRankMetric.of(diagonal, factors)
         # The active set takes a matrix, in whose rounding the diagonal must not vanish.
-        least = 16 * epsilon(squares) * squares
+        least = jnp.where(diagonal > 0, 16 * epsilon(squares) * squares, 0)
         diagonal = with_value(jnp.maximum(diagonal, least), diagonal)
-        return fit_matrix(jnp.diag(diagonal) + matmul(factors, factors.T), space)
+        matrix = space.finite(jnp.diag(diagonal) + matmul(factors, factors.T), "metric")
+        return FullMetric.of(matrix, jnp.all(diagonal > 0))
 
 
 class BlockDiagonal(AbstractGivenMetric):
@@ -126,7 +133,7 @@ class BlockDiagonal(AbstractGivenMetric):
     The costs of a trajectory's steps have this form. Sparse rows stay sparse under it.
 
     Args:
-        blocks: A pytree like the point. Each leaf is a positive definite matrix, or a
+        blocks: A pytree like the point. Each leaf is a semidefinite matrix, or a
             stack with one for each position on the other axes. Only their symmetric
             parts count.
 
@@ -216,7 +223,7 @@ class KL(AbstractMatched):
     def _logits_of(self, x0: Vector, space: Space) -> Vector:
         """Finite ones, with masked ones for zeros."""
         if not self.logits:
-            return safe_log(space.checked(x0, lambda x: (x >= 0) & (x < jnp.inf), 1))
+            return safe_log(space.not_negative(x0, "x0"))
         largest = largest_logit(space.zero)
-        x0 = space.checked(x0, lambda x: x <= largest, 0)
+        x0 = space.checked(x0, lambda x: x <= largest, 0, "`x0` is NaN or +inf")
         return masked(jnp.where(x0 > -largest, x0, -largest), x0 == -jnp.inf)

@@ -12,6 +12,7 @@ from ._inputs import (
 )
 from ._linalg.limits import require_room
 from ._metrics import KL, AbstractGivenMetric, fit_matrix, require_definite
+from ._runtime.arrays import concrete
 from ._space.arguments import (
     AbstractMatched,
     Spelling,
@@ -54,6 +55,18 @@ class GivenObjective(AbstractMatched):
 
     def _wants(self, space: Space) -> dict[str, Fit]:
         return super()._wants(space) | {"metric": space.square()}
+
+    def has_zero_weights(self, has_core: bool) -> bool | None:
+        """`None` if only the device will know."""
+        known = [*map(concrete, jax.tree.leaves(self.weights))]
+        if any(own is not None and not own.all() for own in known):
+            if not has_core:
+                raise ValueError(
+                    "Only the default `method` takes `weights` of zero. The others "
+                    "need them positive."
+                )
+            return True
+        return None if any(own is None for own in known) else False
 
     def fitted(self, space: Space, has_core: bool) -> tuple[Any, Any, Any]:
         """A list by leaf, the metric, and another such list. Each may be `None`."""

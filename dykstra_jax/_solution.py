@@ -31,20 +31,22 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "The result is the projection, to within the tolerance.",
     Status.MAX_STEPS: (
-        "The tolerance was not reached within max_steps. Raise `max_steps`, use "
-        "the default method, or loosen `tol`. The constraints may also be "
-        "nearly dependent or nearly contradictory."
+        "The solver stopped short of its tolerance. If you set `max_steps`, `tol` or "
+        "`method`, try without. Otherwise the constraints are nearly dependent or "
+        "nearly contradictory: remove redundant ones, loosen the tightest, or make "
+        "them `Soft`."
     ),
     Status.INFEASIBLE: (
         "The constraints are infeasible: they contradict each other outright, or a "
         "certificate excludes every point within 1e7 times the size of the data "
-        "(1e3 times in float32). Relax or remove one of those that conflict."
+        "(1e3 times in float32). Relax one of those that conflict, or make it `Soft`."
     ),
     Status.INVALID_INPUT: (
         "The input is invalid. Look for NaN or infinity in the point or the sets, a "
-        "lower bound above its upper bound, a negative radius, total or penalty, a "
-        "weight or `tol` that is not positive, a metric that is not positive definite, "
-        "a grid that does not increase, or a Preimage function that is not affine. "
+        "lower bound above its upper bound, a negative radius, total, penalty or "
+        "weight, a `tol` that is not positive, a metric that is indefinite or lets the "
+        "point move at no cost, a grid that does not increase, or a Preimage function "
+        "that is not affine. "
         "Under `KL`, look for a negative entry without `logits=True`, a logit of +inf "
         "or NaN, or a result that overflows since no set holds it down."
     ),

@@ -4,10 +4,19 @@ import dataclasses
 from typing import Any
 
 import jax
+from jax.core import Tracer
 from jaxtyping import Array
 
+from ._explanation import Explanation
 from ._failure import OnFailure, check_on_failure, value_of, warn_if_known
-from ._inputs import as_array, as_count, as_tree, require_finite, require_positive
+from ._inputs import (
+    as_array,
+    as_count,
+    as_tree,
+    require_finite,
+    require_not_negative,
+    require_positive,
+)
 from ._lowering.part_kinds import Hints
 from ._methods.accelerated import Accelerated
 from ._methods.alternating import Alternating
@@ -16,12 +25,13 @@ from ._methods.cyclic import Cyclic
 from ._objective import GivenObjective, as_metric
 from ._paths.base import Wanted
 from ._pipeline.eager import run_call
-from ._pipeline.entry import Leaves
+from ._pipeline.entry import Leaves, closed_over, explain_leaves
 from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
+from ._runtime.arrays import concrete
 from ._sets.base import AbstractBuiltInSet, Constraint, Point, members
 from ._sets.linear import Box
-from ._solution import History, Solution
+from ._solution import History, Solution, Status
 from ._space.arguments import Spelling, lists_among, pieces_as_given, with_even_lists
 from ._space.matching import Labels
 from ._space.patterns import with_patterns
@@ -60,7 +70,7 @@ def clean_options(
         "method": _as_method(method),
         "weights": None
         if weights is None
-        else require_positive(as_tree(weights, "weights"), "weights"),
+        else require_not_negative(as_tree(weights, "weights"), "weights"),
         "tol": None if tol is None else require_positive(as_array(tol, "tol"), "tol"),
         "max_steps": None if max_steps is None else as_count(max_steps, "max_steps", 0),
         "init": None if init is None else as_array(init, "init"),
@@ -116,7 +126,10 @@ def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
         sets, objective = with_even_lists((sets, objective))
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
     lone = any(own._may_have_lone_rows() for own in sets)
-    hints = Hints(lone, any(own._may_have_offsets() for own in sets))
+    offsets = any(own._may_have_offsets() for own in sets)
+    hints = Hints(
+        lone, offsets, objective.has_zero_weights(options["method"]._has_core)
+    )
     own = {name: options[name] for name in ("method", "tol", "max_steps", "init")}
     return Call(
         point, sets, objective=objective, labels=Labels.of(x0), hints=hints, **own
@@ -129,18 +142,39 @@ def _like(point: Point, leaves: Leaves) -> Point:
     return jax.tree.unflatten(structure, [a if b is None else b for a, b in pairs])
 
 
-def _solve(call: Call) -> Solution:
-    leaves, solution = run_call(call, Wanted.REPORT)
+def _completed(call: Call, leaves: Leaves, solution: Solution) -> Solution:
     value = _like(call.x0, value_of(leaves, solution.status, "keep"))
     return dataclasses.replace(solution, value=value)
 
 
+def explain_call(call: Call) -> Explanation:
+    leaves, found = explain_leaves(call)
+    return dataclasses.replace(found, solution=_completed(call, leaves, found.solution))
+
+
+def _require_costs(call: Call, status: Array) -> None:
+    """An argument at fault raises if it is concrete, though a solve must find this."""
+    if call.hints.has_zero_weights or call.objective.metric is not None:
+        is_invalid = concrete(status) == Status.INVALID_INPUT
+        if is_invalid and (lack := jax.device_get(explain_call(call))._lack_of_cost()):
+            raise ValueError(lack)
+
+
+def solve_call(call: Call) -> Solution:
+    leaves, solution = run_call(call, Wanted.REPORT)
+    _require_costs(call, solution.status)
+    return _completed(call, leaves, solution)
+
+
 def project_call(call: Call, on_failure: OnFailure) -> Point:
     leaves, status = run_call(call, Wanted.VALUE)
+    _require_costs(call, status)
     if on_failure == "nan":
         warn_if_known(status)
     pairs = zip(jax.tree.leaves(call.x0), leaves, strict=True)
-    inputs = call._replace(x0=[old for old, new in pairs if new is not None])
+    inputs = [call._replace(x0=[old for old, new in pairs if new is not None])]
+    if isinstance(status, Tracer) or any(isinstance(x, Tracer) for x in leaves):
+        inputs += closed_over(call)
     return _like(call.x0, value_of(leaves, status, on_failure, inputs))
 
 
@@ -168,18 +202,20 @@ def solve(
             batch, use `jax.vmap`.
         constraint: A set, or a list of sets to intersect.
         method: The algorithm.
-        weights: Positive, and shaped like `x0` or broadcast to it.
-        metric: A positive definite matrix on the flattened point, in place of
-            `weights`. Only its symmetric part counts. A `LowRank`, a `BlockDiagonal`
-            and a large sparse matrix keep their structure. `KL()` puts the
-            Kullback–Leibler divergence in place of the distance.
+        weights: Shaped like `x0`, or broadcast to it. They may be zero on entries
+            that the hard equalities fix, given the others.
+        metric: A matrix on the flattened point, in place of `weights`. Only its
+            symmetric part counts, which must be semidefinite, and definite along the
+            hard equalities. A `LowRank`, a `BlockDiagonal` and a large sparse matrix
+            keep their structure. `KL()` puts the Kullback–Leibler divergence in place
+            of the distance.
         linear: Shaped like `x0`, or broadcast to it. With a point of zeros, it makes
             this a quadratic program.
         tol: The residual at which to stop, relative to the size of the result. By
             default 1e-10 in float64 and 2e-6 in float32.
         max_steps: A Python integer. The default depends on the method.
         init: The `state` of an earlier solution for sets of the same shapes. It changes
-            the cost, never the answer.
+            the cost, never the answer. A plan's needs no shift along the horizon.
 
     Returns:
         The result and its report. After a failure, `value` is the last iterate.
@@ -190,7 +226,7 @@ def solve(
         (Array([1., 0.], dtype=float32), Array(True, dtype=bool))
     """
     options = clean_options(method, weights, tol, max_steps, init, metric, linear)
-    return _solve(as_call(x0, constraint, options))
+    return solve_call(as_call(x0, constraint, options))
 
 
 def project(
@@ -230,6 +266,21 @@ def project(
 AbstractBuiltInSet._projector = project
 
 
+def explain(x0: Any, constraint: Constraint, **options: Any) -> Explanation:
+    """Solves, and gives each set's multipliers and violation, or a failure's cause.
+
+    The arguments are those of `solve`. The multipliers have derivatives.
+
+    Example:
+        >>> sets = dj.Box(0, 1) & dj.Hyperplane([1, 1], 1)
+        >>> dj.explain([0.0, 0.5], sets).multipliers
+        (Array([0., 0.], dtype=float32), Array(-0.25, dtype=float32))
+        >>> dj.explain([0.0, 0.5], sets & dj.Halfspace([1, 0], -1)).conflict[0]
+        Array([-1.,  0.], dtype=float32)
+    """
+    return explain_call(as_call(x0, constraint, clean_options(**options)))
+
+
 def history(
     x0: Any, constraint: Constraint, steps: int, *, method: AbstractMethod = _CYCLIC
 ) -> History:
@@ -260,4 +311,4 @@ def alternating_projections(
         Array([ 1., -1.], dtype=float32)
     """
     options = clean_options(Alternating(), tol=tol, max_steps=max_steps)
-    return _solve(as_call(x0, constraint, options))
+    return solve_call(as_call(x0, constraint, options))

@@ -18,7 +18,7 @@ from ._linalg.operators import Sparse
 from ._linalg.pattern import Pattern, band_of, linked_groups
 from ._linalg.sparse_metric import SparseMetric, thin_band
 from ._linalg.table import Table
-from ._metrics import AbstractGivenMetric, fit_blocks, require_definite
+from ._metrics import AbstractGivenMetric, fit_blocks, inflated, require_definite
 from ._runtime.arrays import concrete
 from ._space.patterns import warn_of_lost_pattern
 from ._space.space import Space
@@ -49,7 +49,10 @@ class SparseBlocks(AbstractGivenMetric):
             for table, places in self._groups():
                 size = table.rows * table.width**2
                 blocks = np.bincount(places, values.astype(float), size)[:size]
-                require_definite(blocks.reshape(-1, table.width, table.width), "metric")
+                blocks = blocks.astype(values.dtype).reshape(
+                    -1, table.width, table.width
+                )
+                require_definite(blocks, "metric")
 
     def _matched(self, space: Space) -> "SparseBlocks":
         space.require_square(self.pattern.shape)
@@ -85,11 +88,12 @@ class SparseEntries(AbstractGivenMetric):
             sums = np.bincount(places + 1, np.tile(values, 2), rows.size + 1)[1:]
             lower, is_lower = np.zeros((band[1] + 1, self.shape[0])), rows >= columns
             lower[(rows - columns)[is_lower], columns[is_lower]] = sums[is_lower]
+            lower[0] = inflated(lower[0], values.dtype)
             try:
                 linalg.cholesky_banded(lower, lower=True)
             except linalg.LinAlgError as error:
                 raise ValueError(
-                    f"`metric` must be positive definite, but its {error}."
+                    f"`metric` must be positive semidefinite, but its {error}."
                 ) from None
 
     def _matched(self, space: Space) -> "SparseEntries":
@@ -97,7 +101,7 @@ class SparseEntries(AbstractGivenMetric):
         return self
 
     def _symmetric(self, space: Space) -> Sparse:
-        halves = jnp.tile(space.finite(self.values) / 2, 2)
+        halves = jnp.tile(space.finite(self.values, "metric") / 2, 2)
         if self.pattern is not None:
             pattern, places = self.pattern.symmetrised()
             return Sparse.of(pattern, summed(halves, places, pattern.rows.size))
@@ -106,9 +110,7 @@ class SparseEntries(AbstractGivenMetric):
         return Sparse(halves, *both, self.shape)
 
     def _fit(self, space: Space) -> AbstractMetric:
-        metric, is_definite = SparseMetric.of(self._symmetric(space))
-        space.checks.append(is_definite)
-        return metric
+        return SparseMetric.of(self._symmetric(space))
 
 
 def _is_worth_keeping(pattern: Pattern) -> bool:

@@ -86,6 +86,11 @@ def promise_at(tol: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.where(tol > 1.5 * precision.tol, weakened, precision.promise)
 
 
+def least_curvature(x: Float[Array, "..."]) -> float:
+    """What stands in for none, where a solver must divide by it."""
+    return max(1e-7, 32 * precision_of(x).rounding)
+
+
 def max_penalty(epsilon: float) -> float:
     """The largest that a factorisation survives, in arithmetic with this rounding."""
     return epsilon**-0.77

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import pinned
-from .._constants.precision import DOUBLE, promise_at
+from .._constants.precision import DOUBLE, least_curvature, promise_at
 from .._linalg.metric import Euclidean, Weights
 from .._linalg.operators import Dense, UpdatedDiagonal
 from .._lowering.rewriting import Rewritten, Setting
@@ -13,6 +13,7 @@ from .._methods.base import Iterate, Task
 from .._problem.blocks import Block, Problem, Stack
 from .._problem.verdict import status_of
 from .._runtime.arrays import (
+    Flag,
     Vector,
     epsilon,
     select,
@@ -21,14 +22,16 @@ from .._runtime.arrays import (
 from .dual_newton import dual_newton
 
 
-def _checked(task: Task, state: Iterate, start: Iterate) -> Iterate:
+def _checked(task: Task, state: Iterate, start: Iterate, is_exact: Flag) -> Iterate:
     """A tiny diagonal can blur x, or throw it far off. Newton's steps take over."""
     problem = task.problem
     forces = jnp.abs(problem.stack.adjoint(state.multipliers))
     errors = jnp.abs(problem.imbalance(state.x, state.multipliers))
     errors -= 16 * epsilon(forces) * forces
     allowed = promise_at(task.tolerance.relative) / 10 * task.tolerance.unit(state.x)
-    status = jnp.maximum(state.status, status_of(strict_max(errors) <= allowed))
+    status = jnp.maximum(
+        state.status, status_of(is_exact & (strict_max(errors) <= allowed))
+    )
     is_near = strict_max(jnp.abs(state.x)) <= DOUBLE.headroom * problem.size
     x, multipliers = select(~state.is_open | is_near, state[:2], start[:2])
     return Iterate(x, multipliers, status, state.steps)
@@ -47,9 +50,16 @@ class _Whitened:
                 operator, SoftInterval(pinned(operator.apply(x0)), ones, 2)
             )
             stack = Stack((*stack.blocks, self.springs))
-            self.metric = Weights(jnp.sqrt(curvature.diagonal))
-        elif curvature is not None:
-            self.metric = Weights(jnp.sqrt(curvature.apply(jnp.ones_like(x0))))
+        if curvature is not None:
+            own = (
+                curvature.diagonal
+                if isinstance(curvature, UpdatedDiagonal)
+                else curvature.apply(jnp.ones_like(x0))
+            )
+            self.is_exact = jnp.all(own > 0)
+            self.metric = Weights(
+                jnp.sqrt(jnp.where(own > 0, own, least_curvature(own)))
+            )
         setting = Setting(x0, self.metric, 0 * x0[0], 0 * x0[0])
         self.folded = Rewritten.of(stack).after([fold_metric], setting)
         if problem.slope is not None:
@@ -77,4 +87,8 @@ def separated_steps(task: Task, start: Iterate, max_steps: int) -> Iterate:
         max_steps,
     )
     state = Iterate(*whitened.backward(*state[:2]), *state[2:])
-    return state if problem.curvature is None else _checked(task, state, start)
+    return (
+        state
+        if problem.curvature is None
+        else _checked(task, state, start, whitened.is_exact)
+    )

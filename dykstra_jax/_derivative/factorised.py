@@ -56,7 +56,9 @@ def _solve_exactly(
     normal = Stiffness.at(stack, z, faces)
     gaps = -(pulls / penalty + (1 - 1 / penalty) * normal(pulls))
     forces += problem.bent(shift)
-    solver = core_solver(problem.stack, problem.curvature, shift)
+    solver = core_solver(
+        problem.stack, problem.curvature, shift, part.metric.is_singular
+    )
     tol = precision.derivative_tol / 10
     end = solve_on_face(problem, normal, solver, forces, gaps, tol)
     size = max_abs(jnp.concatenate([end.x, forces, gaps]))

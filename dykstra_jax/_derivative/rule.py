@@ -93,9 +93,9 @@ class AbstractQuickSolver(eqx.Module):
 
 def differentiable(
     problem: Problem, optimum: Optimum, solver: AbstractTangentSolver
-) -> Vector:
-    """Returns `optimum.x`, with the derivatives of the exact solution of `problem`."""
-    return _solution_of(problem, *constant((optimum, solver)))[0]
+) -> tuple[Vector, Vector]:
+    """The optimum's x and multipliers, with the derivatives of the exact solution."""
+    return _solution_of(problem, *constant((optimum, solver)))
 
 
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:

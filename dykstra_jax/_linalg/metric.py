@@ -19,6 +19,8 @@ from .._runtime.arrays import (
     matmul,
     max_abs,
     norm,
+    select,
+    tiny,
 )
 from .._runtime.float64 import AbstractRounded, widened
 from .factor import moving_roots
@@ -29,7 +31,18 @@ from .operators import AbstractOperator, Dense, Diagonal
 _LEAST_WEIGHT = 1e-4  # a smaller one would make the rows on its entry all but parallel
 
 
+def made_positive(diagonal: Array) -> Array:
+    """With the least positive entry standing in for any that is not."""
+    is_positive = diagonal > tiny(diagonal)
+    least = jnp.min(
+        jnp.where(is_positive, constant(diagonal), jnp.inf), initial=jnp.inf
+    )
+    return jnp.where(is_positive, diagonal, jnp.where(least < jnp.inf, least, 1))
+
+
 class AbstractMetric(eqx.Module):
+    """If M is singular, its roots and its `stiffness` are a definite stand-in's."""
+
     @abc.abstractmethod
     def whiten(self, x: Array) -> Array:
         """R x."""
@@ -63,7 +76,7 @@ class AbstractMetric(eqx.Module):
     @property
     def operator(self) -> AbstractOperator:
         """M itself."""
-        return Diagonal(jnp.asarray(self.stiffness))
+        return Diagonal(self.force(jnp.ones_like(self.stiffness)))
 
     def scaling(self) -> "Weights":
         """Constant weights that make the diagonal one, unless it all but vanishes."""
@@ -78,6 +91,16 @@ class AbstractMetric(eqx.Module):
     @property
     def coupled(self) -> Mask | None:
         """The entries that it ties to others, if it can tie any."""
+        return None
+
+    @property
+    def is_singular(self) -> Flag | None:
+        """Whether it is not definite, unless it is known to be."""
+        return None
+
+    @property
+    def costless(self) -> Mask | None:
+        """The entries with a zero on the diagonal, if there can be any."""
         return None
 
     @property
@@ -98,7 +121,15 @@ class Euclidean(AbstractMetric):
 
 
 class Weights(AbstractMetric):
+    """They are `root`² times any `share`, which is one unless the weight is zero."""
+
     root: Array
+    share: Array | None = None
+
+    @staticmethod
+    def with_zeros(weights: Array) -> "Weights":
+        firm = made_positive(weights)
+        return Weights(jnp.sqrt(firm), jnp.where(firm == weights, 1, weights / firm))
 
     def whiten(self, x: Array) -> Array:
         return self.root * x
@@ -107,7 +138,8 @@ class Weights(AbstractMetric):
         return y / self.root[: y.size]
 
     def force(self, displacement: Vector) -> Vector:
-        return self.whiten(self.whiten(displacement))
+        force = self.whiten(self.whiten(displacement))
+        return force if self.share is None else self.share * force
 
     def displacement(self, force: Vector) -> Vector:
         return self.restore(self.restore(force))
@@ -120,9 +152,29 @@ class Weights(AbstractMetric):
     def stiffness(self) -> Array:
         return self.root**2
 
+    @property
+    def costless(self) -> Mask | None:
+        return None if self.share is None else self.share < 1
+
+    @property
+    def is_singular(self) -> Flag | None:
+        return None if self.share is None else jnp.any(self.share < 1)
+
 
 class AbstractCoupledMetric(AbstractMetric):
     """One that is not diagonal."""
+
+    @property
+    @abc.abstractmethod
+    def diagonal(self) -> Vector: ...
+
+    @property
+    def stiffness(self) -> Array:
+        return made_positive(self.diagonal)
+
+    @property
+    def costless(self) -> Mask:
+        return self.diagonal <= tiny(self.diagonal)
 
     @abc.abstractmethod
     def after_restoring(self, operator: AbstractOperator) -> AbstractOperator:
@@ -144,11 +196,11 @@ class FullMetric(AbstractCoupledMetric, AbstractRounded):
     matrix: Matrix
     root: Matrix
     inverse_root: Matrix
+    is_definite: Flag
 
     @staticmethod
-    def of(matrix: Matrix) -> tuple["FullMetric", Flag]:
-        """That of the symmetric part, or the identity if that is not definite."""
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    def of(matrix: Matrix, may_be_definite: Flag | bool = True) -> "FullMetric":
+        """That of the symmetric part."""
         matrix = matrix / 2 + matrix.T / 2
         still = constant(matrix)
         root = root_of(still)
@@ -156,11 +208,18 @@ class FullMetric(AbstractCoupledMetric, AbstractRounded):
         is_definite = jnp.all(
             jnp.diagonal(root) ** 2 > epsilon(still) * jnp.diagonal(still)
         )
-        matrix, root = (jnp.where(is_definite, m, identity) for m in (matrix, root))
-        return FullMetric(matrix, *moving_roots(matrix, root)), is_definite
+        is_definite &= may_be_definite
+        firm = made_positive(jnp.diagonal(still))
+        stand_in = jnp.diag(firm), jnp.diag(jnp.sqrt(firm))
+        roots = moving_roots(*select(is_definite, (matrix, root), stand_in))
+        return FullMetric(matrix, *roots, is_definite)
 
     def widened(self) -> "FullMetric":
-        return FullMetric.of(widened(self.matrix))[0]
+        return FullMetric.of(widened(self.matrix), self.is_definite)
+
+    @property
+    def is_singular(self) -> Flag:
+        return ~self.is_definite
 
     @property
     def operator(self) -> Dense:
@@ -172,7 +231,7 @@ class FullMetric(AbstractCoupledMetric, AbstractRounded):
 
     @property
     def off_diagonal(self) -> Matrix:
-        return self.matrix - jnp.diag(self.stiffness)
+        return self.matrix - jnp.diag(self.diagonal)
 
     def coupling(self, displacement: Vector) -> Vector:
         return matmul(displacement, self.off_diagonal)
@@ -194,7 +253,7 @@ class FullMetric(AbstractCoupledMetric, AbstractRounded):
         return 1 / jnp.max(norm(self.inverse_root))
 
     @property
-    def stiffness(self) -> Array:
+    def diagonal(self) -> Vector:
         return jnp.diagonal(self.matrix)
 
     @property

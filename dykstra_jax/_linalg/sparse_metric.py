@@ -22,7 +22,7 @@ from .._runtime.tangents import symmetric_solve
 from .block_tridiagonal import band_blocks, chain_cholesky, pieces_of
 from .indexing import summed, take
 from .krylov import LinearMap, conjugate_gradients
-from .metric import AbstractMetric
+from .metric import AbstractMetric, made_positive
 from .operators import Sparse
 from .pattern import Pattern, band_of
 
@@ -70,12 +70,11 @@ class SparseMetric(AbstractMetric):
     """Only the core takes it, which needs no root. The `matrix` is symmetric."""
 
     matrix: Sparse
+    is_definite: Flag
 
     @staticmethod
-    def of(matrix: Sparse) -> tuple["SparseMetric", Flag]:
-        """It, or the identity if it is not definite.
-
-        Conjugate gradients reach a random vector only if no curvature is negative.
+    def of(matrix: Sparse) -> "SparseMetric":
+        """Conjugate gradients reach a random vector only if no curvature is negative.
         Their solution then leans towards the flattest direction.
         """
         diagonal = constant(matrix.diagonal)
@@ -86,9 +85,15 @@ class SparseMetric(AbstractMetric):
         flat, is_solved = _solved(scaled, probe)
         least = epsilon(flat) / 16 * inner(flat, flat)
         is_definite = is_solved & (inner(flat, probe) > least) & jnp.all(diagonal > 0)
-        ones = (matrix.rows == matrix.columns).astype(roots.dtype)
-        values = jnp.where(is_definite, matrix.values, ones)
-        return SparseMetric(matrix.with_values(values)), is_definite
+        return SparseMetric(matrix, is_definite)
+
+    @property
+    def is_singular(self) -> Flag:
+        return ~self.is_definite
+
+    @property
+    def costless(self) -> Mask:
+        return self.matrix.diagonal <= 0
 
     def whiten(self, x: Array) -> Array:
         raise TypeError("A sparse metric has no root.")
@@ -110,7 +115,11 @@ class SparseMetric(AbstractMetric):
             def exactly() -> Vector:
                 return nan_unless(*_solved(constant(self.matrix), rhs))
 
-            return when(jnp.any(rhs != 0), exactly, rhs)
+            return when(
+                jnp.any(rhs != 0) & self.is_definite,
+                exactly,
+                rhs / constant(self.stiffness),
+            )
 
         return symmetric_solve(self.force, vary_together(force, self), solve)
 
@@ -121,7 +130,7 @@ class SparseMetric(AbstractMetric):
 
     @property
     def stiffness(self) -> Array:
-        return self.matrix.diagonal
+        return made_positive(self.matrix.diagonal)
 
     @property
     def coupled(self) -> Mask:

@@ -17,11 +17,12 @@ from .._runtime.arrays import (
     constant,
     epsilon,
     matmul,
+    tiny,
 )
 from .._runtime.float64 import AbstractRounded, widened
 from .blockwise import OnGroups
 from .factor import moving_inverse, moving_roots
-from .metric import AbstractCoupledMetric, FullMetric, root_of
+from .metric import AbstractCoupledMetric, FullMetric, made_positive, root_of
 from .operators import AbstractOperator, Composed, UpdatedDiagonal
 from .sparse_metric import SparseMetric
 from .table import Table
@@ -34,9 +35,8 @@ class BlockMetric(AbstractCoupledMetric, AbstractRounded):
     blocks: tuple[FullMetric, ...]
 
     @staticmethod
-    def of(tables: list[Table], stacks: list[Array]) -> tuple["BlockMetric", Flag]:
-        blocks, flags = zip(*map(jax.vmap(FullMetric.of), stacks), strict=True)
-        return BlockMetric(tuple(tables), blocks), jnp.all(jnp.concatenate(flags))
+    def of(tables: list[Table], stacks: list[Array]) -> "BlockMetric":
+        return BlockMetric(tuple(tables), tuple(map(jax.vmap(FullMetric.of), stacks)))
 
     def widened(self) -> "BlockMetric":
         return BlockMetric(self.tables, tuple(map(jax.vmap(widened), self.blocks)))
@@ -83,8 +83,12 @@ class BlockMetric(AbstractCoupledMetric, AbstractRounded):
         return jnp.min(jnp.concatenate(self._each(lambda own: own.shrinkage)))
 
     @property
-    def stiffness(self) -> Array:
-        return self._by_entry(lambda own: own.stiffness)
+    def diagonal(self) -> Vector:
+        return self._by_entry(lambda own: own.diagonal)
+
+    @property
+    def is_singular(self) -> Flag:
+        return jnp.any(jnp.concatenate([own.is_singular for own in self.blocks]))
 
     @property
     def coupled(self) -> Mask:
@@ -101,14 +105,14 @@ class LowRankMetric(AbstractCoupledMetric, AbstractRounded):
     With A = F / √D and Tᵀ T = I + Aᵀ A, its root is R = (I + A (T + I)⁻¹ Aᵀ) √D.
     """
 
-    diagonal: Vector
+    specific: Vector  # D
     factors: Matrix
     root: UpdatedDiagonal
     inverse_root: UpdatedDiagonal
 
     @staticmethod
     def of(diagonal: Vector, factors: Matrix) -> "LowRankMetric":
-        scales = jnp.sqrt(diagonal)
+        scales = jnp.sqrt(made_positive(diagonal))
         whitened = factors / scales[:, None]
         identity = jnp.eye(factors.shape[1], dtype=factors.dtype)
         # Rounding must not make it indefinite, if the factors depend on each other.
@@ -125,11 +129,11 @@ class LowRankMetric(AbstractCoupledMetric, AbstractRounded):
         return LowRankMetric(diagonal, factors, root, inverse_root)
 
     def widened(self) -> "LowRankMetric":
-        return LowRankMetric.of(*widened((self.diagonal, self.factors)))
+        return LowRankMetric.of(*widened((self.specific, self.factors)))
 
     @property
     def operator(self) -> UpdatedDiagonal:
-        return UpdatedDiagonal(self.diagonal, self.factors, self.factors)
+        return UpdatedDiagonal(self.specific, self.factors, self.factors)
 
     def after_restoring(self, operator: AbstractOperator) -> AbstractOperator:
         return Composed(operator, self.inverse_root)
@@ -142,7 +146,7 @@ class LowRankMetric(AbstractCoupledMetric, AbstractRounded):
         return self.root.apply(x)
 
     def restore(self, y: Vector) -> Vector:
-        if y.size < self.diagonal.size:  # they tell nothing of x, which zeros admit
+        if y.size < self.specific.size:  # they tell nothing of x, which zeros admit
             return jnp.zeros_like(y)
         return self.inverse_root.apply(y)
 
@@ -154,11 +158,15 @@ class LowRankMetric(AbstractCoupledMetric, AbstractRounded):
 
     @property
     def shrinkage(self) -> Scalar:
-        return jnp.sqrt(jnp.min(self.diagonal))
+        return jnp.min(self.root.diagonal)
 
     @property
-    def stiffness(self) -> Array:
-        return self.diagonal + jnp.sum(self.factors**2, axis=1)
+    def diagonal(self) -> Vector:
+        return self.specific + jnp.sum(self.factors**2, axis=1)
+
+    @property
+    def is_singular(self) -> Flag:
+        return jnp.any(self.specific <= tiny(self.specific))
 
     @property
     def coupled(self) -> Mask:
@@ -166,7 +174,7 @@ class LowRankMetric(AbstractCoupledMetric, AbstractRounded):
 
     @property
     def is_unreliable(self) -> Flag:
-        condition = jnp.max(self.stiffness / self.diagonal)
+        condition = jnp.max(self.stiffness / self.root.diagonal**2)
         return condition > max_condition(condition)
 
 

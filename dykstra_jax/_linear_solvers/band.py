@@ -5,11 +5,11 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._constants.precision import DOUBLE
+from .._constants.precision import DOUBLE, least_curvature
 from .._linalg.operators import AbstractOperator, Sparse
 from .._problem.separation import is_norm_ball
 from .._problem.stiffness import Stiffness
-from .._runtime.arrays import Vector, any_of
+from .._runtime.arrays import Flag, Vector, any_of
 from .._runtime.loops import when
 from .base import AbstractSolver, Inverse
 from .matrix_free import MatrixFreeSolver
@@ -21,11 +21,13 @@ class AbstractBandSolver(AbstractSolver):
     Attributes:
         members: For each block, whether it is in the band.
         is_exact: Whether all others are bounds on single entries.
+        is_singular: Whether what it factorises may be, and so needs a small shift.
     """
 
     members: tuple[bool, ...] = eqx.field(static=True)
     is_exact: bool = eqx.field(static=True)
     curvature: AbstractOperator | None
+    is_singular: Flag | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def _band_inverse(self, stiffness: Stiffness, outside: Vector) -> Inverse:
@@ -37,6 +39,10 @@ class AbstractBandSolver(AbstractSolver):
         for block, own, is_member in stack.each(weights, self.members):
             if not is_member and (block.is_rowwise or is_norm_ball(block)):
                 outside += block.operator.gram_diagonal(own)
+        if self.is_singular is not None:
+            outside = jnp.where(
+                self.is_singular, outside + least_curvature(outside), outside
+            )
         solve = self._band_inverse(stiffness, outside)
         sparse = [b.operator for b in stack.blocks if isinstance(b.operator, Sparse)]
         if not (flags := [own.is_stale for own in sparse if own.is_stale is not None]):

@@ -50,7 +50,7 @@ def _explicit_bounds(block: Block, like: Vector) -> Interval | None:
 def tied_entries(stack: Stack, like: Vector, metric: AbstractMetric) -> Mask | None:
     """Under a full metric bounds become general rows, so they tie their entries."""
     stack, coupled = constant(stack), constant(metric).coupled
-    masks = [] if coupled is None else [coupled]
+    masks = [own for own in (coupled, metric.costless) if own is not None]
     for block in sorted(stack.blocks, key=lambda block: block.is_linear):
         rows = jnp.ones(block.rows, bool)
         if block.is_rowwise and not block.atom.is_affine:
@@ -131,7 +131,9 @@ class Bystanders(NamedTuple):
         def edge_of(point: Vector) -> Vector:
             edge = point if common is None else common.nearest(point)
             # A coupled entry's distance from a bound moves other entries.
-            return edge if coupled is None else jnp.where(coupled, point, edge)
+            for stays in (coupled, metric.costless):
+                edge = edge if stays is None else jnp.where(stays, point, edge)
+            return edge
 
         edge, given = edge_of(x0), None
         if part.absorbed is not None:

@@ -141,7 +141,11 @@ def lower(
             )
             call.lengths.update({(index, j): b.rows for j, b in enumerate(blocks)})
     metric = objective.metric
-    is_whole = not apart or isinstance(metric, AbstractMetric)
+    is_whole = (
+        not apart
+        or lowering.hints.has_zero_weights
+        or isinstance(metric, AbstractMetric)
+    )
     groups = [tuple(range(len(call.point)))] if is_whole else linked_leaves(terms)
     # These move a leaf that no set touches.
     if objective.linear is not None or (isinstance(metric, KL) and metric.logits):
@@ -180,11 +184,15 @@ class _Call(NamedTuple):
         space = self.space.unchecked().holding([self.point[i] for i in leaves])
         clips, are_boxes = self.lowering.clips, all(self.terms[i].limits for i in own)
         can_clip = bool(own) and (clips is None or len(own) <= clips)
+        can_clip &= not self.lowering.hints.has_zero_weights
         if are_boxes and can_clip and self.objective.metric is None:
             return self._box_part(leaves[0], own, space)
         if isinstance(self.objective.metric, KL):
             return self._entropic_part(self.objective.metric, leaves, own, space)
-        x0 = space.finite(space.flatten([self.point[i] for i in leaves])) + space.zero
+        x0 = (
+            space.finite(space.flatten([self.point[i] for i in leaves]), "x0")
+            + space.zero
+        )
         metric, polar = self._metric_of(leaves, space), None
         if self.lowering.takes_polar and own:
             polar = self.terms[0].set._polar(self._space_of(self.terms[0], space))
@@ -221,7 +229,7 @@ class _Call(NamedTuple):
     def _linear_of(self, leaves: tuple[int, ...], space: Space) -> Vector | None:
         if (given := self.objective.linear) is None:
             return None
-        return space.finite(space.spread([given[i] for i in leaves]))
+        return space.finite(space.spread([given[i] for i in leaves]), "linear")
 
     def _entropic_part(
         self, divergence: KL, leaves: tuple[int, ...], own: list[int], space: Space
@@ -242,14 +250,14 @@ class _Call(NamedTuple):
     def _metric_of(self, leaves: tuple[int, ...], space: Space) -> AbstractMetric:
         weights, metric, _ = self.objective
         if isinstance(metric, AbstractMetric):
-            space.checks.append(self.space.is_valid)
+            space.checks.extend(self.space.checks)
             return metric
         if weights is None:
             return Euclidean()
         return fit_weights(space.spread([weights[i] for i in leaves]), space)
 
     def _box_part(self, leaf: int, own: list[int], space: Space) -> Placed:
-        x0, boxes, segments = space.finite(self.point[leaf]), [], []
+        x0, boxes, segments = space.finite(self.point[leaf], "x0"), [], []
         for index in own:
             term = self.terms[index]
             position = term.leaves[leaf]
@@ -258,8 +266,9 @@ class _Call(NamedTuple):
             boxes.append(bounds.map(lambda b: b.reshape(x0.shape) if b.ndim else b))
             segments.append((index, position))
         weights, _, linear = self.objective
+        space = dataclasses.replace(space, takes_zero_costs=False)
         metric = Euclidean() if weights is None else fit_weights(weights[leaf], space)
-        slope = None if linear is None else space.finite(linear[leaf])
+        slope = None if linear is None else space.finite(linear[leaf], "linear")
         part = BoxPart(x0, metric, boxes, space.is_valid)
         return Placed(
             part if slope is None else part.absorbing(slope), (leaf,), segments
@@ -368,5 +377,5 @@ def _lower_all(copies: list[AbstractSet], space: Space) -> list[Block]:
 
     shapes: list[tuple[int, int]] = []
     blocks, are_valid = eqx.filter_vmap(lower_one)(stacked(copies))
-    space.checks.append(jnp.all(are_valid))
+    space.check(are_valid, "one of several like sets is invalid")
     return [join_copies(b, len(copies), s) for b, s in zip(blocks, shapes, strict=True)]

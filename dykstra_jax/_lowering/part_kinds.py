@@ -12,7 +12,7 @@ from .._atoms.base import Transformed
 from .._atoms.interval import Interval, at_most
 from .._constants.thresholds import SMALL
 from .._linalg.metric import AbstractMetric, Euclidean, Weights
-from .._linalg.operators import AbstractOperator, Identity
+from .._linalg.operators import AbstractOperator, Diagonal, Identity
 from .._linalg.structured_metrics import StructuredMetric
 from .._problem.blocks import Block, Stack
 from .._runtime.arrays import Flag, Mask, Scalar, Vector, constant, with_value
@@ -28,6 +28,7 @@ class Hints(NamedTuple):
 
     has_lone_rows: bool = True  # rows of a matrix with a single entry
     has_offsets: bool = True  # a ball's center, or a negative floor on eigenvalues
+    has_zero_weights: bool | None = False  # `None` if they are traced
 
 
 class FlatPart(eqx.Module):
@@ -61,19 +62,26 @@ class FlatPart(eqx.Module):
     @property
     def frame(self) -> AbstractMetric:
         """The diagonal metric that the core and the derivative fold into the blocks."""
-        return self.metric.scaling() if self.has_curvature else self.metric
+        if self.has_curvature:
+            return self.metric.scaling()
+        return (
+            Weights(self.metric.root)
+            if isinstance(self.metric, Weights)
+            else self.metric
+        )
 
     @property
     def curvature(self) -> AbstractOperator | None:
         """What the frame leaves of the metric."""
         if not self.has_curvature:
-            return None
+            share = self.metric.share if isinstance(self.metric, Weights) else None
+            return None if share is None else Diagonal(share)
         factors = self.frame.restore(jnp.ones_like(self.x0))
         return self.metric.operator.scale_rows(factors).scale_columns(factors)
 
     def with_some_rows(self) -> "FlatPart":
         """A metric that couples entries needs a solver, even where no set does."""
-        if self.stack.blocks or not self.has_curvature:
+        if self.stack.blocks or self.curvature is None:
             return self
         free = Block(Identity(self.x0.size), at_most(jnp.full_like(self.x0, jnp.inf)))
         return dataclasses.replace(self, stack=Stack((free,)))
@@ -102,6 +110,12 @@ class FlatPart(eqx.Module):
     def may_lose_digits(self) -> bool:
         return self.absorbed is not None or self.has_offsets
 
+    def demanding_costs(self) -> "FlatPart":
+        """For a way to the answer that needs a definite metric."""
+        if (is_singular := self.metric.is_singular) is None:
+            return self
+        return dataclasses.replace(self, is_valid=self.is_valid & ~is_singular)
+
     def absorbing(self) -> "FlatPart":
         """The same problem, as the projection of x0 − M⁻¹ `linear`."""
         if self.linear is None:
@@ -127,6 +141,7 @@ class FlatPart(eqx.Module):
     def keeping(self) -> "FlatPart":
         """M⁻¹ would lose digits to a nearly singular M, and R⁻¹ would spread rows."""
         is_kept = self.is_tilted and not isinstance(self.metric, Euclidean)
+        is_kept |= bool(self.hints.has_zero_weights) and not self.is_polar
         part = self if is_kept else self.absorbing()
         is_structured = isinstance(self.metric, StructuredMetric)
         return dataclasses.replace(part, keeps_metric=is_kept or is_structured)

@@ -132,24 +132,28 @@ class Simplified(NamedTuple):
         is_held = None if bystanders.tied is None else ~bystanders.is_free()
         return bystanders.bounding(self.scaled.stack, is_held)
 
-    def moving(self, reach: Scalar | None) -> Vector:
-        """The pulled point, with derivatives that make up for what was `saved`.
+    def moving(
+        self, reach: Scalar | None, takes_force: bool = False
+    ) -> tuple[Vector, Vector | None]:
+        """The pulled point, and any linear term that makes up for what was `saved`.
 
         The force M · saved is left out, since bounds bear it along their own rows.
-        Whatever the metric or those rows turn aside goes back into the point.
+        Whatever the metric or those rows turn aside is zero, but has derivatives. It
+        goes back into the point, unless the caller `takes_force`.
         """
         x0, metric, bystanders = self.part.x0, self.part.metric, self.bystanders
-        start = bystanders.pulled(reach)
+        start, force = bystanders.pulled(reach), None
         if (saved := bystanders.saved(reach)) is None:
-            return x0 if bystanders.tied is None else with_value(start, x0)
+            return x0 if bystanders.tied is None else with_value(start, x0), None
         start = with_value(start, jnp.where(saved == 0, x0, 0))
         saved = with_value(saved, jnp.where(saved == 0, 0, x0))
         if any(bystanders.lone_rows):
-            drag = bystanders.drag(self.given, metric.stiffness * saved)
-            start -= metric.displacement(drag)
+            force = bystanders.drag(self.given, metric.stiffness * saved)
         if isinstance(metric, AbstractCoupledMetric):
-            start += metric.displacement(metric.coupling(saved))
-        return start
+            force = (0 if force is None else force) - metric.coupling(saved)
+        if force is None or takes_force:
+            return start, force
+        return start - metric.displacement(force), None
 
     def restored(
         self, frame: AbstractMetric, y: Vector, y0: Vector, start: Vector

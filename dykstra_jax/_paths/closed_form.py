@@ -42,7 +42,7 @@ class ClosedForm(AbstractPath):
         self._only = (
             None
             if self.repeats
-            else self._solve(self.simplified.moving(self.first_reach))
+            else self._solve(self.simplified.moving(self.first_reach)[0])
         )
 
     @property
@@ -110,7 +110,7 @@ class ClosedForm(AbstractPath):
         return Found(x, multipliers, status, attempt.steps, margin, sides, details=face)
 
     def differentiable(self, found: Found, reach: Scalar | None) -> Vector:
-        start = self.simplified.moving(reach)
+        start, _ = self.simplified.moving(reach)
         _, y0, y = self._only or self._solve(start, found.details)
         return self.simplified.restored(self.metric, y, y0, start)
 

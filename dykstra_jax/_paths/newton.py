@@ -32,7 +32,9 @@ class Newton(AbstractIteration):
         part = simplified.part
         super().__init__(simplified, request, simplified.scaled, part.frame)
         self.curvature = part.curvature
-        self.plan = plan_core(self.stack, self.curvature, part.x0, is_first)
+        self.plan = plan_core(
+            self.stack, self.curvature, part.x0, is_first, part.metric.is_singular
+        )
 
     def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
         """Where a warm start leads. Newton's steps ask only that it be moderate."""
@@ -47,7 +49,7 @@ class Newton(AbstractIteration):
         is_warm = jnp.any(start.multipliers != 0) if may_be_warm else None
         max_steps = self.request.method._step_limit(self.request.max_steps)
         end = run_core(task, start, is_warm, max_steps)
-        if self.curvature is not None:
+        if self.simplified.part.has_curvature:
             is_sure = status_of(~self._is_face_unsure(end))
             end = end._replace(status=jnp.maximum(end.status, is_sure))
         return Outcome(end)
@@ -59,6 +61,8 @@ class Newton(AbstractIteration):
         """
         eps, promise = epsilon(end.x), precision_of(end.x).promise
         is_weak = self.metric.stiffness < 10 * eps / promise * self.frame.stiffness
+        if self.metric.costless is not None:  # the equalities are known to hold those
+            is_weak &= ~self.metric.costless
         noise = 100 * eps * jnp.maximum(max_abs(end.x), max_abs(end.multipliers))
         is_unsure = jnp.array(False)
         for block, own in self.stack.each(end.multipliers):

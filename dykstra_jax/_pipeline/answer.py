@@ -22,3 +22,4 @@ class Answer(NamedTuple):
     box: Interval | None  # the bounds that must hold exactly
     state: Vector | None
     report: Report | None
+    multipliers: Vector | None = None  # as the `state`, but in the user's units

@@ -18,10 +18,13 @@ def solve_box(part: BoxPart, request: Request) -> Answer:
         return Answer(x, status, box, None, None)
     part, end = constant((part, x))
     normal = part.metric.whiten(part.x0 - end)
-    state = jnp.concatenate([share.ravel() for share in share_out(normal, part.boxes)])
+    state, multipliers = (
+        jnp.concatenate([share.ravel() for share in share_out(own, part.boxes)])
+        for own in (normal, part.metric.whiten(normal))
+    )
     violation = max_abs(
         jnp.stack([max_abs(end - own.nearest(end)) for own in part.boxes])
     )
     distance = jnp.sum(normal**2) + (0 if part.offset is None else part.offset)
     report = Report(jnp.int32(0), violation, distance, None)
-    return Answer(x, status, box, state, report)
+    return Answer(x, status, box, state, report, multipliers)

@@ -157,5 +157,5 @@ def solve_entropic(
         return answer
     if request.wanted == Wanted.REPORT:
         answer = answer._replace(report=constant(_report(part, given.stack, end)))
-    state = constant(listed.backward(end.multipliers))
-    return answer._replace(state=jnp.nan_to_num(state))
+    state = jnp.nan_to_num(constant(listed.backward(end.multipliers)))
+    return answer._replace(state=state, multipliers=state)

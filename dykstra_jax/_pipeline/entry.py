@@ -12,11 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._explanation import Explanation
 from .._paths.base import Wanted
 from .._problem.verdict import Code
 from .._runtime.arrays import Vector
+from .._runtime.closures import opened
 from .._runtime.sharding import with_automatic_sharding
 from .._solution import Solution
+from .explaining import explanation_of
 from .leaves import update_towards
 from .whole import Call, solve_whole
 
@@ -52,12 +55,31 @@ def solve_leaves(call: Call) -> tuple[Leaves, Solution]:
 
 
 @eqx.filter_jit
+def explain_leaves(call: Call) -> tuple[Leaves, Explanation]:
+    def run(call: Call) -> tuple[Leaves, Explanation]:
+        space = call.space()
+        solved = solve_whole(call, space, Wanted.REPORT)
+        return solved.values, explanation_of(call, solved, solved.solution(space.zero))
+
+    return _by_leaf(run, call, jax.tree.leaves(call.x0))
+
+
+@eqx.filter_jit
 def project_leaves(call: Call) -> tuple[Leaves, Code]:
     def run(call: Call) -> tuple[Leaves, Code]:
         solved = solve_whole(call, call.space(), Wanted.VALUE)
         return solved.values, solved.status
 
     return _by_leaf(run, call, jax.tree.leaves(call.x0))
+
+
+def closed_over(call: Call) -> list[Array]:
+    """The arrays that the sets' functions use, and that the call does not list."""
+    if not any(map(callable, jax.tree.leaves(call.sets))):
+        return []
+    listed = {*map(id, jax.tree.leaves(call))}
+    used = opened(lambda: project_leaves(call)).arrays
+    return [array for array in used if id(array) not in listed]
 
 
 @eqx.filter_jit

@@ -1,5 +1,6 @@
 """Rounds in float64 for whatever a fast attempt cannot prove, and the derivative."""
 
+import dataclasses
 import functools
 from functools import partial
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.convexity import flat_direction
 from .._derivative.factorised import Factorised
 from .._derivative.rule import (
     AbstractQuickSolver,
@@ -25,10 +27,11 @@ from .._plan.grouping import plan_grouping
 from .._plan.path import ActiveSetPlan, Route
 from .._problem.blocks import Problem
 from .._problem.scale import Scale
-from .._problem.verdict import has_answer
+from .._problem.verdict import has_answer, status_of
 from .._runtime.arrays import Count, Flag, Vector, constant, select
 from .._runtime.float64 import in_float64
 from .._runtime.groups import Grouping
+from .._runtime.loops import when
 from .rounds import run_rounds
 
 
@@ -41,6 +44,20 @@ class _Choice(NamedTuple):
     is_closed_form: bool
 
 
+def _unless_flat(simplified: Simplified) -> Simplified:
+    """A singular metric is invalid, unless the equalities make up for it."""
+    part, stack = simplified.part, simplified.scaled.stack
+    if (is_singular := part.metric.is_singular) is None:
+        return simplified
+    is_convex = when(
+        is_singular,
+        lambda: jnp.logical_and(*flat_direction(part, stack)[:2]),
+        jnp.array(True),
+    )
+    status = jnp.maximum(simplified.status, status_of(False, invalid=~is_convex))
+    return simplified._replace(status=status)
+
+
 def _rounds(choice: _Choice, arguments: tuple) -> tuple[Found, Pull]:
     """The rows are scaled anew, since even that rounding may be too much."""
     request, lowering, is_first, is_closed_form = choice
@@ -48,8 +65,19 @@ def _rounds(choice: _Choice, arguments: tuple) -> tuple[Found, Pull]:
     request = request._replace(tol=tol)
     if request.needs.has_core and not is_closed_form:
         lowering = lowering._replace(final_rules=())
+    if (
+        part.metric.is_singular is not None
+        and part.stack.is_soft
+        and part.linear is None
+        and request.needs.has_core
+        and not is_closed_form
+    ):
+        # Later rounds put the soft sets' force there, since M⁻¹ may not exist.
+        part = dataclasses.replace(part, linear=jnp.zeros_like(part.x0))
     # Only the user's precision tells which bounds cross by mere rounding.
     simplified = simplify(part.absorbing_anew(), lowering, tol)._replace(status=status)
+    if not is_closed_form and request.needs.has_core:
+        simplified = _unless_flat(simplified)
     if is_closed_form:
         path = ClosedForm(simplified, request)
     elif request.needs.has_core:
@@ -101,9 +129,11 @@ class Exact:
         """`found.x`, with the derivatives of the projection of the pulled point."""
         simplified, part = self.simplified, self.simplified.part
         bystanders = simplified.bystanders
-        start, stack, frame = simplified.moving(pull.reach), simplified.held, part.frame
-        slope = None if part.linear is None else frame.restore(part.linear)
-        problem = Problem(frame.whiten(start), stack, part.curvature, slope)
+        stack, frame, curvature = simplified.held, part.frame, part.curvature
+        start, force = simplified.moving(pull.reach, takes_force=curvature is not None)
+        forces = [own for own in (part.linear, force) if own is not None]
+        slope = frame.restore(sum(forces[1:], forces[0])) if forces else None
+        problem = Problem(frame.whiten(start), stack, curvature, slope)
         y = bystanders.only_tied(*constant((frame.whiten(found.x), problem.x0)))
         if not (self.request.method._finds_nearest or stack.is_affine):
             return frame.restore(without_derivative(y, problem))
@@ -122,7 +152,7 @@ class Exact:
         blank = jax.tree.map(jnp.zeros_like, optimum)._replace(x=problem.x0)
         grouping = None if self.is_first and stack.is_equalities else self.grouping
         solver = Factorised(part, quick, is_proven, is_sound, self.lowering, grouping)
-        y = differentiable(
+        y, _ = differentiable(
             problem, select(is_sound, constant(optimum), constant(blank)), solver
         )
         return simplified.restored(frame, y, problem.x0, start)

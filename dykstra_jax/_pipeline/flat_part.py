@@ -14,7 +14,7 @@ from .._paths.iterating import Iteration
 from .._plan.fallbacks import warn_of_hidden_rows
 from .._plan.path import ActiveSetPlan, Route, fits_one_kernel, plan_route
 from .._plan.rewrites import plan_lowering
-from .._problem.verdict import has_status
+from .._problem.verdict import has_status, status_of
 from .._runtime.arrays import Vector, constant, with_value
 from .._runtime.lanes import in_one_kernel
 from .._runtime.queue import once_in_groups
@@ -34,6 +34,10 @@ def _handed_over(
         fast.simplified.given, fast.plan
     )
     first, pull = in_one_kernel(play, serves_batch=False) if is_small else play()
+    if (is_singular := exact.simplified.part.metric.is_singular) is not None:
+        # It had a stand-in, which only the core can do without.
+        own = status_of(False, invalid=exact.is_closed_form)
+        first = first._replace(status=jnp.where(is_singular, own, first.status))
     found = first if exact.is_closed_form else first._replace(details=None)
     if fast.repeats and not exact.request.is_draft:
         rounds = partial(exact.find, first.multipliers, first.steps)
@@ -65,6 +69,8 @@ def _solve(
 
 def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer:
     part, state = part.with_some_rows(), state if part.stack.blocks else None
+    if part.is_polar or not request.needs.has_core:
+        part = part.demanding_costs()
     # Only the default method can work with an objective that is not Euclidean.
     part = part.keeping() if request.needs.has_core else part.absorbing()
     lowering = plan_lowering(request.needs, part)
@@ -92,6 +98,6 @@ def solve_flat(part: FlatPart, request: Request, state: Vector | None) -> Answer
     multipliers = simplified.given.with_hard_scaled(multipliers, 1 / pull.share)
     if (saved := bystanders.saved(pull.reach)) is not None:
         multipliers += bystanders.multipliers(constant(part.metric).force(saved))
-    return answer._replace(
-        state=jnp.nan_to_num(constant(simplified.to_state(multipliers)))
-    )
+    both = simplified.to_state(multipliers), simplified.units.backward(multipliers)
+    state, multipliers = map(jnp.nan_to_num, constant(both))
+    return answer._replace(state=state, multipliers=multipliers)

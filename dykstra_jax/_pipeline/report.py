@@ -38,6 +38,8 @@ def report(
         least = jnp.nan_to_num(
             distance_bound_near(problem, whiten(x), multipliers), posinf=0
         )
+    if (is_singular := part.metric.is_singular) is not None:  # those need M⁻¹
+        least = jnp.where(is_singular, 0 if part.linear is None else -jnp.inf, least)
     distance = jnp.where(converged & request.method._finds_nearest, distance, least)
     if found.bounds is not None:
         # Pulling an entry in shortens its way to the bound, which every x must go.

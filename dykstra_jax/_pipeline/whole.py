@@ -1,6 +1,8 @@
 """Solving all parts of a point, and putting their answers together."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -53,6 +55,13 @@ class Call(NamedTuple):
         zero = jnp.zeros((), jnp.float64 if is_double else jnp.float32)
         axes = self.labels.leaves if self.labels else ()
         space = Space(None, vary_together(zero, self), project_on_polar)
+        may_be_zero = (
+            self.objective.metric is not None
+            or self.hints.has_zero_weights is not False
+        )
+        space = dataclasses.replace(
+            space, takes_zero_costs=may_be_zero and self.method._has_core
+        )
         space.matcher.met.extend(("x0", axis) for own in axes for axis in own if axis)
         return space.holding(self.x0, axes=axes)
 
@@ -61,7 +70,7 @@ class Call(NamedTuple):
             tol = jnp.asarray(self.method._default_tol(space.zero), space.dtype)
         else:
             tol = space.positive(
-                matched(Written(self.tol), SCALAR, "tol", space.matcher)
+                matched(Written(self.tol), SCALAR, "tol", space.matcher), "tol"
             )
         return Request(
             self.method, constant(tol), self.tol is None, self.max_steps, wanted
@@ -129,12 +138,16 @@ class Solved(NamedTuple):
     def values(self) -> list[Array | None]:
         return [leaf and leaf.value for leaf in self.leaves]
 
-    def state(self, otherwise: Vector) -> Vector:
+    def state(
+        self,
+        otherwise: Vector,
+        pick: Callable[[Answer], Vector | None] = lambda a: a.state,
+    ) -> Vector:
         """All multipliers, with those that no part has found taken from `otherwise`."""
         found = {}
         for placed, answer in zip(self.lowered.parts, self.answers, strict=True):
-            if answer.state is not None:
-                state = jnp.where(has_answer(answer.status), answer.state, 0)
+            if (own := pick(answer)) is not None:
+                state = jnp.where(has_answer(answer.status), own, 0)
                 lengths = [self.lowered.lengths[s] for s in placed.segments]
                 found.update(zip(placed.segments, split(state, lengths), strict=True))
         if not found:

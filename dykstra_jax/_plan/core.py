@@ -12,7 +12,7 @@ from .._linear_solvers.bordered import BorderedSolver
 from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._linear_solvers.tiled import TiledSolver
 from .._problem.blocks import Stack
-from .._runtime.arrays import Vector
+from .._runtime.arrays import Flag, Vector
 from .._runtime.groups import Grouping
 from .grouping import plan_grouping
 from .linear_solvers import patience_with, workspace_of
@@ -63,10 +63,14 @@ def _start(
 
 
 def plan_core(
-    stack: Stack, curvature: AbstractOperator | None, like: Vector, is_first: bool
+    stack: Stack,
+    curvature: AbstractOperator | None,
+    like: Vector,
+    is_first: bool,
+    is_singular: Flag | None = None,
 ) -> CorePlan:
     """It `is_first` unless a fast attempt has handed over."""
-    solver = core_solver(stack, curvature, like)
+    solver = core_solver(stack, curvature, like, is_singular)
     start = _start(stack, curvature, solver, like.size, is_first)
     return CorePlan(
         solver, start, patience_with(solver), workspace_of(solver, stack, like.size)

@@ -49,7 +49,7 @@ def plan_route(simplified: Simplified, needs: Needs) -> Route | ActiveSetPlan | 
     part, plain, final = simplified.part, simplified.plain.stack, simplified.final.stack
     if is_closed_form(final, needs) and not part.keeps_metric:
         return Route.CLOSED_FORM
-    if needs.keeps_sets_apart:
+    if needs.keeps_sets_apart or part.hints.has_zero_weights:
         return None
     if plan := plan_active_set(plain, part.x0.size, part.metric, needs):
         return plan

@@ -26,7 +26,7 @@ from .._linear_solvers.matrix_free import MatrixFreeSolver
 from .._linear_solvers.tiled import TiledSolver, curved_groups
 from .._problem.blocks import Stack
 from .._problem.separation import is_entry_cost, is_norm_ball, linking_part
-from .._runtime.arrays import Vector
+from .._runtime.arrays import Flag, Vector
 from .grouping import can_run_one_kernel
 from .linear_solvers import (
     band_or_other,
@@ -131,7 +131,10 @@ def is_separable(stack: Stack, curvature: AbstractOperator | None, size: int) ->
 
 
 def core_solver(
-    stack: Stack, curvature: AbstractOperator | None, like: Vector
+    stack: Stack,
+    curvature: AbstractOperator | None,
+    like: Vector,
+    is_singular: Flag | None = None,
 ) -> AbstractSolver:
     size, has_factors = like.size, isinstance(curvature, UpdatedDiagonal)
     if isinstance(curvature, Dense):
@@ -140,10 +143,16 @@ def core_solver(
         members = (False,) * len(stack.blocks)
         return _bordered(
             stack,
-            ChainSolver(members, False, _in_band(curvature), None),
+            ChainSolver(
+                members, False, _in_band(curvature), None, is_singular=is_singular
+            ),
             curvature,
         )
     band = _band_solver(stack, _in_band(curvature), like)
+    if not (
+        isinstance(band, TiledSolver) and band.is_exact and band.curvature is curvature
+    ):
+        band = dataclasses.replace(band, is_singular=is_singular)
     solver = band_or_other(stack, size, band)
     if solver is band and band.curvature is curvature:
         return solver

@@ -38,6 +38,7 @@ class AbstractSet(eqx.Module):
 
     # Whether `Soft` knows by how much a point misses it.
     _has_excess: ClassVar[bool] = False
+    _has_rows: ClassVar[bool] = False  # whether each excess has a multiplier
 
     @abc.abstractmethod
     def project(self, x: Point) -> Point:

@@ -54,7 +54,7 @@ def _probe(
     probe = space.origin + 10 * noise((space.size,), space.dtype)
     value, change = constant((function(probe), linear.apply(probe)))
     allowed = epsilon(probe) ** 0.25 * (max_abs(change) + max_abs(offset))
-    space.checks.append(max_abs(value - change - offset) <= allowed)
+    space.check(max_abs(value - change - offset) <= allowed, "`f` is not affine")
 
 
 def _image(f: Callable[[Point], Point], point: Point) -> Point:
@@ -146,14 +146,14 @@ class Preimage(AbstractBuiltInSet):
         )
         support = Pattern.of(sources) if sources is not None and not table else None
         general = LinearPart(function, (image.size, space.size), support)
-        offset = space.finite(function(space.origin))
+        offset = space.finite(function(space.origin), "f")
         if not all(reading.is_affine for reading in readings):
             _require_constant_slope(function, space.origin)
             _probe(function, general, offset, space)
         if table is not None and linear is None:
             # Rows that share no column show all their entries in one product.
             entries = general.adjoint(jnp.ones(image.size, space.dtype))
-            linear = Disjoint(table, space.finite(table.take(entries)))
+            linear = Disjoint(table, space.finite(table.take(entries), "f"))
         return linear or general, offset if is_shifted else None
 
     def _lower(self, space: Space) -> list[Block]:

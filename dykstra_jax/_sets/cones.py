@@ -74,7 +74,7 @@ class Cone(_AbstractCone):
         return {"V": space.rows(self.V, self._axes("V"))}
 
     def _generators(self, space: Space) -> AbstractOperator:
-        return space.operator(self.V)
+        return space.operator(self.V, "V")
 
 
 class CutCone(_AbstractCone):

@@ -43,6 +43,7 @@ class LinearDynamics(AbstractBuiltInSet):
     offset: Float[Array, "*steps n"] | None
     _labels: Spelling = spelling_field()
     _has_excess: ClassVar = True
+    _has_rows: ClassVar = True
 
     def __init__(self, A: Any, B: Any, start: Any, offset: Any = None):
         def checked(value: Any, name: str) -> Array:
@@ -86,10 +87,12 @@ class LinearDynamics(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         steps, n = space.shapes[0]
-        A, B, start = map(space.finite, (self.A, self.B, self.start))
+        A, B, start = (
+            space.finite(vars(self)[own], own) for own in ("A", "B", "start")
+        )
         values = pinned(jnp.pad(matmul(A[0], start), (0, (steps - 1) * n)))
         if self.offset is not None:
-            offset = jnp.broadcast_to(space.finite(self.offset), (steps, n))
+            offset = jnp.broadcast_to(space.finite(self.offset, "offset"), (steps, n))
             values = values.mapped(shift=offset.ravel())
-        values = pinned(space.finite(values.lower))
+        values = pinned(space.finite(values.lower, "A @ start"))
         return [Block(Transitions(A, B, steps), values, period=n)]

@@ -21,6 +21,7 @@ from .._inputs import (
     require,
     require_bounds,
     require_finite,
+    require_not_negative,
     require_ordered,
 )
 from .._linalg.operators import Dense
@@ -101,6 +102,7 @@ class _AbstractRow(AbstractBuiltInSet):
     _labels: Spelling = spelling_field()
     _pytrees: ClassVar = ("a",)
     _has_excess: ClassVar = True
+    _has_rows: ClassVar = True
 
     def _wants(self, space: Space) -> dict[str, Fit]:
         return {"a": space.by_entry(broadcasts=False), "b": SCALAR}
@@ -109,7 +111,7 @@ class _AbstractRow(AbstractBuiltInSet):
         return _may_be_lone(self.a)
 
     def _row(self, space: Space) -> Dense:
-        return Dense(space.finite(self.a)[None, :])
+        return Dense(space.finite(self.a, "a")[None, :])
 
 
 class Halfspace(_AbstractRow):
@@ -130,6 +132,7 @@ class Halfspace(_AbstractRow):
 
     def _lower(self, space: Space) -> list[Block]:
         bound = at_most(self.b[None])
+        space.check(self.b > -jnp.inf, "`b` is NaN or -inf")
         return [Block(self._row(space), space.interval(bound.lower, bound.upper))]
 
 
@@ -147,7 +150,7 @@ class Hyperplane(_AbstractRow):
         self.b = require_finite(as_array(b, "b"), "b")
 
     def _lower(self, space: Space) -> list[Block]:
-        return [Block(self._row(space), pinned(space.finite(self.b)[None]))]
+        return [Block(self._row(space), pinned(space.finite(self.b, "b")[None]))]
 
 
 class _AbstractRows(AbstractBuiltInSet):
@@ -155,6 +158,7 @@ class _AbstractRows(AbstractBuiltInSet):
 
     A: Float[Array, "rows n"] | SparseMatrix
     _has_excess: ClassVar = True
+    _has_rows: ClassVar = True
 
     def _excess_forms(self, space: Space) -> Form:
         axes = self._axes("A")
@@ -190,7 +194,7 @@ class Affine(_AbstractRows):
         self.b = require_finite(as_row_values(b, "b", self.A.shape[-2]), "b")
 
     def _lower(self, space: Space) -> list[Block]:
-        return [Block(space.operator(self.A), pinned(space.finite(self.b)))]
+        return [Block(space.operator(self.A), pinned(space.finite(self.b, "b")))]
 
 
 class Polyhedron(_AbstractRows):
@@ -243,7 +247,7 @@ class Span(AbstractBuiltInSet):
     def _lower(self, space: Space) -> list[Block]:
         if self.A.size == 0:
             return direct(pinned(jnp.zeros(space.size, space.dtype)), space)
-        return direct(RowSpace.of(space.finite(self.A).T), space)
+        return direct(RowSpace.of(space.finite(self.A, "A").T), space)
 
 
 class Simplex(AbstractBuiltInSet):
@@ -264,9 +268,7 @@ class Simplex(AbstractBuiltInSet):
     _labels: Spelling = spelling_field()
 
     def __init__(self, total: Any = 1, axis: int | tuple[int, ...] | None = None):
-        self.total = require(
-            as_array(total, "total"), "total", "finite and not negative", _is_total
-        )
+        self.total = require_not_negative(as_array(total, "total"), "total")
         self.axis = as_axes(axis)
         self._note(total=total)
 
@@ -275,9 +277,5 @@ class Simplex(AbstractBuiltInSet):
 
     def _lower(self, space: Space) -> list[Block]:
         slices = Slices.of(self.axis, space, "Simplex")
-        totals = space.checked(self.total, _is_total, 1).ravel()
+        totals = space.not_negative(self.total, "total").ravel()
         return direct(Simplices(totals[:, None], slices.table), space)
-
-
-def _is_total(value: Any) -> Any:
-    return (value >= 0) & (value < math.inf)

@@ -72,7 +72,10 @@ class _AbstractSemidefinite(AbstractBuiltInSet):
         return self._slices(space).form(space)
 
     def _cone(self, space: Space) -> list[Block]:
-        slices, floor = self._slices(space), space.finite(self.min_eigenvalue)
+        slices, floor = (
+            self._slices(space),
+            space.finite(self.min_eigenvalue, "min_eigenvalue"),
+        )
         if slices.others:
             return slices.blocks(SemidefiniteCone(floor.ravel(), slices.shape[-1]))
         return direct(SemidefiniteCone(floor, slices.shape[-1]), space)
@@ -143,6 +146,11 @@ class FixedEntries(AbstractEntrywiseSet):
             return jnp.where(mask, values, -jnp.inf), jnp.where(mask, values, jnp.inf)
 
         return list(map(limits, self.mask, self.values))
+
+    def _lower(self, space: Space) -> list[Block]:
+        for mask, values in zip(self.mask, self.values, strict=True):
+            space.finite(jnp.where(mask, values, 0), "values")
+        return super()._lower(space)
 
 
 class Correlation(_AbstractSemidefinite):

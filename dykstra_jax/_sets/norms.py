@@ -62,8 +62,10 @@ class _AbstractBall(AbstractBuiltInSet):
     def _blocks(
         self, atom: Callable[[Array, Array], AbstractAtom], space: Space
     ) -> list[Block]:
-        slices, center = self._slices(space), space.finite(self.center)
-        radius = space.checked(self.radius, _is_radius, 1)
+        slices, center = self._slices(space), space.finite(self.center, "center")
+        radius = space.checked(
+            self.radius, _is_radius, 1, "`radius` is negative or NaN"
+        )
         if self.axis is None:
             return direct(atom(radius, center), space)
         return slices.blocks(atom(radius.ravel(), slices.table.take(center)))

@@ -72,6 +72,7 @@ class Monotone(AbstractBuiltInSet):
     increasing: bool = eqx.field(static=True)
     axis: AxisChoice = eqx.field(static=True, default=None)
     _has_excess: ClassVar = True
+    _has_rows: ClassVar = True
 
     def __init__(
         self, increasing: bool = True, axis: int | tuple[int, ...] | None = None
@@ -116,6 +117,7 @@ class NConvex(AbstractBuiltInSet):
     _labels: Spelling = spelling_field()
     axis: AxisChoice = eqx.field(static=True, default=None)
     _has_excess: ClassVar = True
+    _has_rows: ClassVar = True
 
     def __init__(
         self, order: int, t: Any = None, axis: int | tuple[int, ...] | None = None
@@ -152,9 +154,9 @@ class NConvex(AbstractBuiltInSet):
         even = jnp.arange(n, dtype=space.dtype)
         if self.t is None:
             return even
-        grid = space.finite(self.t)
+        grid = space.finite(self.t, "t")
         increases = jnp.all(jnp.diff(grid) > 0)
-        space.checks.append(increases)
+        space.check(increases, "`t` does not increase")
         return jnp.where(increases, grid, even)
 
     def _lower(self, space: Space) -> list[Block]:

@@ -2,7 +2,6 @@
 
 import builtins
 import dataclasses
-import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._atoms.costs import Softened, SoftInterval
 from .._atoms.repeated import Repeated
-from .._inputs import as_tree, require
+from .._inputs import as_tree, require_not_negative
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, concatenate, split
 from .._space.arguments import Spelling, spelling_field
@@ -26,10 +25,6 @@ from .base import (
     members,
 )
 from .building import Preimage
-
-
-def _is_penalty(value: Any) -> Any:
-    return (value >= 0) & (value < math.inf)
 
 
 def _require_excess(constraint: AbstractSet) -> None:
@@ -94,12 +89,7 @@ class Soft(AbstractBuiltInSet):
         if isinstance(power, bool | jax.Array) or power not in (1, 2):
             raise ValueError(f"`power` must be 1 or 2, but got {power!r}.")
         self.power = int(power)
-        self.penalty = require(
-            as_tree(penalty, "penalty"),
-            "penalty",
-            "finite and not negative",
-            _is_penalty,
-        )
+        self.penalty = require_not_negative(as_tree(penalty, "penalty"), "penalty")
         self._note(penalty=penalty)
 
     def _pieces(self) -> list[AbstractSet]:
@@ -134,7 +124,7 @@ class Soft(AbstractBuiltInSet):
     def _lower(self, space: Space) -> list[Block]:
         blocks = self.set._lowered(dataclasses.replace(space, keeps_units=True))
         counts = [_excesses(block) for block in blocks]
-        penalty = space.checked(self.penalty, _is_penalty, 1)
+        penalty = space.not_negative(self.penalty, "penalty")
         penalties = split(jnp.broadcast_to(penalty, (sum(counts),)), counts)
         return [
             _softened(block, penalty, self.power)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._atoms.generated import PolarSolver
 from .._atoms.interval import Interval
-from .._inputs import NO_BOUND
+from .._inputs import NO_BOUND, is_amount
 from .._linalg.indexing import on_device
 from .._linalg.operators import AbstractOperator, Dense, Sparse
 from .._runtime.arrays import Flag, Scalar, Vector, any_of, split, tiny
@@ -31,18 +31,19 @@ class Space:
     """Where a point lives, during one trace.
 
     Its methods raise for shapes that do not fit. For bad values, which may be traced,
-    they add to `checks` and substitute harmless ones, so that no NaN can leak into a
-    gradient that examples share.
+    they add a fault and a flag to `checks`. They then substitute harmless ones, so that
+    no NaN can leak into a gradient that examples share.
     """
 
     template: PyTree[jax.ShapeDtypeStruct]
     zero: Scalar  # has the working dtype, and varies under `shard_map` as the data do
     project_on_polar: PolarSolver
-    checks: list[Flag] = dataclasses.field(default_factory=list)
+    checks: list[tuple[str, Flag]] = dataclasses.field(default_factory=list)
     unread: frozenset[int] = frozenset()  # the leaves that flat vectors leave out
     axes: tuple[Axes, ...] = ()  # each leaf's labels, if any leaf has some
     matcher: Matcher = dataclasses.field(default_factory=Matcher)
     keeps_units: bool = False  # whether rows must not be rescaled, as under `Soft`
+    takes_zero_costs: bool = False
 
     def holding(self, point: PyTree, axes: tuple[Axes, ...] = ()) -> "Space":
         template = jax.tree.map(
@@ -72,7 +73,7 @@ class Space:
 
     @property
     def is_valid(self) -> Flag:
-        return ~any_of(~check for check in self.checks)
+        return ~any_of(~check for _, check in self.checks)
 
     @functools.cached_property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -199,20 +200,26 @@ class Space:
         kept = {i: start for i, start in enumerate(starts) if i not in self.unread}
         return read(function, owner, self.template, kept)
 
+    def check(self, holds: Array, fault: str) -> None:
+        self.checks.append((fault, jnp.all(holds)))
+
     def checked(
-        self, values: Array, holds: Callable[[Array], Array], fill: float
+        self, values: Array, holds: Callable[[Array], Array], fill: float, fault: str
     ) -> Array:
         values = values.astype(self.dtype)
-        good = holds(values)
-        self.checks.append(jnp.all(good))
+        self.check(good := holds(values), fault)
         return jnp.where(good, values, fill)
 
-    def finite(self, values: Array) -> Array:
-        return self.checked(values, jnp.isfinite, 0)
+    def finite(self, values: Array, name: str) -> Array:
+        return self.checked(values, jnp.isfinite, 0, f"`{name}` is not finite")
 
-    def positive(self, values: Array) -> Array:
+    def not_negative(self, values: Array, name: str) -> Array:
+        return self.checked(values, is_amount, 1, f"`{name}` is negative or not finite")
+
+    def positive(self, values: Array, name: str) -> Array:
         """They must be large enough to divide by."""
-        return self.checked(values, lambda v: (v > tiny(v)) & (v < jnp.inf), 1)
+        fault = f"`{name}` is not positive and finite"
+        return self.checked(values, lambda v: (v > tiny(v)) & (v < jnp.inf), 1, fault)
 
     def spread(self, leaves: list[Array]) -> Vector:
         """A flat vector, from what broadcasts to each leaf."""
@@ -220,7 +227,7 @@ class Space:
         return self.flatten([jnp.broadcast_to(leaf, shape) for leaf, shape in pairs])
 
     def operator(
-        self, matrix: Array | SparseMatrix | PatternedMatrix
+        self, matrix: Array | SparseMatrix | PatternedMatrix, name: str = "A"
     ) -> AbstractOperator:
         if matrix.shape == (0, 0):
             return Dense(jnp.zeros((0, self.size), self.dtype))
@@ -234,14 +241,17 @@ class Space:
                     | (matrix.columns.astype(jnp.int32) != on_device(pattern.columns))
                 )
         if isinstance(matrix, SparseMatrix):
-            values, indices = self.finite(matrix.values), (matrix.rows, matrix.columns)
+            values, indices = (
+                self.finite(matrix.values, name),
+                (matrix.rows, matrix.columns),
+            )
             return Sparse(values, *indices, matrix.shape, pattern, is_stale)
-        return Dense(self.finite(matrix))
+        return Dense(self.finite(matrix, name))
 
     def interval(self, lower: Array, upper: Array) -> Interval:
         lower, upper = jnp.asarray(lower, self.dtype), jnp.asarray(upper, self.dtype)
         good = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
-        self.checks.append(jnp.all(good))
+        self.check(good, "`lower` exceeds `upper`, or one is NaN")
         is_fixed = lower == upper
         return Interval(
             jnp.where(good & ((lower > -NO_BOUND) | is_fixed), lower, -jnp.inf),
@@ -269,7 +279,7 @@ class Space:
         def without_nan(leaf: Array) -> Array:
             if not eqx.is_inexact_array(leaf):
                 return leaf
-            self.checks.append(~jnp.any(jnp.isnan(leaf)))
+            self.check(~jnp.isnan(leaf), "an array that its function uses is NaN")
             return jnp.where(jnp.isnan(leaf), 0, leaf)
 
         return UserFunction(jax.tree.map(without_nan, captured), self.origin.dtype)
