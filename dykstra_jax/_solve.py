@@ -30,6 +30,7 @@ from ._pipeline.recording import record_history
 from ._pipeline.whole import Call
 from ._runtime.arrays import concrete
 from ._sets.base import AbstractBuiltInSet, Constraint, Point, members
+from ._sets.dynamics import LinearDynamics
 from ._sets.linear import Box
 from ._solution import History, Solution, Status
 from ._space.arguments import Spelling, lists_among, pieces_as_given, with_even_lists
@@ -120,7 +121,10 @@ def _objective(options: dict[str, Any]) -> GivenObjective:
 
 def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
     takes_bands = not options["method"]._keeps_sets_apart
-    point, sets = _as_point(x0), with_patterns(members(constraint), takes_bands)
+    point, sets = _as_point(x0), members(constraint)
+    nodes = jax.tree.leaves(sets, lambda node: isinstance(node, LinearDynamics))
+    has_band = any(isinstance(node, LinearDynamics) for node in nodes)
+    sets = with_patterns(sets, takes_bands, has_band)
     objective = _objective(options)
     if len(jax.tree.leaves(point)) > 1:
         sets, objective = with_even_lists((sets, objective))

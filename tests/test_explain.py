@@ -117,7 +117,8 @@ def test_every_metric_and_method(kind, rng):
         x0, q, A, upper = arguments
         sets = dj.Box(-1, 1), dj.Polyhedron(A, upper=upper), dj.Hyperplane(a, 0.5)
         shaped = x0.reshape(-1, 2), q.reshape(-1, 2)
-        return dj.explain(shaped[0], sets, linear=shaped[1], **options).multipliers
+        found = dj.explain(shaped[0], sets, linear=shaped[1], **options).multipliers
+        return jnp.concatenate([own.ravel() for own in found])
 
     with iterating() if kind == "iterating" else contextlib.nullcontext():
         if kind in ("dense", "weights", "blocks"):
@@ -336,10 +337,12 @@ def test_a_warning_gives_the_count_and_the_first_index():
 
 @pytest.mark.parametrize("compiled", [lambda f: f, eqx.filter_jit])
 def test_so_does_an_error(compiled):
-    raising = jax.vmap(jax.grad(lambda total: capped(total, on_failure="raise")[0]))
+    raising = jax.vmap(
+        jax.value_and_grad(lambda total: capped(total, on_failure="raise")[0])
+    )
     with pytest.raises(eqx.EquinoxRuntimeError, match=REPORT):
         compiled(raising)(jnp.array(TOTALS))
-    close(compiled(raising)(jnp.array(TOTALS[:2])), [0.5, 0.5])
+    close(compiled(raising)(jnp.array(TOTALS[:2]))[1], [0.5, 0.5])
 
 
 def test_debug_nans_shows_the_failure_itself():

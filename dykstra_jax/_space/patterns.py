@@ -40,11 +40,12 @@ def warn_of_lost_pattern(name: str, consequence: str) -> None:
     )
 
 
-def with_patterns(sets: PyTree, takes_bands: bool) -> PyTree:
+def with_patterns(sets: PyTree, takes_bands: bool, has_band: bool) -> PyTree:
     """Shows the pattern of each sparse matrix that should not be made dense.
 
     Args:
         takes_bands: Whether the method gains from a band, or else only saves memory.
+        has_band: Whether another set has one, which even a small matrix should join.
     """
 
     def shown(node: Any) -> Any:
@@ -54,7 +55,8 @@ def with_patterns(sets: PyTree, takes_bands: bool) -> PyTree:
             return node
         is_certain = concrete(node.rows) is not None
         is_certain &= concrete(node.columns) is not None
-        if pattern := node.useful_pattern() if is_certain else node.pattern:
+        seen = node.visible_pattern if has_band and takes_bands else node.useful_pattern
+        if pattern := seen() if is_certain else node.pattern:
             return PatternedMatrix(node, pattern, is_certain)
         if takes_bands and not is_certain and not node.was_seen and node.may_be_thin:
             warn_of_lost_pattern("A", "cannot be factorised as a band")

@@ -23,30 +23,40 @@ def empty_basis(polytope: Polytope) -> Basis:
     return Basis(axes, jnp.stack(Held(*6 * [jnp.full_like(x0, -1)])))
 
 
-def _load_one(polytope: Polytope, state: State, wanted: Codes) -> tuple[State, Codes]:
-    """One product with a direction in the null space shows the independent rows."""
+def _load_one(
+    polytope: Polytope, pivots: bool, state: State, wanted: Codes
+) -> tuple[State, Codes]:
     basis, matrix = state.basis, polytope.rows.matrix
-    mix = jnp.where(basis.is_active, 0, noise((len(state.x), 1), state.x.dtype))
-    image = times(matrix, combined(basis.directions, mix))
-    index, is_found = about_largest(jnp.where(wanted != 0, jnp.abs(image), -1))
+    if pivots:  # one product with the null space shows the independent rows
+        mix = jnp.where(basis.is_active, 0, noise((len(state.x), 1), state.x.dtype))
+        image = times(matrix, combined(basis.directions, mix))
+        index, is_found = about_largest(jnp.where(wanted != 0, jnp.abs(image), -1))
+    else:
+        index, is_found = about_largest(
+            jnp.where(wanted != 0, 1, -1).astype(state.x.dtype)
+        )
     normal = entry(matrix, index)
     held = held_row(polytope, index, normal, entry(wanted, index) > 0)
     parts = basis.split(normal, held.length)
     adds = is_found & ~state.is_dependent(parts)
-    is_added = (positions(len(wanted)) == index[None]) & adds[None]
+    is_tried = positions(len(wanted)) == index[None]
+    is_added = is_tried & adds[None]
     slot = first(basis.can_take(parts))
     state = state._replace(
         basis=basis.changed(slot, basis.adding(slot, held, parts, adds)),
         codes=jnp.where(is_added, ACTIVE, state.codes),
     )
-    return state, jnp.where(adds[None] & ~is_added, wanted, 0)
+    return state, jnp.where((adds[None] if pivots else True) & ~is_tried, wanted, 0)
 
 
-def load(polytope: Polytope, state: State, wanted: Codes) -> State:
-    """`wanted` is 1 for a row's upper bound, and −1 for its lower one."""
+def load(polytope: Polytope, state: State, wanted: Codes, pivots: bool = True) -> State:
+    """`wanted` is 1 for a row's upper bound, and −1 for its lower one.
+
+    Rows that were a face before need no `pivots`.
+    """
     return while_loop(
         lambda carry: carry[1] != 0,
-        lambda carry: _load_one(polytope, *carry),
+        lambda carry: _load_one(polytope, pivots, *carry),
         (state, jnp.where(state.codes == ACTIVE, 0, wanted)),
         len(state.x) + 1,
     )[0]

@@ -160,18 +160,16 @@ def _advance(polytope: Polytope, max_steps: int, last: _Pass) -> _Pass:
 
 def find_face(inputs: Inputs, max_steps: int) -> Ending:
     polytope = prepared(inputs)
-    state, wanted, is_warm = first_iterate(polytope, inputs.warm)
-    never = jnp.zeros_like(is_warm)
+    state = first_iterate(polytope, inputs.warm)
+    never = jnp.zeros_like(state.steps, bool)
     capped = None if polytope.rows.caps is None else state.codes
-    if inputs.warm is not None:
-        state = load(polytope, state, wanted)
     end = while_loop(
         lambda last: last.is_open,
         lambda last: _advance(polytope, max_steps, last),
         _Pass(
             state,
             capped,
-            is_warm,
+            never,
             inputs.is_open | never,
             status_of(never),
             jnp.int32(0),

@@ -1,5 +1,6 @@
 """From the inputs to the first iterate, cold or warm."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,22 @@ from jaxtyping import Array
 from ..._constants.precision import precision_of
 from ..._problem.scale import Scale
 from ..._runtime.arrays import epsilon
-from .algebra import Codes, Flags, Scalars, Vectors, combined, times
+from ..._runtime.loops import while_loop
+from .algebra import (
+    Codes,
+    Flags,
+    Scalars,
+    Vectors,
+    about_largest,
+    by_lane,
+    combined,
+    entry,
+    positions,
+    times,
+)
 from .basis import State
-from .loading import empty_basis
-from .polytope import Geometry, Polytope, Rows, least_penalty
+from .loading import empty_basis, load
+from .polytope import FREE, Geometry, Polytope, Rows, least_penalty
 
 
 class Inputs(NamedTuple):
@@ -57,24 +70,60 @@ def _face_of(warm: Vectors, polytope: Polytope, zeros: Codes) -> tuple[Codes, Co
     is_capped = jnp.abs(warm) >= (1 - 16 * epsilon(warm)) * rows.caps
     # Other rows could cancel a huge cap that is not needed, and leave its rounding.
     blur = epsilon(warm) * rows.caps * jnp.max(polytope.softness, axis=0)[None]
-    harmless = precision_of(warm).promise / 100 * polytope.scale.of(polytope.x0)
+    harmless = precision_of(warm).promise / 4 * polytope.scale.of(polytope.x0)
     stays_capped = is_capped & (blur <= harmless[None])
     return jnp.where(is_capped, 0, sides), jnp.where(stays_capped, sides, 0)
 
 
-def first_iterate(
-    polytope: Polytope, warm: Vectors | None
-) -> tuple[State, Codes, Flags]:
-    """It, the rows to load into it, and whether it is warm."""
-    x = polytope.x0
-    if polytope.linear is not None:  # a review takes the rounding of this solve out
-        axes = polytope.geometry.axes(x)
-        x -= combined(axes, times(axes, polytope.linear))
-    wanted = codes = jnp.zeros((len(polytope.rows.matrix), x.shape[1]), jnp.int32)
+def _on_face(polytope: Polytope, state: State) -> State:
+    """x moves onto the loaded rows. Those that would leave their range are freed."""
+    rows, geometry, x = polytope.rows, polytope.geometry, state.x
+    values = jax.vmap(partial(entry, times(rows.matrix, x)))(state.basis.held.row_index)
+
+    def placed(state: State) -> tuple[State, Vectors]:
+        basis, held = state.basis, state.basis.held
+        onto = combined(
+            basis.directions, jnp.where(basis.is_active, held.bound - values, 0)
+        )
+        own = jnp.where(
+            basis.is_active, -times(basis.directions, geometry.force(onto)), 0
+        )
+        excess = jnp.where(
+            basis.is_active, jnp.maximum(own - held.most, held.least - own), 0
+        )
+        return state._replace(x=x + onto, basis=basis.with_multipliers(own)), excess
+
+    def free_one(carry: tuple[State, Vectors]) -> tuple[State, Vectors]:
+        (state, excess), basis = carry, carry[0].basis
+        slot, drops = about_largest(excess)
+        is_freed = (
+            positions(len(state.codes)) == entry(basis.held.row_index, slot)[None]
+        )
+        basis = by_lane(
+            drops, basis.changed(slot, basis.dropping(slot, geometry)), basis
+        )
+        codes = jnp.where(is_freed & drops[None], FREE, state.codes)
+        return placed(state._replace(basis=basis, codes=codes))
+
+    return while_loop(lambda carry: carry[1] > 0, free_one, placed(state), len(x))[0]
+
+
+def first_iterate(polytope: Polytope, warm: Vectors | None) -> State:
+    x, rows, force = polytope.x0, polytope.rows, polytope.linear
+    wanted = codes = jnp.zeros((len(rows.matrix), x.shape[1]), jnp.int32)
     if warm is not None:
         wanted, codes = _face_of(warm, polytope, codes)
+        if rows.caps is not None:
+            force = combined(rows.matrix, rows.capped(codes)) + (
+                0 if force is None else force
+            )
+    if force is not None:  # a review takes the rounding of this solve out
+        axes = polytope.geometry.axes(x)
+        x -= combined(axes, times(axes, force))
     dependence = jnp.full_like(x[0], precision_of(x).dependence)
     state = State(
         x, empty_basis(polytope), codes, dependence, jnp.zeros(x.shape[1], jnp.int32)
     )
-    return state, wanted, jnp.any((wanted != 0) | (codes != 0), axis=0)
+    if warm is None:
+        return state
+    return _on_face(polytope, load(polytope, state, wanted, pivots=False))
