@@ -1,6 +1,7 @@
 """Multipliers against CVXPY's dual values, certificates, and the causes of failures."""
 
 import contextlib
+import warnings
 
 import control_problems as problems
 import cvxpy as cp
@@ -19,7 +20,8 @@ import dykstra_jax as dj
 
 def solved(cost, constraints):
     problem = cp.Problem(cp.Minimize(cost), constraints)
-    problem.solve(solver=cp.SCS, eps=1e-11, max_iters=500_000)
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve(solver=cp.SCS, eps=1e-11, max_iters=500_000)
     assert problem.status == cp.OPTIMAL
 
 
@@ -165,7 +167,9 @@ def test_the_potentials_of_a_transport_plan(rng):
             dj.Preimage(lambda x: x.sum(0), dj.Box(upper=arguments[1])),
         ]
         point = jnp.where(is_live, arguments[0], -np.inf)
-        return dj.explain(point, sets, metric=dj.KL(logits=True)).multipliers
+        return jnp.concatenate(
+            dj.explain(point, sets, metric=dj.KL(logits=True)).multipliers
+        )
 
     known = np.where(is_live, logits, 0)
     found = checked_value(multipliers, (known, caps), rng)

@@ -199,10 +199,12 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     idle = memory.idle + jnp.where(is_sharp, idle, 1 / _MAX_IDLE_FAILURES)
     has_halved = is_solved & (error < memory.least_error / 2)
     least_error, idle = select(has_halved, (error, 0), (memory.least_error, idle))
+    is_empty = conflicts & ~is_feasible  # then the gap is what proves it
+    multipliers = jnp.where(is_minimal, step.multipliers, state.multipliers)
     return Iterate(
         jnp.where(is_minimal, step.x, state.x + share * step.line.move),
-        jnp.where(is_minimal, step.multipliers, state.multipliers),
-        status_of(converged, conflicts & ~is_feasible),
+        jnp.where(is_empty, step.gap, multipliers),
+        status_of(converged, is_empty),
         state.steps + 1,
         _Memory(
             penalty,

@@ -9,7 +9,7 @@ from .._constants.precision import DOUBLE, precision_of, promise_at
 from .._core.starts import run_core
 from .._lowering.simplify import Simplified
 from .._methods.base import Iterate, Outcome, Task
-from .._plan.core import plan_core
+from .._plan.core import Start, plan_core
 from .._problem.blocks import Problem
 from .._problem.verdict import status_of
 from .._runtime.arrays import Flag, Vector, epsilon, max_abs, select, strict_max
@@ -40,7 +40,10 @@ class Newton(AbstractIteration):
         """Where a warm start leads. Newton's steps ask only that it be moderate."""
         force = self.frame.whiten(problem.imbalance(problem.x0, warm))
         y = problem.x0 - self.frame.whiten(self.metric.displacement(force))
-        limit = precision_of(y).max_warm_start * problem.size
+        takes_signs = self.plan.start == Start.INTERIOR  # which rounding leaves alone
+        limit = (
+            DOUBLE if takes_signs else precision_of(y)
+        ).max_warm_start * problem.size
         size = strict_max(jnp.abs(jnp.concatenate([y, warm])))
         is_usable = jnp.any(warm != 0) & (size <= limit)
         return select(is_usable, (y, warm), (problem.x0, jnp.zeros_like(warm)))

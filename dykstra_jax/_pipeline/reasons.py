@@ -9,10 +9,11 @@ from functools import partial
 import jax.numpy as jnp
 
 from .._atoms.interval import intersect
-from .._constants.precision import precision_of
+from .._constants.precision import DOUBLE, precision_of
 from .._core.convexity import flat_direction
 from .._derivative.factorised import Factorised
 from .._derivative.rule import Optimum, differentiable
+from .._linalg.metric import Weights
 from .._lowering.part_kinds import FlatPart
 from .._lowering.simplify import Simplified, normal_form, simplify
 from .._methods.accelerated import Accelerated
@@ -23,18 +24,20 @@ from .._plan.grouping import Grouping
 from .._plan.rewrites import Needs, plan_lowering
 from .._problem.blocks import Problem
 from .._problem.scale import Scale
+from .._problem.verdict import has_status, normal_along
 from .._runtime.arrays import (
+    Count,
     Flag,
     Mask,
     Vector,
     constant,
-    epsilon,
     max_abs,
     nonzero_or_one,
     with_value,
 )
 from .._runtime.float64 import in_float64
-from .._runtime.queue import once_in_groups
+from .._runtime.queue import once_in_groups, queued_loop
+from .._solution import Status
 
 _LOWERING = plan_lowering(Needs(has_core=True))._replace(final_rules=())
 
@@ -81,7 +84,7 @@ def _plain_conflict(simplified: Simplified) -> Vector:
 
 
 def _conflict(part: FlatPart) -> Vector:
-    """The core ends where the violations are least. They then exert no force."""
+    """The core finds it, whichever path first saw that the set is empty."""
     precision = precision_of(part.x0)
     request = Request(
         Accelerated(), part.zero + precision.tol, True, None, Wanted.VALUE
@@ -91,10 +94,16 @@ def _conflict(part: FlatPart) -> Vector:
     start = simplified.bystanders.only_tied(start)
     found = path.find(Attempt(start, Scale(max_abs(start)), jnp.int32(0), None, None))
     stack, y = path.stack, part.metric.whiten(found.x)
-    gaps = stack.outside(stack.apply(y))
+    image = stack.apply(y)
+    gaps = jnp.where(
+        has_status(found.status, Status.INFEASIBLE),
+        simplified.scaled.forward(found.multipliers),
+        stack.outside(image),  # of a conflict so slight that the core excuses it
+    )
+    gaps, _ = normal_along(stack, stack.nearest(image), gaps, max_abs(image))
     gaps -= stack.with_hard_scaled(gaps, 0)
-    force, size = max_abs(stack.adjoint(gaps)) + epsilon(y) * max_abs(y), max_abs(gaps)
-    noise = jnp.minimum(100 * force, precision.promise / 10 * size)
+    force, size = max_abs(stack.adjoint(gaps)), max_abs(gaps)
+    noise = jnp.clip(100 * force, DOUBLE.farkas, precision.promise / 10)
     gaps = simplified.scaled.backward(jnp.where(jnp.abs(gaps) > noise, gaps, 0))
     conflict = jnp.where(
         force < precision.promise * size,
@@ -107,8 +116,19 @@ def _conflict(part: FlatPart) -> Vector:
 def conflict_of(part: FlatPart, is_empty: Flag) -> Vector:
     """Multipliers with no net force, whose supports add up to less than zero."""
     zeros = jnp.broadcast_to(part.zero, (part.stack.rows,))
-    find = partial(in_float64, _conflict, part, part.x0)
-    return once_in_groups(find, zeros, Grouping(1, 1, 1), is_empty)
+
+    def find(carry: tuple[Vector, Count]) -> tuple[Vector, Count]:
+        # Weights blur it, and are needed only where they undo very unlike units.
+        roots = jnp.where(carry[1] == 0, 1, part.metric.whiten(jnp.ones_like(part.x0)))
+        own = dataclasses.replace(part, metric=Weights(roots))
+        return in_float64(_conflict, own, part.x0), carry[1] + 1
+
+    return queued_loop(
+        lambda carry: is_empty & jnp.all(carry[0] == 0) & (carry[1] < 2),
+        find,
+        (zeros, jnp.int32(0)),
+        Grouping(1, 1, 1),
+    )[0]
 
 
 def _lack(part: FlatPart) -> tuple[Flag, Mask]:

@@ -69,6 +69,16 @@ def is_certificate(imbalance: Array, length: Array, gap: Array, size: Array) -> 
     )
 
 
+def normal_along(
+    stack: Stack, anchors: Vector, change: Vector, size: Scalar
+) -> tuple[Vector, Vector]:
+    """Going far from the `anchors`, and projecting back, gives a normal of any atom."""
+    reach = nonzero_or_one(size) / epsilon(size) ** 0.5
+    far = anchors + change / nonzero_or_one(max_abs(change)) * reach
+    normal, anchors = stack.normal_at(far)
+    return normal / reach, anchors
+
+
 def proves_empty(
     problem: Problem,
     metric: AbstractMetric,
@@ -77,21 +87,13 @@ def proves_empty(
     change: Vector,
     threshold: Scalar,
 ) -> Flag:
-    """Whether the `change` in the multipliers yields a Farkas certificate.
-
-    Going far from the `anchors` along `change`, and projecting back, gives a normal for
-    any atom.
-    """
+    """Whether the `change` in the multipliers yields a Farkas certificate."""
     stack = problem.stack.hard_part()
     if not stack.blocks:
         return jnp.array(False)
     anchors, change = map(problem.stack.of_hard_part, (anchors, change))
     size = max_abs(jnp.concatenate([x, problem.x0, anchors]))
-    reach = nonzero_or_one(size) / epsilon(x) ** 0.5
-    normal, anchors = stack.normal_at(
-        anchors + change / nonzero_or_one(max_abs(change)) * reach
-    )
-    normal = normal / reach
+    normal, anchors = normal_along(stack, anchors, change, size)
     length, force = plain_norm(normal), stack.adjoint(normal)
     terms = normal * anchors
     gap = -jnp.sum(terms + 16 * epsilon(x) * jnp.abs(terms))  # less its rounding error
