@@ -8,8 +8,10 @@ nav:
   - custom-sets.md
   - recipes.md
   - problems.md
+  - control.md
   - entropic.md
   - accuracy.md
+  - debugging.md
   - methods.md
   - devices.md
   - speed.md

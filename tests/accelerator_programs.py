@@ -145,6 +145,17 @@ def plan(own, shared):
     )
 
 
+def explained_plan(own, shared):
+    """From a warm start, with a limit on the rate, and states that have no cost."""
+    (start, init), (A, B, costs) = own, shared
+    rest = jnp.zeros((30, 4), start.dtype), jnp.zeros((30, 2), start.dtype)
+    rates = dj.Preimage(lambda plan: jnp.diff(plan[1], axis=0), dj.Box(-0.01, 0.01))
+    sets = dj.LinearDynamics(A, B, start) & rates
+    weights = jnp.pad(costs, (0, 2)), 1.0
+    report = dj.explain(rest, sets, weights=weights, init=init)
+    return report.solution.value, report.multipliers
+
+
 def matrix_free(own, _):
     smooth = dj.Preimage(lambda x: x - jnp.roll(x, 1), dj.Ball(own[1]))
     return dj.project(own[0], smooth & dj.Box(0, 1))
@@ -209,6 +220,12 @@ PROGRAMS = {
             random_metric(rng, 4),
             random_metric(rng, 2),
         ),
+    ),
+    "a plan, explained": Batch(
+        explained_plan,
+        16,
+        (*points(4), Uniform(178, 0, 0.1)),
+        (0.8 * np.eye(4) + 0.2 * np.eye(4, k=1), np.eye(4, 2, -2) + 0.1, np.ones(2)),
     ),
     "a portfolio": Batch(
         portfolio,

@@ -27,9 +27,9 @@ def warn_of_hidden_rows(stack: Stack) -> None:
         warnings.warn(
             "A `Preimage` has {:,} rows on {:,} entries, and its function hides their "
             "pattern. They cannot be factorised as a band, so a hard problem may be "
-            "thousands of times slower. If each row has few entries, write them as a "
-            "sparse matrix in `Polyhedron` or `Affine`, or use `Monotone` or "
-            "`NConvex`.".format(*hidden[0]),
+            "thousands of times slower. If each row has few entries, write it with "
+            "slices, sums and concrete indices, or as a sparse matrix in "
+            "`Polyhedron` or `Affine`.".format(*hidden[0]),
             RuntimeWarning,
             stacklevel=2,
         )
