@@ -150,9 +150,8 @@ def field(n: int = 64) -> bool:
     first, second = (call() for call in calls.values())
     seconds = median_seconds(calls)
     times = [f"{1e3 * own:.0f} ms as `{name}`" for name, own in seconds.items()]
-    print(
-        f"\nA field: {', '.join(times)}; ratio {seconds['Preimage'] / seconds['Affine']:.2f}"
-    )
+    ratio = seconds["Preimage"] / seconds["Affine"]
+    print(f"\nA field: {', '.join(times)}; ratio {ratio:.2f}")
     is_same = jnp.abs(first.value - second.value).max() < 1e-4
     return bool(first.converged & second.converged & is_same)
 
@@ -160,4 +159,5 @@ def field(n: int = 64) -> bool:
 if __name__ == "__main__":
     print(describe_device())
     parts = {own.__name__: own for own in (quadrotor, loops, field)}
-    sys.exit(not all([parts[name]() for name in sys.argv[1:] or parts]))
+    are_right = [parts[name]() for name in sys.argv[1:] or parts]
+    sys.exit(not all(are_right))

@@ -120,20 +120,17 @@ def _objective(options: dict[str, Any]) -> GivenObjective:
 
 
 def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
-    takes_bands = not options["method"]._keeps_sets_apart
-    point, sets = _as_point(x0), members(constraint)
+    point, sets, method = _as_point(x0), members(constraint), options["method"]
     nodes = jax.tree.leaves(sets, lambda node: isinstance(node, LinearDynamics))
     has_band = any(isinstance(node, LinearDynamics) for node in nodes)
-    sets = with_patterns(sets, takes_bands, has_band)
+    sets = with_patterns(sets, not method._keeps_sets_apart, has_band)
     objective = _objective(options)
     if len(jax.tree.leaves(point)) > 1:
         sets, objective = with_even_lists((sets, objective))
         sets = tuple(s._with_static_gaps() if isinstance(s, Box) else s for s in sets)
     lone = any(own._may_have_lone_rows() for own in sets)
     offsets = any(own._may_have_offsets() for own in sets)
-    hints = Hints(
-        lone, offsets, objective.has_zero_weights(options["method"]._has_core)
-    )
+    hints = Hints(lone, offsets, objective.has_zero_weights(method._has_core))
     own = {name: options[name] for name in ("method", "tol", "max_steps", "init")}
     return Call(
         point, sets, objective=objective, labels=Labels.of(x0), hints=hints, **own

@@ -49,10 +49,8 @@ class SparseBlocks(AbstractGivenMetric):
             for table, places in self._groups():
                 size = table.rows * table.width**2
                 blocks = np.bincount(places, values.astype(float), size)[:size]
-                blocks = blocks.astype(values.dtype).reshape(
-                    -1, table.width, table.width
-                )
-                require_definite(blocks, "metric")
+                blocks = blocks.reshape(-1, table.width, table.width)
+                require_definite(blocks.astype(values.dtype), "metric")
 
     def _matched(self, space: Space) -> "SparseBlocks":
         space.require_square(self.pattern.shape)

@@ -173,7 +173,7 @@ def test_a_sparse_metric_keeps_its_blocks(method, rng):
         metric=matrix.toarray(),
     )
     close(project(x0), expected, 1e-6)
-    with pytest.raises(ValueError, match="`metric` must be positive definite"):
+    with pytest.raises(ValueError, match="`metric` must be positive semidefinite"):
         dj.project(x0, dj.Box(-1, 1), metric=matrix - sp.eye_array(100))
 
 
@@ -217,7 +217,7 @@ def test_tiles_hold_every_row(seed):
         ({"offset": np.full(3, np.inf)}, "`offset` must be finite"),
         ({"x0": np.zeros((20, 5))}, r"pair \(states, controls\)"),
         ({"x0": dict(enumerate(zeros()))}, "Use `Preimage`"),
-        ({"blocks": (np.eye(3), -np.eye(2))}, "`blocks` must be positive definite"),
+        ({"blocks": (np.eye(3), -np.eye(2))}, "`blocks` must be positive semidefinite"),
         ({"blocks": (np.eye(3), np.eye(3))}, r"For a leaf of shape \(20, 2\)"),
         ({"blocks": (np.eye(3),)}, "`blocks` must be a pytree like `x0`"),
     ],

@@ -102,7 +102,7 @@ def test_a_shared_metric_is_factorised_once():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"metric": [[1, 2], [2, 1]]}, "positive definite.*-1"),
+        ({"metric": [[1, 2], [2, 1]]}, "positive semidefinite.*-1"),
         ({"metric": [[1, 0], [0, np.nan]]}, "finite"),
         ({"metric": COUPLED, "weights": 2}, "exclude each other"),
         ({"metric": [1, 2]}, "square matrix"),

@@ -140,7 +140,7 @@ def test_one_that_is_not_definite_harms_no_other(kind, rng):
 
 
 def test_a_concrete_band_that_is_not_definite_raises():
-    with pytest.raises(ValueError, match="`metric` must be positive definite"):
+    with pytest.raises(ValueError, match="`metric` must be positive semidefinite"):
         dj.project(np.zeros(300), [], metric=chain(300, -0.1))
     with pytest.raises(ValueError, match=r"`metric` must have a row.*\(300, 300\)"):
         dj.project(np.zeros(301), [], metric=chain(300))

@@ -29,9 +29,8 @@ def _checked(task: Task, state: Iterate, start: Iterate, is_exact: Flag) -> Iter
     errors = jnp.abs(problem.imbalance(state.x, state.multipliers))
     errors -= 16 * epsilon(forces) * forces
     allowed = promise_at(task.tolerance.relative) / 10 * task.tolerance.unit(state.x)
-    status = jnp.maximum(
-        state.status, status_of(is_exact & (strict_max(errors) <= allowed))
-    )
+    is_balanced = is_exact & (strict_max(errors) <= allowed)
+    status = jnp.maximum(state.status, status_of(is_balanced))
     is_near = strict_max(jnp.abs(state.x)) <= DOUBLE.headroom * problem.size
     x, multipliers = select(~state.is_open | is_near, state[:2], start[:2])
     return Iterate(x, multipliers, status, state.steps)
@@ -51,15 +50,12 @@ class _Whitened:
             )
             stack = Stack((*stack.blocks, self.springs))
         if curvature is not None:
-            own = (
-                curvature.diagonal
-                if isinstance(curvature, UpdatedDiagonal)
-                else curvature.apply(jnp.ones_like(x0))
-            )
+            ones = jnp.ones_like(x0)
+            has_factors = isinstance(curvature, UpdatedDiagonal)
+            own = curvature.diagonal if has_factors else curvature.apply(ones)
             self.is_exact = jnp.all(own > 0)
-            self.metric = Weights(
-                jnp.sqrt(jnp.where(own > 0, own, least_curvature(own)))
-            )
+            own = jnp.where(own > 0, own, least_curvature(own))
+            self.metric = Weights(jnp.sqrt(own))
         setting = Setting(x0, self.metric, 0 * x0[0], 0 * x0[0])
         self.folded = Rewritten.of(stack).after([fold_metric], setting)
         if problem.slope is not None:
@@ -87,8 +83,6 @@ def separated_steps(task: Task, start: Iterate, max_steps: int) -> Iterate:
         max_steps,
     )
     state = Iterate(*whitened.backward(*state[:2]), *state[2:])
-    return (
-        state
-        if problem.curvature is None
-        else _checked(task, state, start, whitened.is_exact)
-    )
+    if problem.curvature is None:
+        return state
+    return _checked(task, state, start, whitened.is_exact)

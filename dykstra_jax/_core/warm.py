@@ -67,6 +67,5 @@ def face_steps(
         task.plan.grouping,
     )
     x, multipliers = select(end.is_settled, (end.x, end.multipliers), start[:2])
-    return Iterate(
-        x, multipliers, start.status, start.steps + end.steps
-    ), end.is_settled
+    steps = start.steps + end.steps
+    return Iterate(x, multipliers, start.status, steps), end.is_settled

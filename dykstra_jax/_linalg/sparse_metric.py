@@ -115,11 +115,8 @@ class SparseMetric(AbstractMetric):
             def exactly() -> Vector:
                 return nan_unless(*_solved(constant(self.matrix), rhs))
 
-            return when(
-                jnp.any(rhs != 0) & self.is_definite,
-                exactly,
-                rhs / constant(self.stiffness),
-            )
+            is_due = jnp.any(rhs != 0) & self.is_definite
+            return when(is_due, exactly, rhs / constant(self.stiffness))
 
         return symmetric_solve(self.force, vary_together(force, self), solve)
 

@@ -16,13 +16,7 @@ from .._constants.thresholds import LONGEST_TILED, MAX_HELD
 from .._runtime.arrays import Vector
 from .._runtime.sharding import vary_together
 from .indexing import Indices, on_device, take
-from .operators import (
-    AbstractOperator,
-    Composed,
-    Diagonal,
-    Identity,
-    LinearPart,
-)
+from .operators import AbstractOperator, Composed, Diagonal, Identity, LinearPart
 from .pattern import Pattern
 
 
@@ -50,7 +44,7 @@ def _colours(pattern: Pattern) -> Indices:
     """Each column takes the first that none of its rows has. A row's are bits."""
     matrix, taken, colours = pattern.incidence().tocsc(), [0] * pattern.shape[0], []
     rows = matrix.indices.tolist()
-    for start, stop in itertools.pairwise(matrix.indptr.tolist()):
+    for start, stop in itertools.pairwise(map(int, matrix.indptr)):
         used = functools.reduce(int.__or__, (taken[i] for i in rows[start:stop]), 0)
         free = ~used & (used + 1)
         for i in rows[start:stop]:

@@ -21,10 +21,8 @@ def _row_times(support: Pattern | None, rows: int, columns: Indices) -> Indices:
 
 def _successors(times: Indices) -> Indices:
     """Each row's like in the next step, if that step has as many rows, or itself."""
-    order, counts = (
-        np.argsort(times, kind="stable"),
-        np.bincount(times + 1, minlength=2),
-    )
+    order = np.argsort(times, kind="stable")
+    counts = np.bincount(times + 1, minlength=2)
     repeats = np.append(counts[1:] == counts[:-1], False)[times + 1] & (times >= 0)
     return order[np.argsort(order) + repeats * counts[times + 1]]
 
@@ -50,22 +48,17 @@ def on_time(simplified: Simplified, multipliers: Vector) -> Vector:
     if (times := _times(simplified.part.stack)) is None:
         return multipliers
     part, units = constant(simplified.part), simplified.units
-    starts = np.cumsum([0, *map(len, times)])
-    later = np.concatenate(
-        [_successors(t) + i for t, i in zip(times, starts, strict=False)]
-    )
-    shifted = units.forward(take(units.backward(multipliers), later))
-    is_first = [
-        (t == 0) & bool(b.period) for b, t in zip(part.stack.blocks, times, strict=True)
-    ]
-    first = (
-        units.forward(on_device(np.concatenate(is_first)).astype(shifted.dtype)) != 0
-    )
+    later, is_first = [], []
+    for block, own in zip(part.stack.blocks, times, strict=True):
+        later += [_successors(own) + sum(map(len, later))]
+        is_first += [(own == 0) & bool(block.period)]
+    shifted = units.forward(take(units.backward(multipliers), np.concatenate(later)))
+    first = units.forward(on_device(np.concatenate(is_first)).astype(shifted.dtype))
     given = constant(simplified.given)
 
     def miss(own: Vector) -> Vector:
         force = given.adjoint(own) + (0 if part.linear is None else part.linear)
         image = given.apply(part.x0 - part.metric.displacement(force))
-        return plain_norm(jnp.where(first, given.outside(image) + 0, 0))
+        return plain_norm(jnp.where(first != 0, given.outside(image), 0))
 
     return jnp.where(miss(multipliers) < miss(shifted), multipliers, shifted)

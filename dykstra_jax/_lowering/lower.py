@@ -141,11 +141,8 @@ def lower(
             )
             call.lengths.update({(index, j): b.rows for j, b in enumerate(blocks)})
     metric = objective.metric
-    is_whole = (
-        not apart
-        or lowering.hints.has_zero_weights
-        or isinstance(metric, AbstractMetric)
-    )
+    needs_whole = lowering.hints.has_zero_weights or isinstance(metric, AbstractMetric)
+    is_whole = needs_whole or not apart
     groups = [tuple(range(len(call.point)))] if is_whole else linked_leaves(terms)
     # These move a leaf that no set touches.
     if objective.linear is not None or (isinstance(metric, KL) and metric.logits):
@@ -189,10 +186,8 @@ class _Call(NamedTuple):
             return self._box_part(leaves[0], own, space)
         if isinstance(self.objective.metric, KL):
             return self._entropic_part(self.objective.metric, leaves, own, space)
-        x0 = (
-            space.finite(space.flatten([self.point[i] for i in leaves]), "x0")
-            + space.zero
-        )
+        x0 = space.flatten([self.point[i] for i in leaves])
+        x0 = space.finite(x0, "x0") + space.zero
         metric, polar = self._metric_of(leaves, space), None
         if self.lowering.takes_polar and own:
             polar = self.terms[0].set._polar(self._space_of(self.terms[0], space))

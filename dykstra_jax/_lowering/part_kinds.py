@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._atoms.base import Transformed
 from .._atoms.interval import Interval, at_most
-from .._constants.thresholds import SMALL
+from .._constants import thresholds
 from .._linalg.metric import AbstractMetric, Euclidean, Weights
 from .._linalg.operators import AbstractOperator, Diagonal, Identity
 from .._linalg.structured_metrics import StructuredMetric
@@ -64,11 +64,8 @@ class FlatPart(eqx.Module):
         """The diagonal metric that the core and the derivative fold into the blocks."""
         if self.has_curvature:
             return self.metric.scaling()
-        return (
-            Weights(self.metric.root)
-            if isinstance(self.metric, Weights)
-            else self.metric
-        )
+        metric = self.metric
+        return Weights(metric.root) if isinstance(metric, Weights) else metric
 
     @property
     def curvature(self) -> AbstractOperator | None:
@@ -91,7 +88,7 @@ class FlatPart(eqx.Module):
         """Whether it has dynamics and costs, and is too large for a dense matrix."""
         has_dynamics = any(block.period for block in self.stack.blocks)
         has_costs = not isinstance(self.metric, Euclidean)
-        return has_dynamics and has_costs and self.x0.size > SMALL
+        return has_dynamics and has_costs and self.x0.size > thresholds.SMALL
 
     @property
     def is_tilted(self) -> bool:

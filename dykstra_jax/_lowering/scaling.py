@@ -89,9 +89,9 @@ def with_unit_rows(rewritten: Rewritten, like: Vector) -> tuple[Rewritten, Flag]
     scaled = {i: normalise(block, like) for i, block in enumerate(blocks)}
     scaled = {i: (new, own) for i, (new, own) in scaled.items() if own is not None}
     rows = [
-        (blocks[i].atom, own == 0)
+        (atom, own == 0)
         for i, (_, own) in scaled.items()
-        if blocks[i].is_linear
+        if isinstance(atom := blocks[i].atom, Interval)
     ]
     is_empty = _zero_row_fails(constant(rows)) if rows else any_of([])
     return rewritten.then([rescaled(i, *own) for i, own in scaled.items()]), is_empty

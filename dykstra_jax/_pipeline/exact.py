@@ -63,20 +63,16 @@ def _rounds(choice: _Choice, arguments: tuple) -> tuple[Found, Pull]:
     request, lowering, is_first, is_closed_form = choice
     part, status, tol, warm, steps = arguments
     request = request._replace(tol=tol)
-    if request.needs.has_core and not is_closed_form:
+    takes_core = request.needs.has_core and not is_closed_form
+    if takes_core:
         lowering = lowering._replace(final_rules=())
-    if (
-        part.metric.is_singular is not None
-        and part.stack.is_soft
-        and part.linear is None
-        and request.needs.has_core
-        and not is_closed_form
-    ):
-        # Later rounds put the soft sets' force there, since M⁻¹ may not exist.
-        part = dataclasses.replace(part, linear=jnp.zeros_like(part.x0))
+        may_be_singular = part.metric.is_singular is not None
+        if may_be_singular and part.stack.is_soft and part.linear is None:
+            # Later rounds put the soft sets' force there, since M⁻¹ may not exist.
+            part = dataclasses.replace(part, linear=jnp.zeros_like(part.x0))
     # Only the user's precision tells which bounds cross by mere rounding.
     simplified = simplify(part.absorbing_anew(), lowering, tol)._replace(status=status)
-    if not is_closed_form and request.needs.has_core:
+    if takes_core:
         simplified = _unless_flat(simplified)
     if is_closed_form:
         path = ClosedForm(simplified, request)

@@ -59,9 +59,8 @@ def _as_written(
         if isinstance(member, Preimage):
             member, space = member.set, member._read(space)[0]
         stack = Stack(tuple(member._lowered(space)))
-        return space.unflatten(
-            stack.adjoint(rows) if rows.size else space.origin
-        ), space.forms()
+        force = stack.adjoint(rows) if rows.size else space.origin
+        return space.unflatten(force), space.forms()
     stack, forms = Stack(tuple(member._lowered(space))), member._excess_forms(space)
     parts = [
         own * b.operator.row_norms(own) / written.operator.row_norms(own)
@@ -96,10 +95,8 @@ def _objective(
             metric = fit_weights(space.spread(weights), space)
         metric, x0 = metric or Euclidean(), space.finite(space.flatten(call.x0), "x0")
         return metric, metric.force(x0 - x) - pull, []
-    logits, is_felt = (
-        metric._logits_of(space.flatten(call.x0), space),
-        x > tiny(x) ** 0.5,
-    )
+    logits = metric._logits_of(space.flatten(call.x0), space)
+    is_felt = x > tiny(x) ** 0.5
     force = jnp.where(is_felt, logits - jnp.log(jnp.where(is_felt, x, 1)) - pull, 0)
     # The logarithm has lost the smallest entries' derivatives, so they rest on a bound.
     least, most = jnp.where(is_felt, 0, x), jnp.where(is_live(logits), jnp.inf, 0 * x)
@@ -126,12 +123,9 @@ def explanation_of(call: Call, solved: Solved, solution: Solution) -> Explanatio
         faults += [(f"set {name}", *check) for check in own.checks]
     blocks = [*domain, *(block for stack in stacks for block in stack.blocks)]
     part = FlatPart(x, metric, Stack(tuple(blocks)), space.is_valid, space.zero, False)
-    is_semidefinite, free = lack_of_cost(
-        part.with_some_rows(), has_status(status, Status.INVALID_INPUT)
-    )
-    faults.append(
-        ("argument", "`metric` is not positive semidefinite", is_semidefinite)
-    )
+    is_invalid = has_status(status, Status.INVALID_INPUT)
+    is_semidefinite, free = lack_of_cost(part.with_some_rows(), is_invalid)
+    faults += [("argument", "`metric` is not positive semidefinite", is_semidefinite)]
     part = dataclasses.replace(part, metric=constant(part.frame))
     rows, conflict = _rows(part, solved, force, status)
     sizes = [sum(block.rows for block in domain), *(stack.rows for stack in stacks)]
@@ -162,9 +156,8 @@ def _rows(
     is_sound, stack = has_answer(status), part.stack
     if not stack.blocks:
         return force[:0], force[:0]
-    if any(
-        isinstance(p.part, FlatPart) and p.part.is_polar for p in solved.lowered.parts
-    ):
+    parts = [placed.part for placed in solved.lowered.parts]
+    if any(isinstance(own, FlatPart) and own.is_polar for own in parts):
         return jnp.where(is_sound, force, 0), jnp.zeros_like(force)  # a cone alone
     zeros = jnp.zeros(solved.lowered.rows, force.dtype)
     rows = solved.state(zeros, lambda answer: answer.multipliers)

@@ -52,26 +52,21 @@ def with_derivatives(
     """
     form, frame = normal_form(part, _LOWERING), part.metric
     y, stack = frame.whiten(part.x0), form.scaled.stack
-    own = constant(
-        form.scaled.forward(form.plain.forward(form.units.forward(multipliers)))
-    )
+    own = form.plain.forward(form.units.forward(multipliers))
+    own = constant(form.scaled.forward(own))
     zero = jnp.zeros_like(part.zero)
     optimum = Optimum(y, own, stack.sides_at(stack.apply(y), own, zero), zero)
     grouping = plan_handover(stack, None, y, is_first=True)
     solver = Factorised(part, None, jnp.array(False), is_sound, _LOWERING, grouping)
     _, own = differentiable(Problem(y + frame.restore(force), stack), optimum, solver)
-    return with_value(
-        multipliers, form.units.backward(form.plain.backward(form.scaled.backward(own)))
-    )
+    own = form.plain.backward(form.scaled.backward(own))
+    return with_value(multipliers, form.units.backward(own))
 
 
 def _plain_conflict(simplified: Simplified) -> Vector:
     """That of zero rows that cannot hold, and of bounds that cross."""
-    bystanders, units, stack = (
-        simplified.bystanders,
-        simplified.units,
-        simplified.part.stack,
-    )
+    bystanders, units = simplified.bystanders, simplified.units
+    stack = simplified.part.stack
     is_zero = units.backward(jnp.ones(stack.rows, bystanders.x0.dtype)) == 0
     conflict = jnp.where(is_zero, stack.outside(stack.apply(bystanders.x0)), 0)
     if not bystanders.has_bounds:

@@ -54,11 +54,9 @@ class Call(NamedTuple):
         is_double = any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(self.x0))
         zero = jnp.zeros((), jnp.float64 if is_double else jnp.float32)
         axes = self.labels.leaves if self.labels else ()
+        may_be_zero = self.hints.has_zero_weights is not False
+        may_be_zero |= self.objective.metric is not None
         space = Space(None, vary_together(zero, self), project_on_polar)
-        may_be_zero = (
-            self.objective.metric is not None
-            or self.hints.has_zero_weights is not False
-        )
         space = dataclasses.replace(
             space, takes_zero_costs=may_be_zero and self.method._has_core
         )

@@ -48,13 +48,9 @@ def plan_lowering(needs: Needs, part: FlatPart | None = None) -> Lowering:
         rules.fit_convex,
     )
     # Interior steps pay for every row, bounded or not. A box has them all anyway.
-    is_banded = part and (isinstance(part.metric, BlockMetric) or part.is_long_plan)
-    adds_no_box = (
-        part
-        and is_banded
-        and needs.has_core
-        and not any(b.is_box for b in part.stack.blocks)
-    )
+    adds_no_box = False
+    if part and needs.has_core and not any(b.is_box for b in part.stack.blocks):
+        adds_no_box = isinstance(part.metric, BlockMetric) or part.is_long_plan
     return Lowering(
         takes_polar=True,
         clips=None if needs.takes_closed_forms else 0,

@@ -141,17 +141,12 @@ def core_solver(
         return dense_solver(stack, size, curvature.matrix)
     if is_separable(stack, curvature, size):
         members = (False,) * len(stack.blocks)
-        return _bordered(
-            stack,
-            ChainSolver(
-                members, False, _in_band(curvature), None, is_singular=is_singular
-            ),
-            curvature,
-        )
+        own = _in_band(curvature)
+        chain = ChainSolver(members, False, own, None, is_singular=is_singular)
+        return _bordered(stack, chain, curvature)
     band = _band_solver(stack, _in_band(curvature), like)
-    if not (
-        isinstance(band, TiledSolver) and band.is_exact and band.curvature is curvature
-    ):
+    is_whole = band.is_exact and band.curvature is curvature
+    if not (is_whole and isinstance(band, TiledSolver)):
         band = dataclasses.replace(band, is_singular=is_singular)
     solver = band_or_other(stack, size, band)
     if solver is band and band.curvature is curvature:

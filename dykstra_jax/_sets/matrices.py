@@ -72,10 +72,8 @@ class _AbstractSemidefinite(AbstractBuiltInSet):
         return self._slices(space).form(space)
 
     def _cone(self, space: Space) -> list[Block]:
-        slices, floor = (
-            self._slices(space),
-            space.finite(self.min_eigenvalue, "min_eigenvalue"),
-        )
+        slices = self._slices(space)
+        floor = space.finite(self.min_eigenvalue, "min_eigenvalue")
         if slices.others:
             return slices.blocks(SemidefiniteCone(floor.ravel(), slices.shape[-1]))
         return direct(SemidefiniteCone(floor, slices.shape[-1]), space)

@@ -35,7 +35,7 @@ def at_trace_time(function: Callable[..., Any], *values: Any) -> Any:
         return jax.tree.map(np.asarray, function(*values))
 
 
-def entry_links(equation: Any, k: int, values: Values) -> Links:
+def entry_links(equation: Any, k: int, values: Values) -> tuple[Positions, Positions]:
     return positions_in(equation.outvars[0]), positions_in(equation.invars[k])
 
 

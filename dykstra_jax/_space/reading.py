@@ -94,10 +94,10 @@ def read(
 
 def sources_of(readings: list[Reading]) -> "csr_array | None":
     """Those of all entries, one after another, if they are known."""
-    from scipy.sparse import vstack
+    from scipy.sparse import csr_array, vstack
 
     own = [reading.sources() if reading.leaves else None for reading in readings]
-    return vstack(own, "csr") if own and all(x is not None for x in own) else None
+    return csr_array(vstack(own)) if own and all(x is not None for x in own) else None
 
 
 def _linking(pairs: tuple[Positions, Positions], shape: tuple[int, int]) -> "csr_array":

@@ -241,10 +241,8 @@ class Space:
                     | (matrix.columns.astype(jnp.int32) != on_device(pattern.columns))
                 )
         if isinstance(matrix, SparseMatrix):
-            values, indices = (
-                self.finite(matrix.values, name),
-                (matrix.rows, matrix.columns),
-            )
+            values = self.finite(matrix.values, name)
+            indices = matrix.rows, matrix.columns
             return Sparse(values, *indices, matrix.shape, pattern, is_stale)
         return Dense(self.finite(matrix, name))
 

@@ -10,7 +10,7 @@ from ..._atoms.costs import joined_rows
 from ..._atoms.interval import Interval
 from ..._atoms.repeated import Repeated
 from ..._atoms.thresholded import Simplices
-from ..._constants.thresholds import SMALL
+from ..._constants import thresholds
 from ..._linalg.banded import Banded
 from ..._linalg.operators import AbstractOperator, Composed, Dense, LinearPart, Sparse
 from ..._linalg.pattern import Pattern
@@ -103,7 +103,7 @@ def list_entries(blocks: tuple[Block, ...], setting: Setting) -> Iterator[Rewrit
         and (support := support_of(block.operator))
         and is_sparse_enough(support)
     }
-    if not supports or setting.like.size <= SMALL:
+    if not supports or setting.like.size <= thresholds.SMALL:
         return
     has_band = any(
         b.operator.pattern and not isinstance(b.operator, Disjoint) for b in blocks

@@ -30,11 +30,9 @@ def _load_one(
     if pivots:  # one product with the null space shows the independent rows
         mix = jnp.where(basis.is_active, 0, noise((len(state.x), 1), state.x.dtype))
         image = times(matrix, combined(basis.directions, mix))
-        index, is_found = about_largest(jnp.where(wanted != 0, jnp.abs(image), -1))
     else:
-        index, is_found = about_largest(
-            jnp.where(wanted != 0, 1, -1).astype(state.x.dtype)
-        )
+        image = jnp.ones_like(wanted, state.x.dtype)
+    index, is_found = about_largest(jnp.where(wanted != 0, jnp.abs(image), -1))
     normal = entry(matrix, index)
     held = held_row(polytope, index, normal, entry(wanted, index) > 0)
     parts = basis.split(normal, held.length)

@@ -82,27 +82,21 @@ def _on_face(polytope: Polytope, state: State) -> State:
 
     def placed(state: State) -> tuple[State, Vectors]:
         basis, held = state.basis, state.basis.held
-        onto = combined(
-            basis.directions, jnp.where(basis.is_active, held.bound - values, 0)
-        )
-        own = jnp.where(
-            basis.is_active, -times(basis.directions, geometry.force(onto)), 0
-        )
-        excess = jnp.where(
-            basis.is_active, jnp.maximum(own - held.most, held.least - own), 0
-        )
+        gaps = jnp.where(basis.is_active, held.bound - values, 0)
+        onto = combined(basis.directions, gaps)
+        own = -times(basis.directions, geometry.force(onto))
+        excess = jnp.maximum(own - held.most, held.least - own)
+        own, excess = (jnp.where(basis.is_active, v, 0) for v in (own, excess))
         return state._replace(x=x + onto, basis=basis.with_multipliers(own)), excess
 
     def free_one(carry: tuple[State, Vectors]) -> tuple[State, Vectors]:
         (state, excess), basis = carry, carry[0].basis
         slot, drops = about_largest(excess)
-        is_freed = (
-            positions(len(state.codes)) == entry(basis.held.row_index, slot)[None]
-        )
-        basis = by_lane(
-            drops, basis.changed(slot, basis.dropping(slot, geometry)), basis
-        )
-        codes = jnp.where(is_freed & drops[None], FREE, state.codes)
+        row = entry(basis.held.row_index, slot)
+        is_freed = (positions(len(state.codes)) == row[None]) & drops[None]
+        dropped = basis.changed(slot, basis.dropping(slot, geometry))
+        basis = by_lane(drops, dropped, basis)
+        codes = jnp.where(is_freed, FREE, state.codes)
         return placed(state._replace(basis=basis, codes=codes))
 
     return while_loop(lambda carry: carry[1] > 0, free_one, placed(state), len(x))[0]
@@ -114,9 +108,8 @@ def first_iterate(polytope: Polytope, warm: Vectors | None) -> State:
     if warm is not None:
         wanted, codes = _face_of(warm, polytope, codes)
         if rows.caps is not None:
-            force = combined(rows.matrix, rows.capped(codes)) + (
-                0 if force is None else force
-            )
+            pull = combined(rows.matrix, rows.capped(codes))
+            force = pull if force is None else force + pull
     if force is not None:  # a review takes the rounding of this solve out
         axes = polytope.geometry.axes(x)
         x -= combined(axes, times(axes, force))
