@@ -273,11 +273,11 @@ def explain(x0: Any, constraint: Constraint, **options: Any) -> Explanation:
     The arguments are those of `solve`. The multipliers have derivatives.
 
     Example:
-        >>> sets = dj.Box(0, 1) & dj.Hyperplane([1, 1], 1)
-        >>> dj.explain([0.0, 0.5], sets).multipliers
-        (Array([0., 0.], dtype=float32), Array(-0.25, dtype=float32))
-        >>> dj.explain([0.0, 0.5], sets & dj.Halfspace([1, 0], -1)).conflict[0]
-        Array([-1.,  0.], dtype=float32)
+        >>> below = dj.Polyhedron([[1, 0], [0, 1]], upper=[1, 5])
+        >>> dj.explain([3.0, 3.0], below).multipliers[0]
+        Array([2., 0.], dtype=float32)
+        >>> dj.explain([3.0, 3.0], below & dj.Box(lower=2)).conflict
+        (Array([1., 0.], dtype=float32), Array([-1.,  0.], dtype=float32))
     """
     return explain_call(as_call(x0, constraint, clean_options(**options)))
 

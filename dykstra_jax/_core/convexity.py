@@ -36,7 +36,7 @@ def flat_direction(part: FlatPart, scaled: Stack) -> tuple[Flag, Flag, Vector]:
         for b, face in zip(stack.blocks, stack.faces(z), strict=True)
     ]
 
-    def test(_: None, penalty: Vector) -> tuple[None, tuple[Flag, Flag, Vector]]:
+    def test(_: None, penalty: Vector) -> tuple[None, tuple[Flag, Vector]]:
         held = Stiffness.at(stack, z, faces).times(penalty)
         held = held._replace(diagonal=held.diagonal.at[-like.size :].set(shift))
         solve = solver.factor(held, 1e-4)
@@ -49,8 +49,8 @@ def flat_direction(part: FlatPart, scaled: Stack) -> tuple[Flag, Flag, Vector]:
 
         probe = vary_together(noise(like.shape, like.dtype), like)
         move, is_solved = repeat(3, advance, (probe, jnp.array(True)))
-        return None, (is_solved, plain_norm(move) < 0.5, move)
+        return None, (is_solved & ((penalty == 0) | (plain_norm(move) < 0.5)), move)
 
     penalties = vary_together(jnp.array([0, _PENALTY], like.dtype), like)
-    is_solved, is_curved, moves = scan(test, None, penalties)[1]
-    return is_solved[0], is_solved[1] & is_curved[1], moves[1]
+    (is_semidefinite, is_curved), (_, move) = scan(test, None, penalties)[1]
+    return is_semidefinite, is_curved, move

@@ -197,6 +197,7 @@ class FullMetric(AbstractCoupledMetric, AbstractRounded):
     root: Matrix
     inverse_root: Matrix
     is_definite: Flag
+    firm: Vector  # its `stiffness`, which every branch would otherwise form anew
 
     @staticmethod
     def of(matrix: Matrix, may_be_definite: Flag | bool = True) -> "FullMetric":
@@ -209,10 +210,10 @@ class FullMetric(AbstractCoupledMetric, AbstractRounded):
             jnp.diagonal(root) ** 2 > epsilon(still) * jnp.diagonal(still)
         )
         is_definite &= may_be_definite
-        firm = made_positive(jnp.diagonal(still))
-        stand_in = jnp.diag(firm), jnp.diag(jnp.sqrt(firm))
+        firm = made_positive(jnp.diagonal(matrix))
+        stand_in = jnp.diag(constant(firm)), jnp.diag(jnp.sqrt(constant(firm)))
         roots = moving_roots(*select(is_definite, (matrix, root), stand_in))
-        return FullMetric(matrix, *roots, is_definite)
+        return FullMetric(matrix, *roots, is_definite, firm)
 
     def widened(self) -> "FullMetric":
         return FullMetric.of(widened(self.matrix), self.is_definite)
@@ -255,6 +256,10 @@ class FullMetric(AbstractCoupledMetric, AbstractRounded):
     @property
     def diagonal(self) -> Vector:
         return jnp.diagonal(self.matrix)
+
+    @property
+    def stiffness(self) -> Vector:
+        return self.firm
 
     @property
     def coupled(self) -> Mask:

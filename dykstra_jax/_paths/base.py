@@ -97,6 +97,7 @@ class AbstractPath(abc.ABC):
     def __init__(self, simplified: Simplified, request: Request):
         self.simplified, self.request = simplified, request
         self.bystanders, self.metric = simplified.bystanders, simplified.part.metric
+        self.linear = simplified.part.linear
 
     @abc.abstractmethod
     def find(self, attempt: Attempt) -> Found:

@@ -32,9 +32,13 @@ class Newton(AbstractIteration):
         part = simplified.part
         super().__init__(simplified, request, simplified.scaled, part.frame)
         self.curvature = part.curvature
+        is_singular = part.metric.is_singular
         self.plan = plan_core(
-            self.stack, self.curvature, part.x0, is_first, part.metric.is_singular
+            self.stack, self.curvature, part.x0, is_first, is_singular
         )
+        if is_singular is not None and self.stack.is_soft and self.linear is None:
+            # Later rounds put the soft sets' force there, since M⁻¹ may not exist.
+            self.linear = jnp.zeros_like(part.x0)
 
     def _start(self, problem: Problem, warm: Vector) -> tuple[Vector, Vector]:
         """Where a warm start leads. Newton's steps ask only that it be moderate."""

@@ -1,6 +1,5 @@
 """Rounds in float64 for whatever a fast attempt cannot prove, and the derivative."""
 
-import dataclasses
 import functools
 from functools import partial
 from typing import NamedTuple
@@ -66,10 +65,6 @@ def _rounds(choice: _Choice, arguments: tuple) -> tuple[Found, Pull]:
     takes_core = request.needs.has_core and not is_closed_form
     if takes_core:
         lowering = lowering._replace(final_rules=())
-        may_be_singular = part.metric.is_singular is not None
-        if may_be_singular and part.stack.is_soft and part.linear is None:
-            # Later rounds put the soft sets' force there, since M⁻¹ may not exist.
-            part = dataclasses.replace(part, linear=jnp.zeros_like(part.x0))
     # Only the user's precision tells which bounds cross by mere rounding.
     simplified = simplify(part.absorbing_anew(), lowering, tol)._replace(status=status)
     if takes_core:

@@ -60,7 +60,7 @@ def _given(
     path: AbstractPath, pull: Pull, growth: Scalar, known: Vector | None
 ) -> _Round:
     """The round that starts from the user's point, pulled in to the reach."""
-    start, linear = path.bystanders.pulled(pull.reach, 0), path.simplified.part.linear
+    start, linear = path.bystanders.pulled(pull.reach, 0), path.linear
     known = start if known is None else known
     return _Round(start, pull, growth, known, jnp.array(False), constant(linear))
 
