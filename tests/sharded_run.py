@@ -66,6 +66,16 @@ def structured(x, A, total):
     return x + plan[1][:6, 0]
 
 
+def explained(x, A, total):
+    """A warm plan with a sparse function and a cost of zero, and an empty set."""
+    rates = dj.Preimage(lambda plan: jnp.diff(plan[1], axis=0), dj.Box(-total, total))
+    sets = dj.LinearDynamics(A[:2, :2] / 3, A[:2, 2:3], 9 * x[:2]) & rates
+    rest, costs = (jnp.zeros((24, 2)), jnp.zeros((24, 1))), (jnp.arange(2) * total, 1)
+    plan = dj.explain(rest, sets, weights=costs, init=jnp.full(71, total))
+    rows = dj.explain(x, dj.Box(0, total) & dj.Hyperplane(1, 2))
+    return plan.multipliers[0][:3].ravel() + rows.multipliers[0] + rows.conflict[0]
+
+
 def entropic(x, A, total):
     project = partial(dj.project, metric=dj.KL(logits=True))
     caps = dj.Preimage(lambda x: x.sum(0), dj.Box(upper=0.6 + total))

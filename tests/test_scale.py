@@ -1,6 +1,7 @@
 """Large problems stay sparse or matrix-free, and programs do not grow with the data."""
 
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -66,13 +67,17 @@ def test_a_sparse_matrix_stays_sparse(rng):
 
 
 @pytest.mark.slow
-def test_preimage_stays_matrix_free(rng):
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_preimage_stays_matrix_free(is_hidden, rng):
+    def slopes(x):  # a loop hides the pattern
+        return jax.lax.map(jnp.diff, x[None])[0] if is_hidden else jnp.diff(x)
+
     x0 = rng.normal(size=3000) + np.minimum(np.arange(3000), 1500) / 10
     scales = 10 ** rng.uniform(-6, 6, 2999)
-    increasing = dj.Preimage(lambda x: scales * jnp.diff(x), dj.NonNegative())
-    with pytest.warns(RuntimeWarning, match="`Preimage`.*sparse matrix") as heard:
+    increasing = dj.Preimage(lambda x: scales * slopes(x), dj.NonNegative())
+    with warnings.catch_warnings(record=True, action="always") as heard:
         run, memory = value_and_gradient(increasing.project, x0)
-    assert len(heard) == 1
+    assert ["sparse matrix" in str(own.message) for own in heard] == [True] * is_hidden
     assert memory < 200 * x0.nbytes
     close(run(x0), 2 * [scipy.optimize.isotonic_regression(x0).x], 1e-6)
 

@@ -188,6 +188,16 @@ def test_what_has_no_cost_is_named(x0, sets, options, entries):
         dj.project(x0, sets, **options)
 
 
+@pytest.mark.parametrize("n", [3, pytest.param(100, marks=pytest.mark.slow)])
+def test_a_traced_zero_beside_a_closed_form_gets_advice_that_helps(n):
+    x0, weights = np.linspace(0, 1 / n, n), np.arange(n, dtype=float)
+    report = jax.jit(lambda w: dj.explain(x0, dj.Simplex(), weights=w))(weights)
+    assert "LowRank(weights" in str(report)
+    metric = dj.LowRank(weights, jnp.zeros((n, 1)))
+    x = jax.jit(lambda own: dj.project(x0, dj.Simplex(), metric=own))(metric)
+    close(x, np.r_[0.5, x0[1:]])
+
+
 def test_other_methods_refuse_a_weight_of_zero():
     with pytest.raises(ValueError, match="Only the default `method`"):
         dj.solve([1.0, 2.0], dj.Simplex(), weights=[0, 1], method=dj.Cyclic())

@@ -34,6 +34,7 @@ def run_all(*argument_lists):
         ["cyclic", "shard_map"],
         ["filtered", "explicit", "shard_map"],
         ["structured", "shard_map"],
+        ["explained", "explicit", "shard_map"],
         ["entropic", "explicit", "shard_map"],
         ["factorisations"],
         ["parameters", "Auto"],

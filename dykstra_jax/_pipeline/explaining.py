@@ -40,6 +40,11 @@ from .._space.space import Space
 from .reasons import conflict_of, lack_of_cost, with_derivatives
 from .whole import Call, Solved
 
+_NEEDS_CORE = (
+    "a cost is zero, which needs the default `method`, and no lone `Cone`. If `weights`"
+    " are traced, pass `metric=dj.LowRank(weights, jnp.zeros((n, 1)))` for n entries"
+)
+
 
 def _name(member: AbstractSet) -> str:
     if not isinstance(member, Preimage | Soft):
@@ -126,6 +131,9 @@ def explanation_of(call: Call, solved: Solved, solution: Solution) -> Explanatio
     is_invalid = has_status(status, Status.INVALID_INPUT)
     is_semidefinite, free = lack_of_cost(part.with_some_rows(), is_invalid)
     faults += [("argument", "`metric` is not positive semidefinite", is_semidefinite)]
+    if (is_singular := metric.is_singular) is not None:
+        is_valid = jnp.stack([holds for *_, holds in faults]).all() & ~free.any()
+        faults += [("argument", _NEEDS_CORE, ~(is_singular & is_valid))]
     part = dataclasses.replace(part, metric=constant(part.frame))
     rows, conflict = _rows(part, solved, force, status)
     sizes = [sum(block.rows for block in domain), *(stack.rows for stack in stacks)]
