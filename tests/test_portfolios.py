@@ -120,7 +120,7 @@ def test_each_example_gets_its_own_verdict(dtype, atol, rng):
     diagonal, factors, linear, held = (
         np.stack([own] * 5).astype(dtype) for own in book
     )
-    diagonal[2, 7], factors[3, 0, 0] = 0, np.nan
+    diagonal[2, 7], factors[3, 0, 0] = -1e-6, np.nan
     caps = np.array([0.05] * 4 + [0.009], dtype)
 
     @jax.jit
@@ -206,8 +206,8 @@ def test_labels_and_mistakes():
         dj.project(pd.Series(0.0, names), dj.Simplex(), metric=metric),
         [2 / 7, 2 / 7, 3 / 7],
     )
-    with pytest.raises(ValueError, match="`diagonal` must be positive"):
-        dj.LowRank([1.0, 0.0], np.ones((2, 1)))
+    with pytest.raises(ValueError, match="`diagonal` must be finite and not negative"):
+        dj.LowRank([1.0, -1.0], np.ones((2, 1)))
     with pytest.raises(
         ValueError, match="`factors` must have one row for each of the 2"
     ):

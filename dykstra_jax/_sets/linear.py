@@ -132,7 +132,7 @@ class Halfspace(_AbstractRow):
 
     def _lower(self, space: Space) -> list[Block]:
         bound = at_most(self.b[None])
-        space.check(self.b > -jnp.inf, "`b` is NaN or -inf")
+        space.check(self.b.astype(space.dtype) > -jnp.inf, "`b` is NaN or -inf")
         return [Block(self._row(space), space.interval(bound.lower, bound.upper))]
 
 
