@@ -1,7 +1,7 @@
 """Large problems stay sparse or matrix-free, and programs do not grow with the data."""
 
+import contextlib
 import sys
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -75,9 +75,10 @@ def test_preimage_stays_matrix_free(is_hidden, rng):
     x0 = rng.normal(size=3000) + np.minimum(np.arange(3000), 1500) / 10
     scales = 10 ** rng.uniform(-6, 6, 2999)
     increasing = dj.Preimage(lambda x: scales * slopes(x), dj.NonNegative())
-    with warnings.catch_warnings(record=True, action="always") as heard:
+    warns = pytest.warns(RuntimeWarning, match="`Preimage`.*sparse matrix")
+    with warns if is_hidden else contextlib.nullcontext([]) as heard:
         run, memory = value_and_gradient(increasing.project, x0)
-    assert ["sparse matrix" in str(own.message) for own in heard] == [True] * is_hidden
+    assert len(heard) == is_hidden  # any other warning is an error
     assert memory < 200 * x0.nbytes
     close(run(x0), 2 * [scipy.optimize.isotonic_regression(x0).x], 1e-6)
 
