@@ -13,7 +13,7 @@ import statistics
 
 import jax
 import numpy as np
-import scipy.linalg
+from programs import quadrotor_dynamics
 from timing import timed
 
 import dykstra_jax as dj
@@ -21,9 +21,7 @@ import dykstra_jax as dj
 
 def quadrotor(rng):
     """Planar and near hover, with a limit on the rate and a terminal point."""
-    flow = np.zeros((8, 8))
-    flow[:3, 3:6], flow[3, 2], flow[4, 6:], flow[5, 6:] = np.eye(3), -9.81, 1, (10, -10)
-    step = scipy.linalg.expm(flow / 10)
+    A, B = quadrotor_dynamics()
     sets = [
         dj.Box((-5, -2), (5, 2)),
         dj.Preimage(lambda plan: plan[1][1:] - plan[1][:-1], dj.Box(-0.5, 0.5)),
@@ -32,7 +30,7 @@ def quadrotor(rng):
     rest, weights = (np.zeros((30, 6)), np.zeros((30, 2))), ([10, 10, 1, 1, 1, 1], 0.1)
 
     def solve(start):
-        dynamics = dj.LinearDynamics(step[:6, :6], step[:6, 6:], start)
+        dynamics = dj.LinearDynamics(A, B, start)
         return dj.solve(rest, [dynamics, *sets], weights=weights)
 
     return solve, rng.uniform(-0.3, 0.3, (8, 6))

@@ -11,16 +11,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sparse
+from programs import quadrotor_dynamics
 from timing import describe_device, median_seconds
 
 import dykstra_jax as dj
 
-RATES = np.zeros((8, 8))
-RATES[[0, 1, 2, 3], [3, 4, 5, 2]] = 1, 1, 1, -9.81
-RATES[4:6, 6:] = [[1, 1], [10, -10]]
-A, B = np.split(scipy.linalg.expm(RATES / 10)[:6], [6], axis=1)
+A, B = quadrotor_dynamics()
 LIMITS = np.array([5, 5, 0.35, 2, 2, 3]), np.array([2.0, 2.0])
 COSTS = np.array([10, 10, 0.1, 0.1, 0.1, 0.1]), np.array([0.1, 0.1])
 SPELLINGS = {

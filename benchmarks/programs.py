@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sparse
 import scipy.sparse.linalg
 import scipy.stats
@@ -110,6 +111,14 @@ def _plans(steps: int, A, B, starts, others=(), metric=None) -> dj.Solution:
         return dj.solve(zeros, [dj.LinearDynamics(A, B, start), *others], metric=metric)
 
     return jax.vmap(plan)(starts)
+
+
+def quadrotor_dynamics() -> list[np.ndarray]:
+    """A and B of a planar one near hover, for steps of 0.1 s."""
+    rates = np.zeros((8, 8))
+    rates[[0, 1, 2, 3], [3, 4, 5, 2]] = 1, 1, 1, -9.81
+    rates[4:6, 6:] = [[1, 1], [10, -10]]
+    return np.split(scipy.linalg.expm(rates / 10)[:6], [6], axis=1)
 
 
 def horizon(steps: int = 200, seed: int = 0) -> Program:
