@@ -33,6 +33,7 @@ from ._sets.matrices import (
     Symmetric,
     Toeplitz,
 )
+from ._sets.nonlinear import Nonlinear
 from ._sets.norms import Ball, L1Ball, SecondOrderCone
 from ._sets.shapes import Monotone, NConvex
 from ._sets.soft import Soft
@@ -68,6 +69,7 @@ __all__ = [
     "Monotone",
     "NConvex",
     "NonNegative",
+    "Nonlinear",
     "Paired",
     "Polyhedron",
     "Preimage",

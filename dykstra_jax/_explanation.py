@@ -55,11 +55,12 @@ class Explanation(eqx.Module):
     Attributes:
         solution: What `solve` returns.
         multipliers: The λᵢ of M (x − x0) + linear + Σ Lᵢᵀ λᵢ = 0, which are positive on
-            an upper bound. A set with rows has one for each row, a `Preimage` is shaped
-            like its function's value, and any other set like the point.
+            an upper bound. A set with rows has one for each row, a `Preimage` or a
+            `Nonlinear` is shaped like its function's value, and any other set like the point.
         violations: The distance by which the result lies outside each set, soft or not.
         conflict: For `INFEASIBLE`, multipliers that prove it, and otherwise zeros. The
-            largest is ±1, and rows that take no part have zero.
+            largest is ±1, and rows that take no part have zero. For
+            `LOCALLY_INFEASIBLE`, those whose forces cancel where the search ended.
     """
 
     solution: Solution
@@ -106,7 +107,7 @@ class Explanation(eqx.Module):
             return "\n".join(
                 lines + (causes or [self._lack_of_cost() or status.message])
             )
-        is_empty = status == Status.INFEASIBLE
+        is_empty = status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE)
         forces = self.conflict if is_empty else self.multipliers
         width = max(map(len, ["set", *self._names]))
         lines.append(

@@ -24,8 +24,7 @@ from ._solve import (
     explain_call,
     project_call,
     solve_call,
-    with_linear,
-    with_metric,
+    with_terms,
 )
 from ._space.arguments import Spelling, lists_in, spelling_field
 
@@ -117,6 +116,7 @@ class Projection(eqx.Module):
         metric: Any = None,
         linear: Any = None,
         init: Array | None = None,
+        guess: Any = None,
         key: Any = None,
     ) -> Point:
         """Projects one point.
@@ -127,9 +127,10 @@ class Projection(eqx.Module):
             metric: This example's metric, in place of any that the layer holds.
             linear: Likewise, its linear term.
             init: Likewise, its warm start: the `state` that `solve` gave.
+            guess: Likewise, where the search in a `Nonlinear` set starts.
             key: Ignored. It lets the layer stand in `eqx.nn.Sequential`.
         """
-        call = self._call(x0, extra, metric, linear, init)
+        call = self._call(x0, extra, metric, linear, init, guess)
         return project_call(call, self.on_failure)
 
     def solve(self, x0: Any, extra: Constraint | None = None, **own: Any) -> Solution:
@@ -149,11 +150,12 @@ class Projection(eqx.Module):
         metric: Any = None,
         linear: Any = None,
         init: Any = None,
+        guess: Any = None,
     ) -> Call:
         constraint = self.constraint if extra is None else self.constraint & extra
         options = self._options.thaw() | {"lists": lists_in(self._labels)}
         options |= {} if init is None else {"init": as_array(init, "init")}
-        options = with_linear(with_metric(options, metric), linear)
+        options = with_terms(options, metric, linear, guess)
         return _on_device(as_call(x0, constraint, options))
 
 

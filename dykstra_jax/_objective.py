@@ -45,13 +45,14 @@ def as_metric(value: Any) -> GivenMetric:
 
 
 class GivenObjective(AbstractMatched):
-    """The `weights`, `metric` and `linear` of one call."""
+    """The `weights`, `metric`, `linear` and `guess` of one call."""
 
     weights: PyTree[Array] | None
     metric: GivenMetric | None
     linear: PyTree[Array] | None
+    guess: PyTree[Array] | None
     _labels: Spelling = spelling_field()
-    _pytrees: ClassVar = ("weights", "linear")
+    _pytrees: ClassVar = ("weights", "linear", "guess")
 
     def _wants(self, space: Space) -> dict[str, Fit]:
         return super()._wants(space) | {"metric": space.square()}
@@ -68,8 +69,8 @@ class GivenObjective(AbstractMatched):
             return True
         return None if any(own is None for own in known) else False
 
-    def fitted(self, space: Space, has_core: bool) -> tuple[Any, Any, Any]:
-        """A list by leaf, the metric, and another such list. Each may be `None`."""
+    def fitted(self, space: Space, has_core: bool) -> tuple[Any, Any, Any, Any]:
+        """A list by leaf, the metric, and two more such lists. Each may be `None`."""
         own, metric = self._matched(space), self.metric
         if isinstance(metric, SparseEntries) and not has_core:  # they need its root
             require_room(metric.shape, "This `method` needs the `metric` dense")
@@ -79,4 +80,4 @@ class GivenObjective(AbstractMatched):
             metric = metric._matched(space)._fit(space)
         elif isinstance(matrix := own.metric, jax.Array):
             metric = fit_matrix(matrix, space)
-        return own.weights, metric, own.linear
+        return own.weights, metric, own.linear, own.guess

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 class Status(enum.IntEnum):
     """How a solve ended: `CONVERGED`, `MAX_STEPS`, `INFEASIBLE` or `INVALID_INPUT`.
 
+    With a `Nonlinear` set, it can also end in `LOCALLY_INFEASIBLE`.
+
     Example:
         >>> solution = dj.solve([0.0, 0.0], dj.Box(0, 1) & dj.Hyperplane([1, 1], 3))
         >>> dj.Status(int(solution.status)).name
@@ -21,6 +23,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     INFEASIBLE = 2
     INVALID_INPUT = 3
+    LOCALLY_INFEASIBLE = 4
 
     @property
     def message(self) -> str:
@@ -46,9 +49,14 @@ _MESSAGES = {
         "lower bound above its upper bound, a negative radius, total, penalty or "
         "weight, a `tol` that is not positive, a metric that is indefinite or lets the "
         "point move at no cost, a grid that does not increase, or a Preimage function "
-        "that is not affine. "
+        "that is not affine. A Nonlinear function must be finite at `guess`, or `x0`. "
         "Under `KL`, look for a negative entry without `logits=True`, a logit of +inf "
         "or NaN, or a result that overflows since no set holds it down."
+    ),
+    Status.LOCALLY_INFEASIBLE: (
+        "The search ended outside the sets, where no small move brings it closer. A "
+        "feasible point may lie elsewhere: try another `guess`. Otherwise relax one of "
+        "the constraints that conflict, or make it `Soft`."
     ),
 }
 

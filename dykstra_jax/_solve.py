@@ -32,6 +32,7 @@ from ._runtime.arrays import concrete
 from ._sets.base import AbstractBuiltInSet, Constraint, Point, members
 from ._sets.dynamics import LinearDynamics
 from ._sets.linear import Box
+from ._sets.nonlinear import Nonlinear
 from ._solution import History, Solution, Status
 from ._space.arguments import Spelling, lists_among, pieces_as_given, with_even_lists
 from ._space.matching import Labels
@@ -64,6 +65,7 @@ def clean_options(
     init: Any = None,
     metric: Any = None,
     linear: Any = None,
+    guess: Any = None,
 ) -> dict[str, Any]:
     """The keyword arguments of `solve`, checked and converted."""
     labels = Labels.of(weights)
@@ -77,7 +79,7 @@ def clean_options(
         "init": None if init is None else as_array(init, "init"),
     }
     options = _with_lists(options, "weights", weights)
-    return with_linear(with_metric(options, metric), linear)
+    return with_terms(options, metric, linear, guess)
 
 
 def _with_lists(options: dict[str, Any], name: str, given: Any) -> dict[str, Any]:
@@ -86,15 +88,15 @@ def _with_lists(options: dict[str, Any], name: str, given: Any) -> dict[str, Any
     return options | {"lists": others | lists}
 
 
-def with_linear(options: dict[str, Any], linear: Any) -> dict[str, Any]:
-    if linear is None:
-        return options
-    checked = require_finite(as_tree(linear, "linear"), "linear")
-    options = options | {"linear": checked, "linear_labels": Labels.of(linear)}
-    return _with_lists(options, "linear", linear)
-
-
-def with_metric(options: dict[str, Any], metric: Any) -> dict[str, Any]:
+def with_terms(
+    options: dict[str, Any], metric: Any, linear: Any, guess: Any
+) -> dict[str, Any]:
+    """With those that are given in place of any that it holds."""
+    for name, given in (("linear", linear), ("guess", guess)):
+        if given is not None:
+            checked = require_finite(as_tree(given, name), name)
+            options = options | {name: checked, f"{name}_labels": Labels.of(given)}
+            options = _with_lists(options, name, given)
     if metric is None:
         return options
     if options["weights"] is not None:
@@ -111,18 +113,24 @@ def _objective(options: dict[str, Any]) -> GivenObjective:
         "weights": "weight_labels",
         "metric": "metric_labels",
         "linear": "linear_labels",
+        "guess": "guess_labels",
     }
     labels = [(name, options[key]) for name, key in keys.items() if options.get(key)]
-    weights, metric, linear = map(options.get, keys)
-    return GivenObjective(
-        weights, metric, linear, Spelling.of(labels, options["lists"])
-    )
+    weights, metric, linear, guess = map(options.get, keys)
+    spelling = Spelling.of(labels, options["lists"])
+    return GivenObjective(weights, metric, linear, guess, spelling)
 
 
 def as_call(x0: Any, constraint: Constraint, options: dict[str, Any]) -> Call:
     point, sets, method = _as_point(x0), members(constraint), options["method"]
     nodes = jax.tree.leaves(sets, lambda node: isinstance(node, LinearDynamics))
     has_band = any(isinstance(node, LinearDynamics) for node in nodes)
+    nodes = jax.tree.leaves(sets, lambda node: isinstance(node, Nonlinear))
+    if not method._has_core and any(isinstance(node, Nonlinear) for node in nodes):
+        raise ValueError(
+            f"`{type(method).__name__}` projects onto each set in turn, which a "
+            "`Nonlinear` set does not offer. Use `solve` with the default `method`."
+        )
     sets = with_patterns(sets, not method._keeps_sets_apart, has_band)
     objective = _objective(options)
     if len(jax.tree.leaves(point)) > 1:
@@ -190,6 +198,7 @@ def solve(
     tol: Any = None,
     max_steps: int | None = None,
     init: Array | None = None,
+    guess: Any = None,
 ) -> Solution:
     """Finds the point of `constraint` that is nearest to `x0`, with a report.
 
@@ -217,6 +226,8 @@ def solve(
         max_steps: A Python integer. The default depends on the method.
         init: The `state` of an earlier solution for sets of the same shapes. It changes
             the cost, never the answer. A plan's needs no shift along the horizon.
+        guess: Shaped like `x0`, or broadcast to it. The search for a point of a
+            `Nonlinear` set starts there, in place of `x0`. Other sets need none.
 
     Returns:
         The result and its report. After a failure, `value` is the last iterate.
@@ -226,7 +237,9 @@ def solve(
         >>> solution.value, solution.converged
         (Array([1., 0.], dtype=float32), Array(True, dtype=bool))
     """
-    options = clean_options(method, weights, tol, max_steps, init, metric, linear)
+    options = clean_options(
+        method, weights, tol, max_steps, init, metric, linear, guess
+    )
     return solve_call(as_call(x0, constraint, options))
 
 
@@ -241,6 +254,7 @@ def project(
     tol: Any = None,
     max_steps: int | None = None,
     init: Array | None = None,
+    guess: Any = None,
     on_failure: OnFailure = "nan",
 ) -> Point:
     """The point of `constraint` that is nearest to `x0`, in the form of `x0`.
@@ -260,7 +274,9 @@ def project(
                [-0.5,  0.5]], dtype=float32)
     """
     check_on_failure(on_failure)
-    options = clean_options(method, weights, tol, max_steps, init, metric, linear)
+    options = clean_options(
+        method, weights, tol, max_steps, init, metric, linear, guess
+    )
     return project_call(as_call(x0, constraint, options), on_failure)
 
 

@@ -27,7 +27,9 @@ LINEAR_SETS = ["Polyhedron", "NConvex", "Soft", "Soft, squared"]
 MAPPED_SETS = ["NConvex with axis", "Correlation of a stack", "Preimage"]
 CONES = ["Cone", "CutCone"]
 CLOSED_FORMS = [
-    n for n in CATALOGUE if n not in MATRIX_SETS + LINEAR_SETS + MAPPED_SETS + CONES
+    n
+    for n in CATALOGUE
+    if n not in [*MATRIX_SETS, *LINEAR_SETS, *MAPPED_SETS, *CONES, "Nonlinear"]
 ]
 
 
@@ -161,6 +163,25 @@ def matrix_free(own, _):
     return dj.project(own[0], smooth & dj.Box(0, 1))
 
 
+def nonlinear_horizon(own, shared):
+    """A pendulum with a limit on its torque. Its rows are a band."""
+
+    def defects(plan, start, gravity):
+        angles, speeds = jnp.vstack([start, plan[:-1, :2]]).T
+        change = jnp.stack([speeds, plan[:, 2] - gravity * jnp.sin(angles)], axis=1)
+        return plan[:, :2] - jnp.stack([angles, speeds], axis=1) - 0.1 * change
+
+    limits = np.array([[np.inf, np.inf, 0.5]])
+    dynamics = dj.Nonlinear(defects, dj.Box(0, 0), own[1], shared[0])
+    return dj.project(own[0], dynamics & dj.Box(-limits, limits))
+
+
+def nonlinear_field(own, _):
+    """Its curvature is known only by its products."""
+    energy = dj.Nonlinear(lambda x: jnp.mean(x**2 + x**4), dj.Box(own[1], own[1]))
+    return dj.project(own[0], energy & dj.Hyperplane(1, 0))
+
+
 def papers(own, shared):
     sets = dj.Polyhedron(shared[0], upper=1) & dj.Box(-1, 1)
     # The methods share one rule for the derivative, which is compiled once.
@@ -250,6 +271,12 @@ PROGRAMS = {
     ),
     "the papers' methods": Batch(papers, 32, points(6), (rng.normal(size=(4, 6)),)),
     "matrix-free": Batch(matrix_free, 32, (Uniform(5000, 0.5), Uniform((), 30, 3))),
+    "a nonlinear horizon": Batch(
+        nonlinear_horizon, 16, (Uniform((30, 3)), Uniform(2)), (np.array(2.0),)
+    ),
+    "a nonlinear field": Batch(
+        nonlinear_field, 16, (Uniform(5000), Uniform((), 1, 0.3))
+    ),
     "equalities, 84 rows, sharded under jit": with_rows(
         equalities, 84, 124, 1024, True, spread="jit"
     ),

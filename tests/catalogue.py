@@ -208,6 +208,14 @@ CATALOGUE = {
         lambda x, M, c: [cp.norm(M @ x + c) <= 1],
         (normal(3, 6), 0.3 * normal(3)),
     ),
+    "Nonlinear": Case(
+        VECTOR,
+        lambda c, r: dj.Nonlinear(
+            lambda x, c: jnp.sum((x - c) ** 4), dj.Box(upper=r), c
+        ),
+        lambda x, c, r: [cp.sum(cp.power(x - c, 4)) <= r],
+        (np.linspace(-0.5, 0.3, 6), 2.0),
+    ),
     "LinearDynamics": Case(
         (3, 3),
         lambda *own: dj.Preimage(

@@ -63,6 +63,12 @@ PROBLEMS = {
     "plan": _plan,
     "portfolio": _portfolio,
     "own functions": _own,
+    "nonlinear": lambda x, top: (
+        x,
+        dj.Nonlinear(lambda x: jnp.sqrt(x**2 + top).sum(), dj.Box(upper=7))
+        & dj.Box(-0.3),
+        {},
+    ),
     "cone": lambda x, top: (
         x,
         dj.Cone(ROWS[:4] * jnp.where(top > 0, top, jnp.inf)),

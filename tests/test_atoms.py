@@ -51,6 +51,7 @@ def test_the_shortcuts_agree_with_the_projection(name, rng):
     @jax.jit
     def pairs(x, rows, parameters):
         stack, (z, move, other) = stack_of(case, x, parameters), rows
+        stack = stack.at(x.ravel())
         value, slope = jax.jvp(lambda z: projected(stack, z), (z,), (move,))
         faces, change = stack.faces(z), projected(stack, other) - value
         held = jnp.concatenate([b.atom.held(f, v) for b, v, f in stack.each(z, faces)])

@@ -38,6 +38,7 @@ STORED = [
     (lambda k: dj.FixedEntries([True, False], k), [np.array([True, False]), 1]),
     (lambda k: dj.Preimage(jax.numpy.sum, dj.Box(k, 2 * k)), [1, 2]),
     (lambda k: dj.FromProjection(jax.numpy.maximum, 1.0 * k), [1]),
+    (lambda k: dj.Nonlinear(jax.numpy.hypot, dj.Box(k, 2 * k), 3.0 * k), [1, 2, 3]),
 ]
 
 

@@ -45,6 +45,7 @@ OWN_SHAPES = {
         np.linalg.pinv(divided_differences(p[0], 2).T) @ force
     ),
     "Preimage": lambda c, force, p: np.linalg.pinv(p[0].T) @ force,
+    "Nonlinear": lambda c, force, p: c[0].dual_value,
     "LinearDynamics": lambda c, force, p: np.r_[force[:, :2].ravel(), force[:, 2]],
 }
 

@@ -9,6 +9,7 @@ from generated import checks
 from generated.kinds import KINDS
 from generated.programs import (
     ENTROPIC,
+    NONLINEAR,
     STRUCTURED,
     Program,
     Result,
@@ -45,6 +46,7 @@ def test_planted_answers_and_derivatives(name):
 
 def test_the_campaign_reaches_every_kind_and_option():
     seeds = *range(STRUCTURED - 200, STRUCTURED + 20), *range(ENTROPIC, ENTROPIC + 9)
+    seeds = *seeds, NONLINEAR
     programs = list(map(random_program, seeds))
     assert {"KL", "logits"} < {program.metric for program in programs}
     terms = [term for program in programs for term in program.terms]

@@ -175,6 +175,13 @@ for name, point, inner, penalty in [
     ("members", VECTOR, lambda: [dj.Ball(), dj.Box(0)], (table(""), table(""))),
 ]:
     case(f"Soft, {name}", dj.Soft, point, _soft(inner), penalty=penalty)
+case(
+    "guess",
+    dj.solve,
+    VECTOR,
+    lambda **own: (dj.Nonlinear(jnp.square, dj.Box(25, 25)), own),
+    guess=table("a"),
+)
 case("metric", dj.solve, VECTOR, objective, metric=definite("aa"))
 case(
     "LowRank",

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 
 from .._constants.precision import max_penalty, precision_of, promise_at
 from .._constants.thresholds import CACHE
+from .._linear_solvers.base import AbstractSolver, Inverse
 from .._methods.base import Iterate, Task, run_loop
 from .._problem.blocks import Stack
 from .._problem.stiffness import Stiffness
@@ -50,7 +51,7 @@ class _Memory(NamedTuple):
     idle: Scalar  # the share of the patience that has been spent since that
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """A full Newton step, and the multipliers that the linear model predicts there."""
 
     line: Line
@@ -59,39 +60,53 @@ class _Step(NamedTuple):
     gap: Vector
     mismatch: Vector  # between that model and the projection
     anchors: Vector
+    normal: Stiffness
+    solve: Inverse
+    is_solved: Flag
 
 
 def newton_step(
-    task: Task, state: Iterate, penalty: Scalar, guess: Vector | None = None
-) -> _Step:
-    """It stays on the face of the `guess`, or else on that of L x + λ/σ."""
+    task: Task,
+    state: Iterate,
+    penalty: Scalar,
+    guess: Vector | None = None,
+    solver: AbstractSolver | None = None,
+    image: Vector | None = None,
+) -> Step:
+    """It stays on the face of the `guess`, or else on that of L x + λ/σ.
+
+    Nonlinear rows bring their own `solver`, and their `image` in place of L x.
+    """
     problem = task.problem
     stack = problem.stack.at_step(penalty)
-    z = stack.apply(state.x) + state.multipliers / penalty
+    z = (stack.apply(state.x) if image is None else image) + state.multipliers / penalty
     faces = stack.faces(z if guess is None else guess)
     normal, excess = Stiffness.at(stack, z, faces), stack.outside_on_faces(faces, z)
     if not stack.hard_part().is_linear:  # the penalty magnifies rounding along a face
         parts = stack.each(excess, stack.split(normal(excess)))
         excess = jnp.concatenate([a if b.atom.is_soft else n for b, a, n in parts])
     gradient = problem.imbalance(state.x, penalty * excess)
-    solve = task.plan.solver.factor(normal.times(penalty), _SOLVE_TOL)
+    solve = (solver or task.plan.solver).factor(normal.times(penalty), _SOLVE_TOL)
     move = solve(-gradient, state.multipliers - penalty * excess)
-    move = jnp.where(jnp.all(jnp.isfinite(move)), move, 0)
+    move = jnp.where(is_solved := jnp.all(jnp.isfinite(move)), move, 0)
     along = stack.apply(move)
     # A new projection's rounding error would be multiplied by the penalty.
     predicted = excess + normal(along)
     actual, anchors = stack.normal_at(z + along)
-    return _Step(
+    return Step(
         Line(z, excess, move, along, gradient, penalty, problem.bent(move)),
         state.x + move,
         penalty * predicted,
         predicted - state.multipliers / penalty,
         actual - predicted,
         anchors,
+        normal,
+        solve,
+        is_solved,
     )
 
 
-def _rounding_in(stack: Stack, step: _Step) -> Scalar:
+def _rounding_in(stack: Stack, step: Step) -> Scalar:
     """The gap that the rounding of the data could open in the rows that have it."""
     sizes = jnp.concatenate([b.operator.term_sizes(step.x) for b in stack.blocks])
     shares = jnp.abs(step.gap) / nonzero_or_one(jnp.sum(jnp.abs(step.gap)))

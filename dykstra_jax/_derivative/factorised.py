@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._atoms.custom import UserProjection
 from .._constants.precision import precision_of
 from .._core.saddle import saddle_penalty, solve_on_face
+from .._linear_solvers.base import AbstractSolver
 from .._lowering.lower import Lowering
 from .._lowering.part_kinds import FlatPart
 from .._lowering.simplify import normal_form
@@ -38,16 +39,19 @@ def _is_symmetric(normal: Stiffness, like: Vector) -> Flag:
     return jnp.abs(inner(a, normal(b)) - inner(b, normal(a))) <= 1e-3 * like.size**0.5
 
 
-def _solve_exactly(
-    lowering: Lowering, moves_rows: bool, arguments: tuple[FlatPart, Optimum, RightSide]
+def tangents_on_face(
+    given: Problem,
+    problem: Problem,
+    solver: AbstractSolver,
+    optimum: Optimum,
+    loads: RightSide,
+    moves_rows: bool,
 ) -> Tangents:
-    """The rows are scaled anew, since even that rounding may be too much."""
-    part, optimum, (shift, forces, pulls) = arguments
-    stack = normal_form(part, lowering).scaled.stack
-    problem = Problem(shift, stack, part.curvature)
+    """`problem` is the `given` one, or its quadratic model if rows are nonlinear."""
+    stack, (shift, forces, pulls) = problem.stack, loads
     penalty, precision = saddle_penalty(stack, shift), precision_of(shift)
     # The penalty would magnify the error in x, so z is set on the boundary's normal.
-    force, anchor = stack.normal_at(stack.apply(optimum.x) + optimum.multipliers)
+    force, anchor = stack.normal_at(given.stack.apply(optimum.x) + optimum.multipliers)
     stack, z = stack.at_step(penalty), anchor + force / penalty
     faces = stack.faces_at(anchor, force / penalty, optimum.margin, optimum.sides)
     if moves_rows:
@@ -55,17 +59,25 @@ def _solve_exactly(
         pulls = jnp.where(is_released, 0, pulls)
     normal = Stiffness.at(stack, z, faces)
     gaps = -(pulls / penalty + (1 - 1 / penalty) * normal(pulls))
-    forces += problem.bent(shift)
-    solver = core_solver(
-        problem.stack, problem.curvature, shift, part.metric.is_singular
-    )
+    forces += given.bent(shift)
     tol = precision.derivative_tol / 10
     end = solve_on_face(problem, normal, solver, forces, gaps, tol)
     size = max_abs(jnp.concatenate([end.x, forces, gaps]))
     is_solved = end.error <= max(tol, precision.promise / 10) * size
-    bent = problem.curvature and problem.bent(end.x)
+    bent = given.curvature and given.bent(end.x)
     tangents = Tangents(end.x, end.multipliers, bent)
     return jax.tree.map(lambda own: nan_unless(own, is_solved), tangents)
+
+
+def _solve_exactly(
+    lowering: Lowering, moves_rows: bool, arguments: tuple[FlatPart, Optimum, RightSide]
+) -> Tangents:
+    """The rows are scaled anew, since even that rounding may be too much."""
+    part, optimum, loads = arguments
+    stack, curvature = normal_form(part, lowering).scaled.stack, part.curvature
+    problem = Problem(loads.shift, stack, curvature)
+    solver = core_solver(stack, curvature, loads.shift, part.metric.is_singular)
+    return tangents_on_face(problem, problem, solver, optimum, loads, moves_rows)
 
 
 class Factorised(AbstractTangentSolver):

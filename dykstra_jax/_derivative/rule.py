@@ -8,7 +8,8 @@ Let D be the Jacobian of P, and E = I − D. The tangents solve
 
     C (dx − dp) + Lᵀ dλ = forces,    D dλ − E L dx = pulls.
 
-The copy p hands a solver the point's tangent itself, whose product with an
+Nonlinear rows have f(x) for L x, their Jacobian for L, and add Σ λ ∇²f dx to the
+forces. The copy p hands a solver the point's tangent itself, whose product with an
 ill-conditioned C would lose digits. The rule returns λ as a differentiable output,
 which makes it right to second order.
 """
@@ -141,7 +142,7 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         u, held, bent = respond(
             RightSide(jnp.zeros_like(shift), forces, -normal(pulls))
         )
-        loose = jnp.where(normal.diagonal == 1, 0, stack.apply(u) - pulls)
+        loose = jnp.where(normal.diagonal == 1, 0, stack.at(optimum.x).apply(u) - pulls)
         return jnp.concatenate(
             [shift + (u if bent is None else bent), u, -(held + loose)]
         )

@@ -7,6 +7,7 @@ Columns that share no row get one colour, and one product shows all of their ent
 import functools
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +17,10 @@ from .._constants.thresholds import LONGEST_TILED, MAX_HELD
 from .._runtime.arrays import Vector
 from .._runtime.sharding import vary_together
 from .indexing import Indices, on_device, take
+from .nonlinear import is_nonlinear
 from .operators import AbstractOperator, Composed, Diagonal, Identity, LinearPart
 from .pattern import Pattern
+from .structured import RepeatedOperator
 
 
 def support_of(operator: AbstractOperator) -> Pattern | None:
@@ -26,6 +29,9 @@ def support_of(operator: AbstractOperator) -> Pattern | None:
         return operator.support
     if isinstance(operator, Identity | Diagonal):
         return Pattern(*2 * [np.arange(operator.shape[0])], shape=operator.shape)
+    if isinstance(operator, RepeatedOperator) and is_nonlinear(operator):
+        own = eqx.filter_eval_shape(operator.map, lambda copy: [support_of(copy)])[0]
+        return own and Pattern.on_top([own] * operator.count)
     if not isinstance(operator, Composed):
         return operator.pattern and Pattern.of(operator.pattern.incidence())
     if (inner := support_of(operator.inner)) is None:

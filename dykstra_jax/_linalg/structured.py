@@ -20,6 +20,7 @@ from .._constants.thresholds import (
 )
 from .._runtime.arrays import Mask, Matrix, Scalar, Vector, norm
 from .blockwise import AbstractBlockwise, Transitions
+from .nonlinear import is_nonlinear
 from .operators import (
     AbstractOperator,
     Composed,
@@ -261,6 +262,6 @@ def densify_if_small(operator: AbstractOperator, like: Array) -> AbstractOperato
     )
     return (
         Dense(operator.dense(like))
-        if has_no_structure and is_small(operator)
+        if has_no_structure and is_small(operator) and not is_nonlinear(operator)
         else operator
     )

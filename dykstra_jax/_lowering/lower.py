@@ -20,6 +20,7 @@ from .._linalg.metric import (
     Euclidean,
     Weights,
 )
+from .._linalg.nonlinear import is_nonlinear
 from .._linalg.operators import AbstractOperator, Dense, Identity
 from .._linalg.structured import densify_if_small, selection
 from .._linalg.table import Table
@@ -37,6 +38,7 @@ from .._runtime.arrays import (
 )
 from .._sets.base import AbstractBuiltInSet, AbstractSet, direct, members
 from .._sets.building import Preimage, pull_back
+from .._sets.nonlinear import Nonlinear
 from .._space.space import Space
 from .part_kinds import BoxPart, EntropicPart, FlatPart, Hints, Part
 from .parts import Term, find_terms, linked_leaves
@@ -74,6 +76,7 @@ class Objective(NamedTuple):
     weights: list[Array] | None = None
     metric: AbstractMetric | KL | None = None
     linear: list[Array] | None = None
+    guess: list[Array] | None = None
 
 
 class Placed(NamedTuple):
@@ -202,9 +205,10 @@ class _Call(NamedTuple):
             pairs = [(_polar_under(metric, polar, x0), [(0, 0)])]
             self.lengths[0, 0] = polar.rows
         stack, segments = self._stacked(pairs, leaves, x0)
-        linear, is_polar = self._linear_of(leaves, space), polar is not None
+        linear, is_polar = self._share_of("linear", leaves, space), polar is not None
+        guess = self._share_of("guess", leaves, space) if stack.is_nonlinear else None
         part = FlatPart(x0, metric, stack, space.is_valid, space.zero, is_polar, linear)
-        part = dataclasses.replace(part, hints=self.lowering.hints)
+        part = dataclasses.replace(part, hints=self.lowering.hints, guess=guess)
         return Placed(part, leaves, segments)
 
     def _stacked(
@@ -214,6 +218,7 @@ class _Call(NamedTuple):
         x0: Vector,
     ) -> tuple[Stack, list[Segment]]:
         """The blocks, and one more that holds any fixed leaves in place."""
+        pairs = sorted(pairs, key=lambda pair: not is_nonlinear(pair[0].operator))
         if held := [leaf for leaf in leaves if leaf in self.fixed]:
             picks = _picking(held, self._runs(leaves))
             values = picks.apply(x0)
@@ -221,10 +226,12 @@ class _Call(NamedTuple):
         stack = Stack(tuple(block for block, _ in pairs if block.rows))
         return stack, [s for _, segments in pairs for s in segments]
 
-    def _linear_of(self, leaves: tuple[int, ...], space: Space) -> Vector | None:
-        if (given := self.objective.linear) is None:
+    def _share_of(
+        self, name: str, leaves: tuple[int, ...], space: Space
+    ) -> Vector | None:
+        if (given := getattr(self.objective, name)) is None:
             return None
-        return space.finite(space.spread([given[i] for i in leaves]), "linear")
+        return space.finite(space.spread([given[i] for i in leaves]), name)
 
     def _entropic_part(
         self, divergence: KL, leaves: tuple[int, ...], own: list[int], space: Space
@@ -234,16 +241,16 @@ class _Call(NamedTuple):
         mass = constant(jnp.sum(safe_exp(logits)))
         pairs = list(self._blocks(own, leaves, space))
         for block, segments in pairs:
-            if not has_rows(block.atom):
+            if is_nonlinear(block.operator) or not has_rows(block.atom):
                 raise _not_linear(self.terms[segments[0][0]].set)
         stack, segments = self._stacked(pairs, leaves, x0)
-        if (linear := self._linear_of(leaves, space)) is not None:
+        if (linear := self._share_of("linear", leaves, space)) is not None:
             logits -= jnp.where(is_live(logits), linear, 0)
         part = EntropicPart(logits, stack, space.is_valid, space.zero, mass)
         return Placed(part, leaves, segments)
 
     def _metric_of(self, leaves: tuple[int, ...], space: Space) -> AbstractMetric:
-        weights, metric, _ = self.objective
+        weights, metric, *_ = self.objective
         if isinstance(metric, AbstractMetric):
             space.checks.extend(self.space.checks)
             return metric
@@ -260,7 +267,7 @@ class _Call(NamedTuple):
             bounds = space.interval(*term.limits[position])
             boxes.append(bounds.map(lambda b: b.reshape(x0.shape) if b.ndim else b))
             segments.append((index, position))
-        weights, _, linear = self.objective
+        weights, _, linear, _ = self.objective
         space = dataclasses.replace(space, takes_zero_costs=False)
         metric = Euclidean() if weights is None else fit_weights(weights[leaf], space)
         slope = None if linear is None else space.finite(linear[leaf], "linear")
@@ -331,7 +338,8 @@ def _picking(chosen: list[int], runs: dict[int, range]) -> AbstractOperator:
 
 
 def _names(constraint: AbstractSet) -> list[str]:
-    if isinstance(inner := getattr(constraint, "set", None), AbstractSet):
+    inner = getattr(constraint, "set", None)
+    if isinstance(inner, AbstractSet) and not isinstance(constraint, Nonlinear):
         return [name for own in members(inner) for name in _names(own)]
     return [type(constraint).__name__]
 

@@ -41,6 +41,7 @@ class FlatPart(eqx.Module):
         absorbed: The point as given and the linear term, if `x0` has taken that in.
         offset: What twice the objective has lost, as `x0` took it in.
         keeps_metric: Whether methods work with M itself, and not in y = R x.
+        guess: Where the search starts, if rows are nonlinear. Those come first.
     """
 
     x0: Vector
@@ -54,6 +55,7 @@ class FlatPart(eqx.Module):
     offset: Scalar | None = None
     hints: Hints = eqx.field(static=True, default=Hints())
     keeps_metric: bool = eqx.field(static=True, default=False)
+    guess: Vector | None = None
 
     @property
     def has_curvature(self) -> bool:

@@ -30,6 +30,24 @@ from .._runtime.arrays import (
 from .rewriting import Rewrite, Rewritten, Setting
 
 
+def copies_in(block: Block) -> int:
+    """The runs of rows that may be scaled apart."""
+    if block.is_rowwise:
+        return block.rows
+    return block.atom.count if isinstance(block.atom, Repeated) else 1
+
+
+def divided(block: Block, sizes: Vector) -> Block:
+    """The same constraint, with each of those runs divided by its size."""
+    atom, factors = block.atom, jnp.repeat(1 / sizes, block.rows // sizes.size)
+    if isinstance(atom, AbstractRowwise):
+        atom = atom.mapped(factors)
+    else:
+        own = sizes if isinstance(atom, Repeated) else sizes[0]
+        atom = atom.transformed(own, jnp.zeros_like(factors))
+    return Block(block.operator.scale_rows(factors), atom)
+
+
 def _normalise_curved(
     block: Block, operator: AbstractOperator, like: Vector
 ) -> tuple[Block, Vector]:

@@ -1,6 +1,7 @@
 """From a solved call to its explanation, set by set."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,12 @@ from jaxtyping import Array, PyTree
 from .._atoms.costs import AbstractCost
 from .._atoms.exponential import is_live
 from .._atoms.interval import Interval
+from .._core.model import is_singular_at, nudged
 from .._explanation import Explanation
 from .._linalg.banded import Differences
 from .._linalg.metric import AbstractMetric, Euclidean, Weights
 from .._linalg.operators import Identity
+from .._lowering.nonlinear import tangent_to
 from .._lowering.part_kinds import FlatPart
 from .._lowering.rewriting import Rewritten
 from .._lowering.scaling import with_unit_rows
@@ -31,8 +34,9 @@ from .._runtime.arrays import (
     tiny,
 )
 from .._runtime.sharding import whole_on_each_device
+from .._runtime.shielding import shielded
 from .._sets.base import AbstractSet, members
-from .._sets.building import Preimage
+from .._sets.building import AbstractPreimage
 from .._sets.soft import Soft
 from .._solution import Solution, Status
 from .._space.forms import Form
@@ -47,7 +51,7 @@ _NEEDS_CORE = (
 
 
 def _name(member: AbstractSet) -> str:
-    if not isinstance(member, Preimage | Soft):
+    if not isinstance(member, AbstractPreimage | Soft):
         return type(member).__name__
     return f"{type(member).__name__}({' & '.join(map(_name, members(member.set)))})"
 
@@ -61,9 +65,11 @@ def _as_written(
         inner = members(member.set)
         return _as_written(inner[0] if len(inner) == 1 else member.set, in_units, rows)
     if not member._has_rows:
-        if isinstance(member, Preimage):
+        if isinstance(member, AbstractPreimage):
             member, space = member.set, member._read(space)[0]
         stack = Stack(tuple(member._lowered(space)))
+        if stack.is_nonlinear:  # nested, so that its rows have no fixed force
+            return rows, Form(rows.shape)
         force = stack.adjoint(rows) if rows.size else space.origin
         return space.unflatten(force), space.forms()
     stack, forms = Stack(tuple(member._lowered(space))), member._excess_forms(space)
@@ -89,11 +95,21 @@ def _violation(stack: Stack, x: Vector) -> Scalar:
     return with_unit_rows(Rewritten.of(hard), x)[0].stack.violation(x)
 
 
+def _tangent(stack: Stack, x: Vector, space: Space, solved: Solved) -> Stack:
+    """Affine rows that have the same multipliers at `x`, with the same derivatives."""
+    boxes = [leaf and leaf.box for leaf in solved.leaves]
+    near = nudged(stack, x, space.spread([b.upper if b else jnp.inf for b in boxes]))
+    space.check(jnp.isfinite(stack.apply(x)), "`f` is not finite at `guess`, or `x0`")
+    space.check(~is_singular_at(stack, near), "`f` has no finite derivatives")
+    is_valid = ~has_status(solved.status, Status.INVALID_INPUT)
+    return tangent_to(*shielded((stack, x, near), is_valid))
+
+
 def _objective(
     call: Call, space: Space, x: Vector
 ) -> tuple[AbstractMetric, Vector, list[Block]]:
     """The metric, the force that the sets bear at `x`, and any bounds that it sets."""
-    weights, metric, linear = call.objective.fitted(space, call.method._has_core)
+    weights, metric, linear, _ = call.objective.fitted(space, call.method._has_core)
     pull = 0 if linear is None else space.finite(space.spread(linear), "linear")
     if not isinstance(metric, KL):
         if weights is not None:
@@ -125,6 +141,8 @@ def explanation_of(call: Call, solved: Solved, solution: Solution) -> Explanatio
     for name, member in zip(names, call.sets, strict=True):
         own = space.unchecked()
         stacks.append(Stack(tuple(b for b in member._lowered(own) if b.rows)))
+        if stacks[-1].is_nonlinear:
+            stacks[-1] = _tangent(stacks[-1], x, own, solved)
         faults += [(f"set {name}", *check) for check in own.checks]
     blocks = [*domain, *(block for stack in stacks for block in stack.blocks)]
     part = FlatPart(x, metric, Stack(tuple(blocks)), space.is_valid, space.zero, False)
@@ -171,4 +189,15 @@ def _rows(
     rows = solved.state(zeros, lambda answer: answer.multipliers)
     rows = jnp.pad(jnp.where(is_sound, constant(rows), 0), (stack.rows - rows.size, 0))
     rows = with_derivatives(part, force, rows, is_sound)
-    return rows, conflict_of(constant(part), has_status(status, Status.INFEASIBLE))
+    conflict = conflict_of(constant(part), has_status(status, Status.INFEASIBLE))
+    if any(isinstance(own, FlatPart) and own.stack.is_nonlinear for own in parts):
+        is_stuck = partial(has_status, status=Status.LOCALLY_INFEASIBLE)
+        local = solved.state(zeros, lambda answer: answer.multipliers, is_stuck)
+        local = stack.with_hard_scaled(local, 1) - stack.with_hard_scaled(local, 0)
+        local /= nonzero_or_one(max_abs(local))
+        local = jnp.where(jnp.abs(local) > 1e-4, local, 0)
+        rows, conflict = (
+            jnp.where(is_sound, rows, 0),
+            jnp.where(is_stuck(status), local, conflict),
+        )
+    return rows, conflict

@@ -19,13 +19,16 @@ import jax.numpy as jnp
 from .._atoms.exponential import is_live, overflows, safe_exp
 from .._atoms.interval import own_rounding
 from .._constants.precision import precision_of, promise_at
+from .._lowering.part_kinds import FlatPart
 from .._lowering.rewriting import Rewritten
+from .._lowering.scaling import with_unit_rows
 from .._lowering.simplify import Simplified
 from .._methods.entropic.task import EntropicEnd
 from .._paths.base import Attempt, Found, Request
 from .._problem.blocks import Stack
 from .._problem.entropic import EntropicProblem
 from .._problem.entropic_verdict import drowning
+from .._problem.scale import Scale
 from .._problem.verdict import Code, has_status, optimality, status_of
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs, strict_max
 from .._runtime.float64 import coarsest_epsilon
@@ -162,6 +165,35 @@ def judge(
         jnp.maximum(size, violation),
         (is_loose | is_far) & ~is_tiny,
     )
+
+
+def judge_nonlinear(
+    part: FlatPart,
+    tangent: Stack,
+    x: Vector,
+    multipliers: Vector,
+    tol: Scalar,
+    scale: Scale,
+) -> tuple[Scalar, Flag]:
+    """The violation of the rows' `tangent` at x, and whether x projects onto that."""
+    units, is_empty = with_unit_rows(Rewritten.of(tangent), x)
+    firmest = jnp.max(jnp.asarray(part.metric.stiffness, x.dtype))
+    own = units.forward(multipliers)
+    violation, residual = _misses(units.stack, x, own, firmest)
+    pull = part.metric.force(x - part.x0) + (0 if part.linear is None else part.linear)
+    noise = (
+        64
+        * precision_of(x).rounding
+        * (max_abs(own) + max_abs(pull) + firmest * max_abs(x))
+    )
+    errors = (
+        jnp.abs(pull + tangent.adjoint(multipliers)) - noise
+    ) / part.frame.stiffness
+    error = jnp.maximum(
+        strict_max(errors), units.stack.length(residual) - noise / firmest
+    )
+    violation = jnp.where(is_empty, jnp.inf, violation)
+    return violation, jnp.maximum(violation, error) <= promise_at(tol) * scale.of(x)
 
 
 def judge_value(answer: Answer) -> Answer:

@@ -20,8 +20,8 @@ from .._paths.polar import project_on_polar
 from .._plan.entropic import ENTROPIC_LOWERING
 from .._plan.path import plan_batches
 from .._plan.rewrites import plan_lowering
-from .._problem.verdict import Code, has_answer, has_status, status_of
-from .._runtime.arrays import Vector, concatenate, constant, split, stacked
+from .._problem.verdict import Code, has_answer, has_status, status_of, worst
+from .._runtime.arrays import Flag, Vector, concatenate, constant, split, stacked
 from .._runtime.sharding import vary_together, whole_on_each_device
 from .._sets.base import AbstractSet
 from .._solution import Solution, Status
@@ -34,6 +34,7 @@ from .entropic_part import solve_entropic
 from .flat_part import solve_flat
 from .judge import judge_value
 from .leaves import Leaf, leaves_of
+from .nonlinear_part import solve_nonlinear
 
 
 class Call(NamedTuple):
@@ -94,6 +95,8 @@ def _solve_part(part: Part, request: Request, state: Vector | None) -> Answer:
     part, state = whole_on_each_device((part, state))
     if isinstance(part, EntropicPart):
         answer = solve_entropic(part, request, state)
+    elif part.stack.is_nonlinear:
+        answer = solve_nonlinear(part, request, state)
     else:
         answer = solve_flat(part, request, state)
     return whole_on_each_device(judge_value(answer))
@@ -140,12 +143,13 @@ class Solved(NamedTuple):
         self,
         otherwise: Vector,
         pick: Callable[[Answer], Vector | None] = lambda a: a.state,
+        counts: Callable[[Code], Flag] = has_answer,
     ) -> Vector:
         """All multipliers, with those that no part has found taken from `otherwise`."""
         found = {}
         for placed, answer in zip(self.lowered.parts, self.answers, strict=True):
             if (own := pick(answer)) is not None:
-                state = jnp.where(has_answer(answer.status), own, 0)
+                state = jnp.where(counts(answer.status), own, 0)
                 lengths = [self.lowered.lengths[s] for s in placed.segments]
                 found.update(zip(placed.segments, split(state, lengths), strict=True))
         if not found:
@@ -189,9 +193,8 @@ def solve_lowered(
 ) -> Solved:
     init = None if call.init is None else constant(call.init).astype(space.dtype)
     floor = status_of(True, invalid=~space.is_valid)
-    # The statuses are numbered from best to worst.
     answers = [
-        a._replace(status=jnp.maximum(a.status, floor))
+        a._replace(status=worst(a.status, floor))
         for a in _solve_parts(lowered, request, init)
     ]
     point = jax.tree.leaves(call.x0)
@@ -200,5 +203,5 @@ def solve_lowered(
         own = leaves_of(answer, [point[i] for i in placed.leaves])
         for i, leaf in zip(placed.leaves, own, strict=True):
             leaves[i] = None if i in call.fixed else leaf
-    status = functools.reduce(jnp.maximum, [answer.status for answer in answers], floor)
+    status = functools.reduce(worst, [answer.status for answer in answers], floor)
     return Solved(leaves, status, lowered, answers)

@@ -38,7 +38,7 @@ from .linear_solvers import (
 )
 
 
-def _tiled_solver(
+def tiled_solver(
     stack: Stack, curvature: AbstractOperator | None, like: Vector
 ) -> TiledSolver:
     """Rows whose band is too wide to hold stay out of it."""
@@ -80,9 +80,9 @@ def _band_solver(
 ) -> AbstractBandSolver:
     """A chain needs a diagonal curvature, but may take the rows' side or eliminate."""
     if curvature is not None and not isinstance(curvature, Diagonal):
-        return _tiled_solver(stack, curvature, like)
+        return tiled_solver(stack, curvature, like)
     if any(band_patterns(stack)):
-        tiled = _tiled_solver(stack, curvature, like)
+        tiled = tiled_solver(stack, curvature, like)
         is_thin = tiled.tiling.width <= 2 * thresholds.NARROW_BLOCK
         if any(tiled.members) and tiled.tiling.is_whole and is_thin:
             return tiled

@@ -12,6 +12,7 @@ from .._atoms.base import AbstractAtom, AbstractRowwise, Face, Margin
 from .._atoms.costs import SoftInterval
 from .._atoms.interval import Interval
 from .._linalg.krylov import LinearMap
+from .._linalg.nonlinear import is_nonlinear, linearised
 from .._linalg.operators import AbstractOperator, Identity
 from .._linalg.structured import Disjoint, is_selection, table_of
 from .._runtime.arrays import Scalar, Vector, concatenate, inner, max_abs, split
@@ -160,6 +161,20 @@ class Stack(eqx.Module):
     @property
     def is_equalities(self) -> bool:
         return all(block.is_equalities for block in self.blocks)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return any(is_nonlinear(block.operator) for block in self.blocks)
+
+    def at(self, x: Vector) -> "Stack":
+        """With Jacobians in place of nonlinear maps."""
+        blocks = [
+            Block(linearised(b.operator.apply, x), b.atom)
+            if is_nonlinear(b.operator)
+            else b
+            for b in self.blocks
+        ]
+        return Stack(tuple(blocks))
 
     def split(self, stacked: Vector) -> list[Vector]:
         return split(stacked, (block.rows for block in self.blocks))
@@ -321,9 +336,16 @@ class Problem(eqx.Module):
 
     def imbalance(self, x: Vector, multipliers: Vector) -> Vector:
         """The gradient of the Lagrangian."""
+        pulls = self.stack.at(x).adjoint(multipliers)
         if self.curvature is None:
-            return x - self.point(multipliers)
-        forces = self.bent(x - self.x0) + self.stack.adjoint(multipliers)
+            forces = x - (self.x0 - pulls)
+        else:
+            forces = self.bent(x - self.x0) + pulls
+        return forces if self.slope is None else forces + self.slope
+
+    def pull(self, x: Vector) -> Vector:
+        """The gradient of the objective."""
+        forces = self.bent(x - self.x0)
         return forces if self.slope is None else forces + self.slope
 
     def point(self, multipliers: Vector) -> Vector:

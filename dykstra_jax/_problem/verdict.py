@@ -116,6 +116,13 @@ def status_of(
     return jnp.where(invalid, int(Status.INVALID_INPUT), status).astype(jnp.int32)
 
 
+def worst(a: Code, b: Code) -> Code:
+    """They are numbered from best to worst, but a local verdict yields to a proof."""
+    low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+    is_outranked = has_status(high, Status.LOCALLY_INFEASIBLE) & ~has_answer(low)
+    return jnp.where(is_outranked, low, high)
+
+
 def has_status(code: Code, status: Status) -> Flag:
     return code == int(status)
 

@@ -1,8 +1,9 @@
 """Sets built from functions."""
 
+import abc
 import builtins
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,19 +11,22 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._inputs import as_argument
-from .._linalg.operators import AbstractOperator, Identity, LinearPart
+from .._linalg.nonlinear import NonlinearMap, is_nonlinear
+from .._linalg.operators import AbstractOperator, Composed, Identity, LinearPart
 from .._linalg.pattern import Pattern
+from .._linalg.sparsity import support_of
 from .._linalg.structured import Disjoint, compose, is_selection, selection
 from .._linalg.table import Table
 from .._problem.blocks import Block
 from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise, with_value
+from .._runtime.float64 import UserFunction
 from .._space.forms import Form
 from .._space.reading import Reading, sources_of
 from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Point
 
 
-def _require_callable(function: Any, name: str) -> None:
+def require_callable(function: Any, name: str) -> None:
     if not callable(function):
         raise TypeError(
             f"`{name}` must be a function, but got {type(function).__name__}."
@@ -40,7 +44,8 @@ def _require_constant_slope(function: Callable[[Vector], Vector], x: Vector) -> 
     except ValueError:
         raise ValueError(
             "`f` must be an affine function (linear plus a constant), but got a "
-            "non-linear one: its derivative depends on the point."
+            "non-linear one: its derivative depends on the point. Use `Nonlinear` in "
+            "place of `Preimage`."
         ) from None
 
 
@@ -78,7 +83,11 @@ def pull_back(
 ) -> Block:
     """The block that x must satisfy for `linear.apply(x) + offset` to satisfy this."""
     operator, atom = compose(block.operator, linear), block.atom
-    if offset is not None:
+    if offset is not None and is_nonlinear(block.operator):
+        identity = Identity(offset.size)
+        shift = eqx.Partial(jnp.add, offset), identity.shape, support_of(identity)
+        operator = compose(Composed(block.operator, NonlinearMap(*shift)), linear)
+    elif offset is not None:
         atom = atom.transformed(jnp.ones((), offset.dtype), _shift(block, offset))
     is_intact = isinstance(linear, Identity) and offset is None
     return Block(
@@ -91,7 +100,35 @@ def pull_back(
     )
 
 
-class Preimage(AbstractBuiltInSet):
+class AbstractPreimage(AbstractBuiltInSet):
+    """The points that a function takes into `set`."""
+
+    set: eqx.AbstractVar[AbstractSet]
+
+    @property
+    @abc.abstractmethod
+    def _function(self) -> Callable[[Point], Point]: ...
+
+    def _read(self, space: Space) -> tuple[Space, list[Reading]]:
+        return read_together([self], space)[0]
+
+    def _reads(self, space: Space) -> builtins.set[int]:
+        return leaves_read(self._read(space)[1])
+
+    def _matched(self, space: Space) -> Self:
+        return self
+
+    def _excess_forms(self, space: Space) -> PyTree[Form]:
+        return self.set._excess_forms(self._read(space)[0])
+
+    def _captured(self, space: Space, image: Space) -> UserFunction:
+        """The function on flat vectors."""
+        return space.capture(
+            lambda f, x: image.flatten(_image(f, space.unflatten(x))), self._function
+        )
+
+
+class Preimage(AbstractPreimage):
     """{x : f(x) ∈ set}, for an affine function `f`.
 
     This constrains parts of a pytree, marginals or differences, and gives ellipsoids
@@ -108,21 +145,13 @@ class Preimage(AbstractBuiltInSet):
     set: AbstractSet
 
     def __init__(self, f: Callable[[Point], Point], set: Constraint):
-        _require_callable(f, "f")
+        require_callable(f, "f")
         self.f = f
         self.set = set if isinstance(set, AbstractSet) else Intersection(set)
 
-    def _read(self, space: Space) -> tuple[Space, list[Reading]]:
-        return read_together([self], space)[0]
-
-    def _reads(self, space: Space) -> builtins.set[int]:
-        return leaves_read(self._read(space)[1])
-
-    def _matched(self, space: Space) -> "Preimage":
-        return self
-
-    def _excess_forms(self, space: Space) -> PyTree[Form]:
-        return self.set._excess_forms(self._read(space)[0])
+    @property
+    def _function(self) -> Callable[[Point], Point]:
+        return self.f
 
     def _may_have_lone_rows(self) -> bool:
         return True
@@ -141,9 +170,7 @@ class Preimage(AbstractBuiltInSet):
             if not is_shifted:
                 return linear, None
 
-        function = space.capture(
-            lambda f, x: image.flatten(_image(f, space.unflatten(x))), self.f
-        )
+        function = self._captured(space, image)
         support = Pattern.of(sources) if sources is not None and not table else None
         general = LinearPart(function, (image.size, space.size), support)
         offset = space.finite(function(space.origin), "f")
@@ -167,7 +194,7 @@ def leaves_read(readings: list[Reading]) -> set[int]:
 
 
 def read_together(
-    preimages: list[Preimage], space: Space
+    preimages: Sequence[AbstractPreimage], space: Space
 ) -> list[tuple[Space, list[Reading]]]:
     """For each, the space of its image and a reading of each of that's leaves.
 
@@ -178,7 +205,7 @@ def read_together(
         leaves, structure = jax.tree.flatten(point)
         return [_image(f, structure.unflatten(leaves)) for f in functions]
 
-    shapes, readings = space.read(images, [own.f for own in preimages])
+    shapes, readings = space.read(images, [own._function for own in preimages])
     remaining, found = iter(readings), []
     for image in shapes:
         own = [(next(remaining), leaf.shape) for leaf in jax.tree.leaves(image)]
@@ -191,6 +218,15 @@ def read_together(
         )
         found.append((space.holding(image, axes), [reading for reading, _ in own]))
     return found
+
+
+def called(function: Callable[..., Point], args: tuple, x: Point) -> Point:
+    """`function(x, *args)`, with their floats in the dtype of the point."""
+    dtype = jnp.result_type(*jax.tree.leaves(x))
+    args = jax.tree.map(
+        lambda arg: arg.astype(dtype) if eqx.is_inexact_array(arg) else arg, args
+    )
+    return function(x, *args)
 
 
 class FromProjection(AbstractSet):
@@ -209,14 +245,9 @@ class FromProjection(AbstractSet):
     args: tuple[Any, ...]
 
     def __init__(self, fn: Callable[..., Point], *args: Any):
-        _require_callable(fn, "fn")
+        require_callable(fn, "fn")
         self.fn = fn
         self.args = tuple(map(as_argument, args))
 
     def project(self, x: Point) -> Point:
-        dtype = jnp.result_type(*jax.tree.leaves(x))
-        args = jax.tree.map(
-            lambda arg: arg.astype(dtype) if eqx.is_inexact_array(arg) else arg,
-            self.args,
-        )
-        return self.fn(x, *args)
+        return called(self.fn, self.args, x)

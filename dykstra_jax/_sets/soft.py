@@ -24,12 +24,12 @@ from .base import (
     Intersection,
     members,
 )
-from .building import Preimage
+from .building import AbstractPreimage
 
 
 def _require_excess(constraint: AbstractSet) -> None:
     for member in members(constraint):
-        if isinstance(member, Preimage):
+        if isinstance(member, AbstractPreimage):
             _require_excess(member.set)
         elif not member._has_excess:
             raise ValueError(
@@ -64,7 +64,8 @@ class Soft(AbstractBuiltInSet):
     the distance to the set.
 
     Args:
-        set: Rows, bounds, shapes, balls or cones, or any `Preimage` or list of them.
+        set: Rows, bounds, shapes, balls or cones, a list of them, or a `Preimage` or
+            a `Nonlinear` of them.
         penalty: Finite and not negative: a scalar, or one entry for each excess.
         power: p. With 1, a constraint holds exactly unless that takes a force above its
             penalty. With 2, it gives way like a spring.

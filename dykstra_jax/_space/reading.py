@@ -24,6 +24,10 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
+_LONGEST_LOOP = 32
+_INERT: Any = object()  # the sources of what only indices and tests depend on
+
+
 class Reading(NamedTuple):
     """How one array depends on the point.
 
@@ -94,10 +98,10 @@ def read(
 
 def sources_of(readings: list[Reading]) -> "csr_array | None":
     """Those of all entries, one after another, if they are known."""
-    from scipy.sparse import csr_array, vstack
+    from scipy.sparse import csr_array, issparse, vstack
 
     own = [reading.sources() if reading.leaves else None for reading in readings]
-    return csr_array(vstack(own)) if own and all(x is not None for x in own) else None
+    return csr_array(vstack(own)) if own and all(map(issparse, own)) else None
 
 
 def _linking(pairs: tuple[Positions, Positions], shape: tuple[int, int]) -> "csr_array":
@@ -123,12 +127,89 @@ def _follow(closed: Any, inputs: list[Reading]) -> list[Reading]:
         operands = [reading_of(var) for var in equation.invars]
         if equation.primitive.name in ("jit", "pjit"):
             results = _follow(equation.params["jaxpr"], operands)
+        elif any(own.leaves for own in operands) and equation.primitive.name in _CALLS:
+            results = _called(equation, operands)
         else:
             results = [
                 _result(equation, operands, i) for i in range(len(equation.outvars))
             ]
         known.update(zip(equation.outvars, results, strict=True))
-    return [reading_of(var) for var in jaxpr.outvars]
+
+    @functools.cache
+    def in_order() -> None:  # from the far end, a long function would recurse too deep
+        for own in known.values():
+            own.is_affine or own.sources()
+
+    def ordered(own: Reading) -> Reading:
+        return own._replace(sources=lambda: in_order() or own.sources())
+
+    return [
+        own if own.is_affine else ordered(own) for own in map(reading_of, jaxpr.outvars)
+    ]
+
+
+def _called(equation: Any, operands: list[Reading]) -> list[Reading]:
+    """Each result's sources are found by following the function that it calls."""
+    leaves = frozenset().union(*(operand.leaves for operand in operands))
+    inner = functools.cache(lambda: _CALLS[equation.primitive.name](equation, operands))
+
+    def sources(i: int) -> "csr_array | None":
+        return inner()[i].sources() if inner() and inner()[i].leaves else None
+
+    count = len(equation.outvars)
+    return [
+        Reading(leaves, sources=functools.partial(sources, i)) for i in range(count)
+    ]
+
+
+def _plain_call(equation: Any, operands: list[Reading]) -> list[Reading]:
+    (jaxpr,) = jax.extend.core.jaxprs_in_params(equation.params)
+    return _follow(jax.extend.core.ClosedJaxpr(jaxpr, []), operands)
+
+
+def _short_loop(equation: Any, operands: list[Reading]) -> list[Reading] | None:
+    """One that only updates its carry, as the stages of an integrator do."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    count = len(equation.outvars)
+    shapes = [
+        [var.aval.shape for var in own] for own in (equation.invars, body.jaxpr.invars)
+    ]
+    if (
+        length > _LONGEST_LOOP
+        or shapes[0] != shapes[1]
+        or any(
+            a.aval.shape != b.aval.shape
+            for a, b in zip(equation.outvars, body.jaxpr.outvars, strict=True)
+        )
+    ):
+        return None
+    for _ in range(length):
+        operands = [*operands[:-count], *_follow(body, operands)]
+    return operands[-count:]
+
+
+def _linear_solve(equation: Any, operands: list[Reading]) -> list[Reading] | None:
+    """An unknown depends on all that the matrix links it to, however indirectly."""
+    from scipy.sparse import csgraph, issparse
+
+    matvec, (result, *others) = equation.params["jaxprs"].matvec, equation.outvars
+    if others:
+        return None
+    size, given = _size(result), operands[: len(matvec.jaxpr.invars) - 1]
+    each = _linking((np.arange(size),) * 2, (size, size))
+    unknown = Reading(frozenset([0]), True, sources=lambda: each)
+    fixed = [Reading(frozenset(), True)] * len(given)
+    graph = _follow(matvec, [*fixed, unknown])[0].sources()
+    parts = [operands[-1], *_follow(matvec, [*given, fixed[0] if fixed else unknown])]
+    terms = [own.sources() for own in parts if own.leaves]
+    if graph is None or not all(map(issparse, terms)):
+        return None
+    count, labels = csgraph.connected_components(graph, directed=False)
+    groups = _linking((labels, np.arange(size)), (count, size))
+    if links.are_too_many(np.sum(np.bincount(labels) ** 2), size):
+        return None
+    sources = groups.T @ (groups @ sum(terms[1:], terms[0]))
+    return [unknown._replace(sources=lambda: sources.tocsr())]
 
 
 def _result(equation: Any, operands: list[Reading], index: int) -> Reading:
@@ -141,11 +222,16 @@ def _result(equation: Any, operands: list[Reading], index: int) -> Reading:
             )
 
         return Reading(leaves, True, sources=functools.cache(value))
-    rule = _RULES.get(equation.primitive.name)
-    is_affine = all(operand.is_affine for operand in operands)
-    reading = rule(equation, operands, index) if rule and is_affine else None
-    if reading is None:
-        return Reading(leaves)
+    name, pairs = equation.primitive.name, zip(operands, equation.invars, strict=True)
+    if not any(own.leaves and _is_float(var) for own, var in pairs):
+        return Reading(leaves, sources=lambda: _INERT)
+    reading = _RULES[name](equation, operands, index) if name in _RULES else None
+    if reading is None or not all(operand.is_affine for operand in operands):
+        if reading is None and name in _SMOOTH:
+            reading = _combined(equation, operands, index, _SMOOTH[name])
+        reading = (
+            Reading(leaves, sources=reading.sources) if reading else Reading(leaves)
+        )
     return reading._replace(leaves=leaves, sources=functools.cache(reading.sources))
 
 
@@ -175,6 +261,10 @@ def _size(var: Any) -> int:
     return math.prod(var.aval.shape)
 
 
+def _is_float(var: Any) -> bool:
+    return jnp.issubdtype(var.aval.dtype, jnp.inexact)
+
+
 def _unchanged(equation: Any, operands: list[Reading], index: int) -> Reading | None:
     before, after = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
     if not jnp.issubdtype(after, jnp.floating) or after.itemsize < before.itemsize:
@@ -199,17 +289,19 @@ def _combined(
     def sources() -> "csr_array | None":
         terms = []
         for k, operand in enumerate(operands):
-            if not operand.leaves:
+            if not (operand.leaves and _is_float(equation.invars[k])):
                 continue
             if (own := operand.sources()) is None:
                 return None
+            if own is _INERT:
+                continue
             if (pairs := find(equation, k, values)) is None:
                 return None
             step = _linking(pairs, (_size(equation.outvars[index]), own.shape[0]))
             if are_too_many(np.diff(own.indptr)[step.indices].sum(), own.shape[1]):
                 return None
             terms.append(step @ own)
-        return sum(terms[1:], terms[0])
+        return sum(terms[1:], terms[0]) if terms else _INERT
 
     return Reading(frozenset(), True, None, functools.cache(sources))
 
@@ -295,4 +387,19 @@ _RULES: dict[str, Callable[[Any, list[Reading], int], Reading | None]] = {
     ),
     "select_n": functools.partial(_switched, links.entry_links),
     "cumsum": _linear,
+}
+_BY_ENTRY = (
+    "abs acos acosh asin asinh atan atan2 atanh cbrt clamp convert_element_type cos cosh "
+    "erf erfc exp exp2 expm1 floor integer_pow lgamma log log1p logistic max min pow "
+    "rem round rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh"
+)
+_SMOOTH = {
+    **_PRODUCTS,
+    **dict.fromkeys(_BY_ENTRY.split(), links.entry_links),
+    **dict.fromkeys(["reduce_max", "reduce_min", "reduce_prod"], links.sum_links),
+}
+_CALLS = {
+    **dict.fromkeys(["custom_jvp_call", "closed_call", "remat2"], _plain_call),
+    "scan": _short_loop,
+    "custom_linear_solve": _linear_solve,
 }

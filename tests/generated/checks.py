@@ -110,6 +110,8 @@ def fault_in(program, problem, result, cotangent):
     due = dj.Status.INFEASIBLE if problem.is_empty else dj.Status.CONVERGED
     if status == dj.Status.MAX_STEPS:
         return None
+    if status == dj.Status.LOCALLY_INFEASIBLE:  # which convex sets are only if empty
+        status = dj.Status.INFEASIBLE
     if status != due:
         is_lost = status == dj.Status.CONVERGED and problem.unit < (
             10 * PROMISE[program.dtype] * np.abs(result.x).max()

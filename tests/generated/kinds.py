@@ -348,6 +348,13 @@ def _shifted_ball(y, radius, center):
     return unflatten(jnp.where(is_inside, y, center + radius * moved))
 
 
+def _squared_ball(radius, center):
+    def square(y, center):
+        return jnp.sum((ravel_pytree(y)[0] - center) ** 2)
+
+    return dj.Nonlinear(square, dj.Box(upper=radius**2), center)
+
+
 def _plain_ball(draw, n):
     while (planted := _ball(draw, n)).arrays[0][0] == 0:
         pass
@@ -407,6 +414,9 @@ KINDS = {
         _softened(_plain_ball),
         _ball_miss,
         can_be_soft=False,
+    ),
+    "Nonlinear": Kind(
+        _squared_ball, _softened(_plain_ball), _ball_miss, can_be_soft=False
     ),
     "SecondOrderCone": _LEADS(
         dj.SecondOrderCone,

@@ -17,6 +17,7 @@ from .kinds import KINDS
 IMAGE_SIZE = 4
 STRUCTURED = 10_000  # seeds from here on also draw linear terms, metrics and dynamics
 ENTROPIC = 20_000  # and from here on, they project in the Kullback–Leibler divergence
+NONLINEAR = 30_000  # or from here on, they have a `Nonlinear` set beside the others
 _PATHS = {"iterating": iterating, "large": as_if_large}
 
 
@@ -154,7 +155,7 @@ def _term(rng, names, can_lead, soft_share=0.35):
 
 
 def _terms(rng):
-    plain = [name for name in KINDS if name != "LinearDynamics"]
+    plain = [name for name in KINDS if name not in ("LinearDynamics", "Nonlinear")]
     rowwise = [name for name in plain if KINDS[name].is_rowwise]
     common = ["Box", "Box", "Polyhedron", "Halfspace", "Hyperplane", "Affine"]
     family = rng.choice(4, p=[0.17, 0.13, 0.4, 0.3])
@@ -237,6 +238,11 @@ def random_program(seed, platform=None):
         *map(bool, rng.random(3) < [0.25, 0.4, 0.5]),
         platform or [None, None, "gpu", "tpu"][rng.integers(4)],
     )
+    if seed >= NONLINEAR:
+        program = _structured(program, rng) if rng.random() < 0.3 else program
+        term = Term("Nonlinear", via=[None, "dense", "scaled"][rng.integers(3)])
+        path = "large" if program.path == "large" else "planned"
+        return program._replace(terms=(*program.terms[:2], term), path=path)
     if seed >= ENTROPIC:
         return _entropic(program, rng)
     return _structured(program, rng) if seed >= STRUCTURED else program

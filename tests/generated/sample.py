@@ -37,6 +37,9 @@ SAMPLE = {
         in_scan=True,
         has_linear=True,
     ),
+    "nonlinear": Program(
+        (Term("Nonlinear"), ROWS, SOFT_BOX), 9, "float32", "weights", is_warm=True
+    ),
     "entropic marginals": Program(
         (Term("DoublyStochastic"), BOX), 16, "float32", "logits", in_scan=True
     ),
