@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from .._atoms.interval import Interval
 from .._constants.precision import precision_of
+from .._linalg.metric import AbstractMetric, Euclidean
 from .._linalg.nonlinear import is_nonlinear, linearised
 from .._linalg.operators import AbstractOperator
 from .._linalg.sparsity import support_of
@@ -57,8 +58,8 @@ def nudged(stack: Stack, x: Vector, upper: Vector) -> Vector:
     return x + jnp.where(is_singular_at(stack, at), size, 0)
 
 
-def domain_of(stack: Stack, x: Vector, box: Interval) -> Interval:
-    """The bounds beyond which the rows are not defined."""
+def domain_of(stack: Stack, x: Vector, box: Interval, masks: Vector) -> Interval:
+    """The bounds beyond which the rows are not defined, or that `masks` press on."""
 
     def is_barred(bound: Vector, step: Scalar) -> Mask:
         beyond = jnp.where(jnp.isfinite(bound), bound + step, x)
@@ -67,7 +68,12 @@ def domain_of(stack: Stack, x: Vector, box: Interval) -> Interval:
 
     steps = jnp.array([-0.01, 0.01], x.dtype) * jnp.maximum(max_abs(x), 1)
     below, above = jax.vmap(is_barred)(jnp.stack([box.lower, box.upper]), steps)
+    below, above = below | (masks < 0), above | (masks > 0)
     return Interval(box.only_where(below).lower, box.only_where(above).upper)
+
+
+def holds(domain: Interval, x: Vector, gradient: Vector) -> Mask:
+    return jnp.where(gradient > 0, x <= domain.lower, x >= domain.upper)
 
 
 def row_lengths(
@@ -93,6 +99,16 @@ def row_lengths(
     lengths = jnp.maximum(nonzero_or_one(lengths), precision_of(x).largest ** -0.5)
     lengths = jnp.repeat(lengths, block.rows // copies)
     return jnp.stack([lengths, bends / lengths**2])
+
+
+def row_spans(stack: Stack, frame: AbstractMetric, like: Vector) -> Vector:
+    """How far unit rows in the frame move, as the user's entries move by one."""
+    if isinstance(frame, Euclidean):
+        return jnp.ones(stack.rows, like.dtype)
+    squares = frame.whiten(jnp.ones_like(like)) ** 2
+    return (
+        jnp.hstack([b.operator.weighted_squares(squares) for b in stack.blocks]) ** 0.5
+    )
 
 
 def face_guess(

@@ -46,6 +46,9 @@ class Posed(NamedTuple):
         box = (bystanders.box or Interval(-far, far)).map(constant(frame).whiten)
         return Posed(problem, sum(b.rows for b in own), form, bystanders, box)
 
+    def at(self, x0: Vector) -> "Posed":
+        return self._replace(problem=dataclasses.replace(self.problem, x0=x0))
+
     def forward(self, multipliers: Vector) -> Vector:
         """From the part's multipliers to the problem's."""
         form, rest = self.form, multipliers[self.rows :]

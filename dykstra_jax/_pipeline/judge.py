@@ -64,8 +64,8 @@ def _apex_radius(stack: Stack, like: Vector) -> Scalar:
     return jnp.where(holds_origin, least, 0)
 
 
-def _firmest(simplified: Simplified, like: Vector) -> Scalar:
-    return jnp.max(jnp.asarray(simplified.part.metric.stiffness, like.dtype))
+def _firmest(part: FlatPart, like: Vector) -> Scalar:
+    return jnp.max(jnp.asarray(part.metric.stiffness, like.dtype))
 
 
 def _misses(
@@ -85,26 +85,25 @@ def _misses(
 
 
 def _measure(
-    simplified: Simplified,
+    part: FlatPart,
     stack: Stack,
     attempt: Attempt,
     x: Vector,
     multipliers: Vector,
+    eps: float,
 ) -> tuple[Scalar, Scalar]:
     """The violation, and the error in the other conditions beyond their rounding."""
-    metric, firmest = simplified.part.metric, _firmest(simplified, x)
-    multipliers = simplified.bystanders.of_tied_rows(stack, multipliers)
+    metric, firmest = part.metric, _firmest(part, x)
     violation, residual = _misses(stack, x, multipliers, firmest)
     imbalance = metric.force(x - attempt.start) + stack.adjoint(multipliers)
     # Sums of differences magnify rounding by as much as their rows cancel.
     cancellation = min(block.operator.cancellation for block in stack.blocks)
     moves = max_abs(attempt.start) + max_abs(x) / cancellation
-    eps = coarsest_epsilon(stack, x)
     noise = 64 * eps * (max_abs(multipliers) + firmest * moves)
     if attempt.linear is not None:
         imbalance += attempt.linear
         noise += 64 * epsilon(x) * max_abs(attempt.linear)
-    errors = (jnp.abs(imbalance) - noise) / simplified.part.frame.stiffness
+    errors = (jnp.abs(imbalance) - noise) / part.frame.stiffness
     mismatch = stack.length(residual) - noise / firmest
     return violation, jnp.maximum(strict_max(errors), mismatch)
 
@@ -140,11 +139,12 @@ def judge(
 
     stack = bystanders.bounding(simplified.judged.original, bystanders.tied)
     multipliers = simplified.judged.backward(found.multipliers)
-    violation, error = _measure(simplified, stack, attempt, x, multipliers)
+    tied, eps = bystanders.of_tied_rows(stack, multipliers), coarsest_epsilon(stack, x)
+    violation, error = _measure(simplified.part, stack, attempt, x, tied, eps)
     size = scale.of(x) if simplified.part.is_polar else scale.size(x)
     size = simplified.resolved(size)
     is_loose = ~(violation <= promise / 10 * size)
-    is_far = coarsest_epsilon(stack, x) * scale.x0_size > promise * size
+    is_far = eps * scale.x0_size > promise * size
     # The apex of a cone has no size to be measured by, but it can be hit exactly.
     blur = jnp.maximum(max_abs(x), violation) * 10 / promise
     is_tiny = when(
@@ -154,7 +154,7 @@ def judge(
     )
     is_apex = is_claimed & is_loose & is_tiny
     # Forces that drown the scale and still leave a violation are a conflict's.
-    forces = max_abs(multipliers) / _firmest(simplified, x)
+    forces = max_abs(multipliers) / _firmest(simplified.part, x)
     is_strained = is_loose & (100 * precision_of(x).rounding * forces > scale.of(x))
     holds = is_apex | ((violation <= promise * size) & ~is_strained)
     if request.method._finds_nearest:
@@ -170,30 +170,23 @@ def judge(
 def judge_nonlinear(
     part: FlatPart,
     tangent: Stack,
+    attempt: Attempt,
     x: Vector,
     multipliers: Vector,
     tol: Scalar,
-    scale: Scale,
+    noise: Scalar,
 ) -> tuple[Scalar, Flag]:
-    """The violation of the rows' `tangent` at x, and whether x projects onto that."""
+    """The violation of the rows' `tangent` at x, and whether x projects onto that.
+
+    Args:
+        noise: The violation that rounding in the rows' function explains.
+    """
     units, is_empty = with_unit_rows(Rewritten.of(tangent), x)
-    firmest = jnp.max(jnp.asarray(part.metric.stiffness, x.dtype))
-    own = units.forward(multipliers)
-    violation, residual = _misses(units.stack, x, own, firmest)
-    pull = part.metric.force(x - part.x0) + (0 if part.linear is None else part.linear)
-    noise = (
-        64
-        * precision_of(x).rounding
-        * (max_abs(own) + max_abs(pull) + firmest * max_abs(x))
-    )
-    errors = (
-        jnp.abs(pull + tangent.adjoint(multipliers)) - noise
-    ) / part.frame.stiffness
-    error = jnp.maximum(
-        strict_max(errors), units.stack.length(residual) - noise / firmest
-    )
-    violation = jnp.where(is_empty, jnp.inf, violation)
-    return violation, jnp.maximum(violation, error) <= promise_at(tol) * scale.of(x)
+    own, eps = units.forward(multipliers), precision_of(x).rounding
+    violation, error = _measure(part, units.stack, attempt, x, own, eps)
+    violation, promise = jnp.where(is_empty, jnp.inf, violation), promise_at(tol)
+    holds = jnp.maximum(violation, error) <= promise * attempt.scale.of(x)
+    return violation, holds & (violation <= promise * max_abs(x) + 2 * noise)
 
 
 def judge_value(answer: Answer) -> Answer:

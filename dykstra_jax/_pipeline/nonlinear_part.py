@@ -8,16 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._constants.precision import DOUBLE
 from .._core.convexity import flat_direction
 from .._core.local import local_steps
-from .._core.model import domain_of, nudged
+from .._core.model import domain_of, holds, nudged
 from .._derivative.nonlinear import with_tangents
 from .._derivative.rule import Optimum
+from .._lowering.bystanders import Bystanders
 from .._lowering.lower import Lowering
 from .._lowering.nonlinear import Posed, in_units, tangent_to
 from .._lowering.part_kinds import FlatPart
 from .._methods.base import Iterate, Task
-from .._paths.base import Request
+from .._paths.base import Attempt, Request
 from .._plan.nonlinear import plan_nonlinear
 from .._plan.rewrites import plan_lowering
 from .._problem.blocks import Stack
@@ -33,6 +35,8 @@ from .._solution import Status
 from .answer import Answer, Report
 from .judge import judge_nonlinear
 
+_MASK = 1e3
+
 
 class _Local(NamedTuple):
     """The `optimum` is for the problem with its rows divided by their `lengths`."""
@@ -42,6 +46,7 @@ class _Local(NamedTuple):
     status: Code
     steps: Count
     violation: Scalar
+    x0: Vector  # of the masks that were pulled in, and NaN for other entries
     optimum: Optimum
     lengths: Vector
 
@@ -63,30 +68,51 @@ def _start(part: FlatPart, posed: Posed, warm: Vector | None) -> Iterate:
     return Iterate(y, multipliers, status_of(False, is_empty, ~is_valid), jnp.int32(0))
 
 
+def _masks(bystanders: Bystanders) -> Vector:
+    """The overshoots that dwarf the rest of the point."""
+    distances, size = jnp.abs(overshoot := bystanders.overshoot), bystanders.least_size
+    size = jnp.where(size > 0, size, jnp.min(distances))
+    return jnp.where(distances > _MASK * size, overshoot, 0)
+
+
 def _find(
     lowering: Lowering, grouping: Grouping, max_steps: int, arguments: tuple
 ) -> _Local:
     part, tol, warm = arguments
     posed, frame = Posed.of(part, lowering), part.frame
-    problem, stack, box = posed.problem, posed.problem.stack, posed.box
-    start, scale = _start(part, posed, warm), Scale(posed.bystanders.least_size)
-    task = Task(problem, Tolerance(tol, scale, max_abs(part.x0), frame), grouping)
-    domain, is_guess = domain_of(stack, start.x, box), part.guess is not None
-    end, lengths = local_steps(task, start, box, domain, is_guess, max_steps)
+    bystanders, stack, box = posed.bystanders, posed.problem.stack, posed.box
+    problem = (posed := posed.at(frame.whiten(bystanders.x0))).problem
+    start = _start(part, posed, warm)
+    masks = jnp.where(start.x == box.nearest(problem.x0), _masks(bystanders), 0)
+    # If every entry rests on a bound of zero, only rounding gives the answer a scale.
+    least = 1e6 * DOUBLE.rounding * max_abs(bystanders.overshoot - masks)
+    scale = Scale(jnp.maximum(bystanders.least_size, least))
+    task = Task(problem, Tolerance(tol, scale, scale.x0_size, frame), grouping)
+    domain, is_guess = domain_of(stack, start.x, box, masks), part.guess is not None
+    end, lengths, noise = local_steps(task, start, box, domain, is_guess, max_steps)
     y, x, near = end.x, frame.restore(end.x), nudged(stack, end.x, box.upper)
-    left = problem.pull(y) + stack.at(near).adjoint(end.multipliers)
-    is_held = jnp.where(left > 0, y <= domain.lower, y >= domain.upper)
-    own = end.multipliers + posed.of_bounds(frame.whiten(jnp.where(is_held, -left, 0)))
-    if (exact := posed.bystanders.box) is not None:
+    forces = stack.at(near).adjoint(end.multipliers)
+    # A mask needs to press only so hard. Any more would round the other forces away.
+    reach = 2 * jnp.abs(frame.restore(forces)) + scale.of(x)
+    is_pulled = (jnp.abs(masks) > reach) & (y == start.x)
+    x0 = jnp.where(is_pulled, x + jnp.sign(masks) * reach, bystanders.x0)
+    left = posed.at(frame.whiten(x0)).problem.pull(y) + forces
+    borne = frame.whiten(jnp.where(holds(domain, y, left), -left, 0))
+    own = end.multipliers + posed.of_bounds(borne)
+    if (exact := bystanders.box) is not None:
         x = jnp.where(has_status(end.status, Status.CONVERGED), exact.nearest(x), x)
     tangent = tangent_to(part.stack, x, x + frame.restore(near - y))
-    multipliers = jnp.nan_to_num(posed.backward(own))
-    violation, holds = judge_nonlinear(part, tangent, x, multipliers, tol, scale)
+    attempt = Attempt(x0, scale, end.steps, part.linear, None)
+    judged = part, tangent, attempt, x, jnp.nan_to_num(posed.backward(own))
+    violation, stands = judge_nonlinear(*judged, tol, noise)
+    saved = posed.of_bounds(part.metric.force(bystanders.x0 - x0))
+    multipliers = jnp.nan_to_num(posed.backward(own + saved))
     scaled, margin = in_units(stack, lengths), frame.shrinkage * scale.margin(x)
     own = jnp.nan_to_num(own * lengths, posinf=0, neginf=0)
     optimum = Optimum(y, own, scaled.sides_at(scaled.apply(y), own, margin), margin)
-    status = worst(end.status, status_of(holds))
-    return _Local(x, multipliers, status, end.steps, violation, optimum, lengths)
+    status = worst(end.status, status_of(stands))
+    x0 = jnp.where(is_pulled, x0, jnp.nan)
+    return _Local(x, multipliers, status, end.steps, violation, x0, optimum, lengths)
 
 
 def solve_nonlinear(part: FlatPart, request: Request, state: Vector | None) -> Answer:
@@ -100,6 +126,9 @@ def solve_nonlinear(part: FlatPart, request: Request, state: Vector | None) -> A
     find = eqx.filter_closure_convert(find)
     nothing = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(find))
     found = once_in_groups(find, vary_together(nothing, part.x0), grouping)
+    posed = posed.at(
+        part.frame.whiten(jnp.where(jnp.isnan(found.x0), part.x0, found.x0))
+    )
     y = with_tangents(posed, *found[-2:], has_answer(found.status), grouping)
     # A nearer point may lie elsewhere, so only the objective's own bound holds.
     least = part.zero + (0 if part.linear is None else -jnp.inf)

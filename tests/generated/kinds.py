@@ -350,9 +350,10 @@ def _shifted_ball(y, radius, center):
 
 def _squared_ball(radius, center):
     def square(y, center):
-        return jnp.sum((ravel_pytree(y)[0] - center) ** 2)
+        """A length, since a bound of radius² could pass for infinity."""
+        return radius * jnp.sum(((ravel_pytree(y)[0] - center) / radius) ** 2)
 
-    return dj.Nonlinear(square, dj.Box(upper=radius**2), center)
+    return dj.Nonlinear(square, dj.Box(upper=radius), center)
 
 
 def _plain_ball(draw, n):
