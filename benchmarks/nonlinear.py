@@ -2,7 +2,7 @@
 
     python benchmarks/nonlinear.py [WORKLOAD ...] [--runs 7]
 
-Each function is written once, for either library's `sin`, `cos` and `join`.
+Each function is written once, and takes the operations of either library.
 """
 
 import argparse
@@ -18,12 +18,12 @@ from timing import describe_device, median_seconds, ms
 
 import dykstra_jax as dj
 
-JAX = SimpleNamespace(sin=jnp.sin, cos=jnp.cos, join=jnp.hstack)
+JAX = SimpleNamespace(sin=jnp.sin, cos=jnp.cos, join=jnp.hstack, matrix=np.asarray)
 DISCS = (-1, 0.2), (0, -0.3), (1, 0.25)
 
 
 class Workload(NamedTuple):
-    """`lower ≤ rows(library, x) ≤ upper` and `A x = b`, with x within `low` and `high`."""
+    """`lower ≤ rows(library, x) ≤ upper` and `A x = b` and `low ≤ x ≤ high`."""
 
     points: np.ndarray
     rows: Callable[[Any, Any], Any]
@@ -54,7 +54,14 @@ def wavy(rng: np.random.Generator) -> Workload:
     (A, G), y = rng.uniform(-1, 1, (2, 50, 100)), rng.uniform(-1, 1, 100)
     points, most = y + 0.5 * rng.normal(size=(64, 100)), G @ np.sin(y) + 1
     return Workload(
-        points, lambda own, x: G @ own.sin(x), -np.inf, most, -5.0, 5.0, A, A @ y
+        points,
+        lambda own, x: own.matrix(G) @ own.sin(x),
+        -np.inf,
+        most,
+        -5.0,
+        5.0,
+        A,
+        A @ y,
     )
 
 
@@ -81,11 +88,13 @@ def ipopt(workload: Workload) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
 
     size = workload.points.shape[1]
     x, x0 = casadi.SX.sym("x", size), casadi.SX.sym("x0", size)
-    own = SimpleNamespace(sin=casadi.sin, cos=casadi.cos, join=casadi.vcat)
+    own = SimpleNamespace(
+        sin=casadi.sin, cos=casadi.cos, join=casadi.vcat, matrix=casadi.DM
+    )
     rows = workload.rows(own, x)
     sides = [np.broadcast_to(side, rows.numel()) for side in workload[2:4]]
     if workload.A is not None:
-        rows = casadi.vertcat(rows, workload.A @ x)
+        rows = casadi.vertcat(rows, casadi.DM(workload.A) @ x)
         sides = [np.hstack([side, workload.b]) for side in sides]
     program = {"x": x, "p": x0, "f": casadi.sumsqr(x - x0) / 2, "g": rows}
     options = {

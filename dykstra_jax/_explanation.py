@@ -56,7 +56,8 @@ class Explanation(eqx.Module):
         solution: What `solve` returns.
         multipliers: The λᵢ of M (x − x0) + linear + Σ Lᵢᵀ λᵢ = 0, which are positive on
             an upper bound. A set with rows has one for each row, a `Preimage` or a
-            `Nonlinear` is shaped like its function's value, and any other set like the point.
+            `Nonlinear` is shaped like its function's value, and any other set like the
+            point.
         violations: The distance by which the result lies outside each set, soft or not.
         conflict: For `INFEASIBLE`, multipliers that prove it, and otherwise zeros. The
             largest is ±1, and rows that take no part have zero. For

@@ -23,7 +23,7 @@ from helpers import (
 )
 
 import dykstra_jax as dj
-from dykstra_jax._core import local
+from dykstra_jax._core import model
 from dykstra_jax._linear_solvers.tiled import TiledSolver
 
 ZERO, ONE = dj.Box(0, 0), dj.Box(1, 1)
@@ -334,10 +334,10 @@ def horizon(step):
 @pytest.mark.sweep
 @pytest.mark.parametrize("step", [euler, in_stages, with_inertia, by_table, at_length])
 def test_a_function_that_is_local_joins_the_band(step, rng, monkeypatch):
-    def recorded(*arguments, choose=local.bent_solver):
+    def recorded(*arguments, choose=model.bent_solver):
         raise LookupError(choose(*arguments))
 
-    monkeypatch.setattr(local, "bent_solver", recorded)
+    monkeypatch.setattr(model, "bent_solver", recorded)
     with pytest.raises(LookupError) as found:
         jax.eval_shape(lambda x: dj.project(x, horizon(step)), np.zeros((300, 3)))
     assert isinstance(solver := found.value.args[0], TiledSolver)

@@ -6,7 +6,7 @@ from functools import partial
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._core.model import bend_of, nudged
+from .._core.bends import bend_of, nudged
 from .._linalg.nonlinear import is_nonlinear
 from .._linalg.operators import Diagonal
 from .._lowering.nonlinear import Posed, in_units

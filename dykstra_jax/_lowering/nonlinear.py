@@ -80,7 +80,7 @@ def in_units(stack: Stack, lengths: Vector, given: Stack | None = None) -> Stack
 
 
 def tangent_to(stack: Stack, x: Vector, near: Vector) -> Stack:
-    """Affine rows with the values that these have at `x`, and their slopes `near` it."""
+    """Affine rows with the values of these at `x`, and their slopes `near` it."""
 
     def tangent(block: Block) -> Block:
         if not is_nonlinear(operator := block.operator):

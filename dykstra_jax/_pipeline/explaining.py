@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .._atoms.costs import AbstractCost
 from .._atoms.exponential import is_live
 from .._atoms.interval import Interval
-from .._core.model import is_singular_at, nudged
+from .._core.bends import is_singular_at, nudged
 from .._explanation import Explanation
 from .._linalg.banded import Differences
 from .._linalg.metric import AbstractMetric, Euclidean, Weights

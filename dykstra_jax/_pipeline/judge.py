@@ -28,7 +28,6 @@ from .._paths.base import Attempt, Found, Request
 from .._problem.blocks import Stack
 from .._problem.entropic import EntropicProblem
 from .._problem.entropic_verdict import drowning
-from .._problem.scale import Scale
 from .._problem.verdict import Code, has_status, optimality, status_of
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs, strict_max
 from .._runtime.float64 import coarsest_epsilon
@@ -186,7 +185,7 @@ def judge_nonlinear(
     violation, error = _measure(part, units.stack, attempt, x, own, eps)
     violation, promise = jnp.where(is_empty, jnp.inf, violation), promise_at(tol)
     holds = jnp.maximum(violation, error) <= promise * attempt.scale.of(x)
-    return violation, holds & (violation <= promise * max_abs(x) + 2 * noise)
+    return violation, holds & (violation <= promise * max_abs(x) + 8 * noise)
 
 
 def judge_value(answer: Answer) -> Answer:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from .._constants.precision import DOUBLE
+from .._core.bends import domain_of, holds, nudged
 from .._core.convexity import flat_direction
 from .._core.local import local_steps
-from .._core.model import domain_of, holds, nudged
 from .._derivative.nonlinear import with_tangents
 from .._derivative.rule import Optimum
 from .._lowering.bystanders import Bystanders

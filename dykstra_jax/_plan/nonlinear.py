@@ -26,6 +26,9 @@ from .grouping import plan_grouping
 from .linear_solvers import dense_solver, workspace_of
 from .solver import core_solver, tiled_solver
 
+TRIALS = 12  # the points that a search along an arc compares
+_MOST_SHARED = 2000  # floats; a larger example is faster alone on a CPU
+
 
 def _short_rows(operator: AbstractOperator) -> Pattern | None:
     if operator.shape[1] <= thresholds.SHORT_CHAIN:
@@ -70,17 +73,17 @@ def plan_nonlinear(problem: Problem) -> Grouping:
         return [workspace_of(solver, linear, x.size) + linear.cost]
 
     (floats,) = eqx.filter_eval_shape(workspace, problem)
-    # A CPU's sums slow down beyond this size, and a search sums for a dozen points.
-    longest = 12 * max(problem.x0.size, problem.stack.rows)
-    return plan_grouping(
-        thresholds.MAX_KERNEL_SUM // longest if floats < 2000 else 1, floats
+    # A CPU's sums slow down beyond this size, and a search sums for many points.
+    lanes = thresholds.MAX_KERNEL_SUM // (
+        TRIALS * max(problem.x0.size, problem.stack.rows)
     )
+    return plan_grouping(lanes if floats < _MOST_SHARED else 1, floats)
 
 
 def _listed(
     stack: Stack, curvature: AbstractOperator | None, bend: AbstractOperator, x: Vector
 ) -> Sparse | None:
-    """C + `bend`, if both are sparse. Entries meet in `bend` only if they share a row."""
+    """C + `bend`, if both are sparse. Only entries that share a row meet in `bend`."""
     rows = [_short_rows(b.operator) for b in stack.blocks if is_nonlinear(b.operator)]
     curvature = curvature or Diagonal(jnp.ones_like(x))
     if not (all(rows) and (own := support_of(curvature))):
@@ -106,10 +109,10 @@ def bent_solver(
     bend: AbstractOperator,
     x: Vector,
 ) -> AbstractSolver:
-    """For the `linear` rows of a `stack`, and C + `bend`. It gives NaN if indefinite."""
-    if listed := _listed(stack, curvature, bend, x):
-        if (band := tiled_solver(linear, listed, x)).is_exact:
-            return band
+    """For the `linear` rows of a `stack`, and C + `bend`. Indefinite gives NaN."""
+    listed = _listed(stack, curvature, bend, x)
+    if listed and (band := tiled_solver(linear, listed, x)).is_exact:
+        return band
     total = added(curvature, bend)
     convex = core_solver(linear, curvature, x)
     if isinstance(convex, DenseSolver) or x.size <= thresholds.SMALL:

@@ -87,7 +87,7 @@ class Nonlinear(AbstractPreimage):
             blocks = self.set._lowered(image)
         except ValueError as error:
             raise ValueError(
-                f"The value of `f` has shape {image.describe()}, which does not fit the "
-                f"set that takes it as its point `x0`: {error}"
+                f"The value of `f` has shape {image.describe()}, which does not fit "
+                f"the set that takes it as its point `x0`: {error}"
             ) from error
         return [Block(compose(own.operator, inner), own.atom) for own in blocks]
