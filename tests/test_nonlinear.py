@@ -347,7 +347,7 @@ def test_a_function_that_is_local_joins_the_band(step, rng, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("step", [euler, in_stages, with_inertia, by_table])
 def test_a_horizon_is_scipys_and_has_its_derivatives(step, rng):
-    x0 = 0.5 * rng.normal(size=(16, 3))
+    x0 = 0.6 * rng.normal(size=(16, 3))
     project = jax.jit(lambda x, guess: dj.project(x, horizon(step), guess=guess))
     # Without the guess, a slight change may take the plan round a disc's other side.
     x = checked_value(partial(project, guess=project(x0, x0)), x0, rng, order=1)
@@ -386,9 +386,11 @@ def test_the_examples_of_hock_and_schittkowski_are_as_near_as_scipys():
     for index, (number, example) in enumerate(examples.EXAMPLES.items()):
         x0, lower, upper, most = data = examples.padded_data(example)
         size, bounds = len(example.start), np.c_[lower, upper]
-        count = len(example.rows(*x0[:size]))
+        count = len(first := np.array(example.rows(*x0[:size])))
+        assert np.any((first < 0) | (first > most[:count])) or np.any(x0 < lower)
         rows = lambda x, own=example.rows: jnp.stack(own(*x))  # noqa: E731
-        expected = slsqp(x0[:size], rows, 0, most[:count], bounds[:size])
+        start = x0[:size] + 0.01 * (number == 61)  # where SciPy's rows lose their rank
+        expected = slsqp(x0[:size], rows, 0, most[:count], bounds[:size], start)
         if number == 15:  # SciPy ends at a local minimum that is further away
             assert square(expected - x0[:size]) > square(np.add(x0[:size], 1))
             expected = np.array([-1, -1])

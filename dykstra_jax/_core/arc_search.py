@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from .._atoms.interval import Interval
-from .._plan.nonlinear import TRIALS
 from .._runtime.arrays import Flag, Scalar, Vector, inner, max_abs, nonzero_or_one
 from .._runtime.loops import when
 from .model import Model
 
 _SHARES = 1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128, 1 / 1024, 2, 4, 16, 64, 512
-_EITHER_WAY = tuple(sign / 6**i for sign in (1, -1) for i in range(TRIALS // 2))
+_EITHER_WAY = tuple(sign / part for sign in (1, -1) for part in (1, 2, 6, 36, 216, 1296))
 
 
 def arc_search(

@@ -58,7 +58,7 @@ def _residual(stack: Stack, image: Vector, multipliers: Vector) -> Vector:
     return jnp.abs(residual) - 8 * epsilon(image) * magnitude
 
 
-def _signs(model: Model, tolerance: Tolerance, x: Vector) -> _Signs:
+def _signs(model: Model, tolerance: Tolerance, box: Interval, x: Vector) -> _Signs:
     stack, step, line = model.problem.stack, model.step, model.step.line
     frame, noise, gap = tolerance.metric, model.noise, stack.length(step.gap)
     size, length = max_abs(frame.restore(x)), max_abs(frame.restore(line.move))
@@ -83,7 +83,7 @@ def _signs(model: Model, tolerance: Tolerance, x: Vector) -> _Signs:
     claims &= jnp.all(model.imbalance <= allowed + 4 * model.faint)
     claims &= jnp.where(stays, error, mismatch) <= close
     # Beside a pole, a far root looks near. This is Kantorovich's condition.
-    claims &= jnp.all(model.bends * misses < 0.01)
+    claims &= jnp.all(model.bends * (misses + max_abs(box.outside(x))) < 0.01)
     is_weak = is_quiet | (gap > stack.length(misses) / 100)
     return _Signs(gap, mismatch, is_still, is_flat, is_closed, is_weak, claims, stays)
 
@@ -112,7 +112,7 @@ def _share(model: Model, domain: Interval, state: Iterate, is_needed: Flag) -> S
 def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Iterate:
     tolerance, x, old = task.tolerance, state.x, state.memory
     model = model_at(task, box, domain, state)
-    signs, step, line = _signs(model, tolerance, x), model.step, model.step.line
+    signs, step, line = _signs(model, tolerance, box, x), model.step, model.step.line
     move, gap, penalty, is_damped = line.move, signs.gap, old.penalty, old.damping > 0
     unit, restore = tolerance.unit(x), tolerance.metric.restore
     length = max_abs(restore(move)) / nonzero_or_one(tolerance.scale.of(restore(x)))
@@ -124,7 +124,7 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
 
     random = when(probes, lambda: step.solve(random_like(x, state.steps + 1)), move)
     is_solved = step.is_solved & jnp.all(jnp.isfinite(random))
-    reach = nonzero_or_one(jnp.maximum(max_abs(x), jnp.maximum(unit, gap))) / 10
+    reach = nonzero_or_one(jnp.maximum(max_abs(x), jnp.maximum(unit, gap))) / 5
     random *= reach / nonzero_or_one(max_abs(random))
     random += jnp.where(is_stalled & is_idle, reach * (1 - model.free), 0)
     share = _share(model, domain, state, ~probes & (signs.mismatch > 0))

@@ -51,7 +51,7 @@ class _Local(NamedTuple):
     lengths: Vector
 
 
-def _start(part: FlatPart, posed: Posed, warm: Vector | None) -> Iterate:
+def _start(part: FlatPart, posed: Posed, warm: Vector | None, masks: Vector) -> Iterate:
     problem, stack, guess = posed.problem, posed.problem.stack, part.guess
     y = posed.box.nearest(problem.x0 if guess is None else part.frame.whiten(guess))
     is_valid = part.is_valid & jnp.all(jnp.isfinite(stack.apply(y)))
@@ -62,7 +62,8 @@ def _start(part: FlatPart, posed: Posed, warm: Vector | None) -> Iterate:
     multipliers = jnp.broadcast_to(part.zero, (stack.rows,))
     if warm is not None:
         force = stack.at(y).adjoint(warm := posed.forward(warm))
-        is_usable = jnp.all(jnp.abs(force) <= 10 * max_abs(problem.x0))
+        unmasked = jnp.where(masks == 0, problem.x0, y)
+        is_usable = jnp.all(jnp.abs(force) <= 10 * max_abs(unmasked))
         multipliers = jnp.where(is_usable, warm, multipliers)
     is_empty = posed.form.has_empty_row | posed.bystanders.is_empty
     return Iterate(y, multipliers, status_of(False, is_empty, ~is_valid), jnp.int32(0))
@@ -82,8 +83,8 @@ def _find(
     posed, frame = Posed.of(part, lowering), part.frame
     bystanders, stack, box = posed.bystanders, posed.problem.stack, posed.box
     problem = (posed := posed.at(frame.whiten(bystanders.x0))).problem
-    start = _start(part, posed, warm)
-    masks = jnp.where(start.x == box.nearest(problem.x0), _masks(bystanders), 0)
+    start = _start(part, posed, warm, masks := _masks(bystanders))
+    masks = jnp.where(start.x == box.nearest(problem.x0), masks, 0)
     # If every entry rests on a bound of zero, only rounding gives the answer a scale.
     least = 1e6 * DOUBLE.rounding * max_abs(bystanders.overshoot - masks)
     scale = Scale(jnp.maximum(bystanders.least_size, least))
@@ -107,7 +108,8 @@ def _find(
     violation, stands = judge_nonlinear(*judged, tol, noise)
     saved = posed.of_bounds(part.metric.force(bystanders.x0 - x0))
     multipliers = jnp.nan_to_num(posed.backward(own + saved))
-    scaled, margin = in_units(stack, lengths), frame.shrinkage * scale.margin(x)
+    scaled = in_units(stack, lengths)
+    margin = frame.shrinkage * task.tolerance.margin(y, max_abs(y))
     own = jnp.nan_to_num(own * lengths, posinf=0, neginf=0)
     optimum = Optimum(y, own, scaled.sides_at(scaled.apply(y), own, margin), margin)
     status = worst(end.status, status_of(stands))

@@ -26,7 +26,7 @@ from .grouping import plan_grouping
 from .linear_solvers import dense_solver, workspace_of
 from .solver import core_solver, tiled_solver
 
-TRIALS = 12  # the points that a search along an arc compares
+_TRIALS = 12  # the points that a search along an arc compares
 _MOST_SHARED = 2000  # floats; a larger example is faster alone on a CPU
 
 
@@ -75,7 +75,7 @@ def plan_nonlinear(problem: Problem) -> Grouping:
     (floats,) = eqx.filter_eval_shape(workspace, problem)
     # A CPU's sums slow down beyond this size, and a search sums for many points.
     lanes = thresholds.MAX_KERNEL_SUM // (
-        TRIALS * max(problem.x0.size, problem.stack.rows)
+        _TRIALS * max(problem.x0.size, problem.stack.rows)
     )
     return plan_grouping(lanes if floats < _MOST_SHARED else 1, floats)
 

@@ -390,8 +390,8 @@ _RULES: dict[str, Callable[[Any, list[Reading], int], Reading | None]] = {
 }
 _BY_ENTRY = (
     "abs acos acosh asin asinh atan atan2 atanh cbrt clamp convert_element_type cos "
-    "cosh erf erfc exp exp2 expm1 floor integer_pow lgamma log log1p logistic max min pow "
-    "rem round rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh"
+    "cosh erf erfc exp exp2 expm1 floor integer_pow lgamma log log1p logistic max min "
+    "pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient tan tanh"
 )
 _SMOOTH = {
     **_PRODUCTS,

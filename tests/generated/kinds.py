@@ -351,7 +351,8 @@ def _shifted_ball(y, radius, center):
 def _squared_ball(radius, center):
     def square(y, center):
         """A length, since a bound of radius² could pass for infinity."""
-        return radius * jnp.sum(((ravel_pytree(y)[0] - center) / radius) ** 2)
+        offset = ravel_pytree(y)[0] - center
+        return jnp.sum(offset * (offset / radius))
 
     return dj.Nonlinear(square, dj.Box(upper=radius), center)
 
