@@ -9,7 +9,9 @@ from .._runtime.loops import when
 from .model import Model
 
 _SHARES = 1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128, 1 / 1024, 2, 4, 16, 64, 512
-_EITHER_WAY = tuple(sign / part for sign in (1, -1) for part in (1, 2, 6, 36, 216, 1296))
+_EITHER_WAY = tuple(
+    sign / part for sign in (1, -1) for part in (1, 2, 6, 36, 216, 1296)
+)
 
 
 def arc_search(

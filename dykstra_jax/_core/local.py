@@ -119,7 +119,9 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
     claims, is_resting = signs.claims & ~is_damped, length <= 1e-3
     is_stalled, is_idle = _conflict(model, domain, x, unit)
     is_stalled &= gap > jnp.maximum(promise_at(tolerance.relative) * unit, old.gap / 2)
-    is_stalled &= ~signs.is_closed
+    is_stalled &= ~signs.is_closed & (
+        gap > max_abs(jnp.where(line.excess == 0, 0, model.noise))
+    )
     probes = step.is_solved & (claims | (is_resting & (is_stalled | is_damped)))
 
     random = when(probes, lambda: step.solve(random_like(x, state.steps + 1)), move)

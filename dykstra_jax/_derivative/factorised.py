@@ -14,7 +14,7 @@ from .._lowering.lower import Lowering
 from .._lowering.part_kinds import FlatPart
 from .._lowering.simplify import normal_form
 from .._plan.solver import core_solver
-from .._problem.blocks import Problem
+from .._problem.blocks import Problem, Stack
 from .._problem.stiffness import Stiffness
 from .._runtime.arrays import Flag, Vector, inner, max_abs, nan_unless, noise, select
 from .._runtime.float64 import in_float64
@@ -39,6 +39,10 @@ def _is_symmetric(normal: Stiffness, like: Vector) -> Flag:
     return jnp.abs(inner(a, normal(b)) - inner(b, normal(a))) <= 1e-3 * like.size**0.5
 
 
+def _has_user_projection(stack: Stack) -> bool:
+    return any(isinstance(block.atom, UserProjection) for block in stack.blocks)
+
+
 def tangents_on_face(
     given: Problem,
     problem: Problem,
@@ -51,8 +55,14 @@ def tangents_on_face(
     stack, (shift, forces, pulls) = problem.stack, loads
     penalty, precision = saddle_penalty(stack, shift), precision_of(shift)
     # The penalty would magnify the error in x, so z is set on the boundary's normal.
-    force, anchor = stack.normal_at(given.stack.apply(optimum.x) + optimum.multipliers)
+    found = given.stack.apply(optimum.x) + optimum.multipliers
+    force, anchor = stack.normal_at(found)
     stack, z = stack.at_step(penalty), anchor + force / penalty
+    if _has_user_projection(stack):  # which has no face to say what side it touched
+        parts = stack.each(force, stack.split(found), stack.split(z))
+        z = jnp.hstack(
+            [jnp.where(max_abs(f) <= optimum.margin, *own) for _, f, *own in parts]
+        )
     faces = stack.faces_at(anchor, force / penalty, optimum.margin, optimum.sides)
     if moves_rows:
         faces, is_released = without_implied_rows(stack, z, faces)
@@ -98,7 +108,7 @@ class Factorised(AbstractTangentSolver):
 
     def solve(self, at: Linearisation, loads: RightSide) -> Tangents:
         found, stack = self._solve(at, loads), at.problem.stack
-        if not any(isinstance(block.atom, UserProjection) for block in stack.blocks):
+        if not _has_user_projection(stack):
             return found
         holds = (
             _is_symmetric(Stiffness.at(stack, at.z, at.faces), at.z) | ~self.has_answer

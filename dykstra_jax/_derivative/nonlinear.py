@@ -5,8 +5,10 @@ from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
-from .._core.bends import bend_of, nudged
+from .._atoms.custom import UserProjection
+from .._core.bends import bend_of, nudged, random_like
 from .._linalg.nonlinear import is_nonlinear
 from .._linalg.operators import Diagonal
 from .._lowering.nonlinear import Posed, in_units
@@ -67,6 +69,13 @@ def with_tangents(
         else b
         for b in problem.stack.blocks
     ]
+    # On its boundary, a user's projection may give the mean of its two derivatives.
+    marks = [np.full(b.rows, isinstance(b.atom, UserProjection)) for b in blocks]
+    if (is_users := np.concatenate(marks)).any():
+        off = jnp.where(
+            is_users, optimum.margin / 4 * random_like(optimum.multipliers), 0
+        )
+        optimum = optimum._replace(multipliers=optimum.multipliers + off)
     problem = dataclasses.replace(
         problem, stack=in_units(Stack(tuple(blocks)), lengths)
     )
