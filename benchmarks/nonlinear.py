@@ -1,6 +1,6 @@
 """Nonlinear sets in float64, beside IPOPT through CasADi.
 
-    python benchmarks/nonlinear.py [WORKLOAD ...] [--runs 7]
+    python benchmarks/nonlinear.py [WORKLOAD ...] [--runs 7] [--sizes]
 
 Each function is written once, and takes the operations of either library.
 """
@@ -109,7 +109,7 @@ def ipopt(workload: Workload) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
 
     def solve(point: np.ndarray) -> tuple[np.ndarray, bool]:
         found = solver(x0=point, p=point, **bounds)["x"]
-        return np.ravel(found), solver.stats()["success"]
+        return found.full().ravel(), solver.stats()["success"]
 
     return lambda: tuple(map(np.array, zip(*map(solve, workload.points), strict=True)))
 
@@ -128,26 +128,85 @@ def measure(name: str, runs: int) -> list[str]:
     own, other = (np.linalg.norm(x - workload.points, axis=1) for x in (found, theirs))
     converged = np.isfinite(own)
     is_near = converged & (~succeeded | (own <= other * (1 + 1e-6) + 1e-6))
-    cells = [ms(seconds[key] / len(points)) for key in ("peer",)]
-    cells += [f"{1e6 * seconds['ours'] / len(points):.0f} µs"]
+    cells = [f"{1e6 * seconds[key] / len(points):,.0f} µs" for key in ("peer", "ours")]
     cells += [f"{seconds['peer'] / seconds['ours']:.1f}×"]
     cells += [f"{np.mean(share):.1%}" for share in (converged, succeeded, is_near)]
     return [f"`{name}`", *cells, f"{ours['both'] / ours['forward'] - 1:+.0%}"]
+
+
+def unrolled(runs: int, steps: int = 10) -> str:
+    """Newton's steps towards feasibility alone on `energy`, as they are often written."""
+    workload = energy(np.random.default_rng(0))
+    points, constraint = jnp.asarray(workload.points), workload.constraint()
+
+    def miss(x: jax.Array) -> jax.Array:
+        return workload.rows(JAX, x) - workload.lower
+
+    def step(_: int, x: jax.Array) -> jax.Array:
+        value, slope = jax.value_and_grad(miss)(x)
+        return x - value * slope / (slope @ slope)
+
+    restore = jax.jit(jax.vmap(functools.partial(jax.lax.fori_loop, 0, steps, step)))
+    seconds = median_seconds({"": lambda: restore(points)}, runs)[""] / len(points)
+    found, ours = restore(points), jax.vmap(lambda x: dj.project(x, constraint))(points)
+    theirs, own = (np.linalg.norm(x - points, axis=1) for x in (found, ours))
+    return (
+        f"{steps} unrolled steps on `energy` take {1e6 * seconds:.1f} µs. "
+        f"{np.mean(np.abs(jax.vmap(miss)(found)) <= 1e-6):.1%} are feasible to 1e-6, and "
+        f"{np.mean(theirs > 1.01 * own):.1%} are over 1% further than our point."
+    )
+
+
+def _sized(name: str, project: Callable, point: np.ndarray, runs: int) -> str:
+    both = jax.value_and_grad(lambda x: jnp.sum(project(x).value ** 3))
+    program = jax.jit(both).lower(point).compile()
+    seconds = median_seconds({"": lambda: program(point)}, runs)[""]
+    memory, found = program.memory_analysis().temp_size_in_bytes, project(point)
+    assert found.converged
+    return f"| {name} | {found.num_steps} | {ms(seconds)} | {memory / 1e6:.1f} MB |"
+
+
+def sizes(runs: int) -> None:
+    """Value plus gradient of one example: a pendulum's plan, and a field's energy."""
+
+    def defects(plan: jax.Array) -> jax.Array:
+        angle, speed = jnp.vstack([jnp.array([1.0, 0.0]), plan[:-1, :2]]).T
+        rates = jnp.stack([speed, plan[:, 2] - 2 * jnp.sin(angle)], axis=1)
+        return plan[:, :2] - jnp.stack([angle, speed], axis=1) - 0.1 * rates
+
+    def plan(x: jax.Array) -> dj.Solution:
+        torques = dj.Preimage(lambda plan: plan[:, 2], dj.Box(-0.5, 0.5))
+        return dj.solve(x, [dj.Nonlinear(defects, dj.Box(0, 0)), torques])
+
+    def field(x: jax.Array) -> dj.Solution:
+        energy = dj.Nonlinear(lambda u: jnp.mean(u**2), dj.Box(5, 5))
+        return dj.solve(x, energy & dj.Hyperplane(1, x.sum()))
+
+    rng = np.random.default_rng(0)
+    print("| Problem | Steps | Time | Memory |\n" + "|---" * 4 + "|")
+    for length in (250, 1000, 4000):
+        point = 0.3 * rng.normal(size=(length, 3))
+        print(_sized(f"A plan of {length:,} steps", plan, point, runs), flush=True)
+    print(_sized("A field of 256 × 256", field, rng.normal(size=(256, 256)), runs))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(WORKLOADS))
     parser.add_argument("--runs", type=int, default=7)
+    parser.add_argument("--sizes", action="store_true", help="in place of those")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(describe_device())
+    if arguments.sizes:
+        return sizes(arguments.runs)
     print(
         "| Workload | IPOPT | Ours | Lead | Converged | IPOPT converged | As near "
         "| Gradient |\n" + "|---" * 8 + "|"
     )
     for name in arguments.names:
         print(f"| {' | '.join(measure(name, arguments.runs))} |", flush=True)
+    print(unrolled(arguments.runs))
 
 
 if __name__ == "__main__":

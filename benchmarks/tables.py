@@ -40,6 +40,11 @@ PAGES = {
         "busy.py",
     ],
     "entropic": ["entropic.py", "entropic.py --memory"],
+    "nonlinear": [
+        "nonlinear.py",
+        "nonlinear.py --sizes",
+        f"{CAMPAIGN} --first 30000 --programs 60 --problems 200",
+    ],
     "sparse": ["sparse.py {problems}/sparse --gradients", "depth.py"],
     "methods": ["morillas.py", "morillas.py --binary --largest 8"],
     "accuracy": [

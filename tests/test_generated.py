@@ -179,6 +179,25 @@ def test_steps_with_no_core_that_end_on_nearly_dependent_rows():
     check_problems(random_program(5029, "cpu"), 5029, [1205], may_be_open=1)
 
 
+@pytest.mark.slow
+def test_a_tie_in_an_l1_ball_is_broken_once_for_both_precisions():
+    """Each unit rounds the multipliers, which dwarf x, in another way."""
+    program = SAMPLE["a portfolio"]._replace(dtype="float32", platform="gpu")
+    problem = checks.problem_of(program, 0, 66)
+    units = np.random.default_rng(0).uniform(0.5, 2, 2000)
+
+    def in_units(x0, objective, sets):
+        each = partial(jax.tree.map, lambda a: np.float32(np.multiply.outer(units, a)))
+        metric = jax.tree.map(lambda a: np.float32([a] * units.size), objective[0])
+        return each(x0), (metric, each(objective[1])), each(sets)
+
+    data, speeds = (in_units(*own) for own in problem.data[:2])
+    with program.compiled():
+        solve = jax.vmap(lambda data: program.solve(data).value)
+        _, speed = jax.jit(partial(jax.jvp, solve))((data,), (speeds,))
+    close(speed / np.float32(units[:, None]), [problem.x[1]] * units.size, 1e-3)
+
+
 def check_problems(program, seed, indices, may_be_open=0):
     problems = [checks.problem_of(program, seed, index) for index in indices]
     results = checks.results_of(program, problems, seed)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._atoms.base import Face
 from .._atoms.custom import UserProjection
 from .._constants.precision import precision_of
 from .._core.saddle import saddle_penalty, solve_on_face
@@ -48,6 +49,7 @@ def tangents_on_face(
     problem: Problem,
     solver: AbstractSolver,
     optimum: Optimum,
+    known: list[Face],
     loads: RightSide,
     moves_rows: bool,
 ) -> Tangents:
@@ -64,6 +66,7 @@ def tangents_on_face(
             [jnp.where(max_abs(f) <= optimum.margin, *own) for _, f, *own in parts]
         )
     faces = stack.faces_at(anchor, force / penalty, optimum.margin, optimum.sides)
+    faces = [own if old is None else old for own, old in zip(faces, known, strict=True)]
     if moves_rows:
         faces, is_released = without_implied_rows(stack, z, faces)
         pulls = jnp.where(is_released, 0, pulls)
@@ -80,14 +83,16 @@ def tangents_on_face(
 
 
 def _solve_exactly(
-    lowering: Lowering, moves_rows: bool, arguments: tuple[FlatPart, Optimum, RightSide]
+    lowering: Lowering,
+    moves_rows: bool,
+    arguments: tuple[FlatPart, Optimum, list[Face], RightSide],
 ) -> Tangents:
     """The rows are scaled anew, since even that rounding may be too much."""
-    part, optimum, loads = arguments
+    part, optimum, known, loads = arguments
     stack, curvature = normal_form(part, lowering).scaled.stack, part.curvature
     problem = Problem(loads.shift, stack, curvature)
     solver = core_solver(stack, curvature, loads.shift, part.metric.is_singular)
-    return tangents_on_face(problem, problem, solver, optimum, loads, moves_rows)
+    return tangents_on_face(problem, problem, solver, optimum, known, loads, moves_rows)
 
 
 class Factorised(AbstractTangentSolver):
@@ -127,7 +132,7 @@ class Factorised(AbstractTangentSolver):
 
         def exactly() -> Tangents:
             solve = partial(_solve_exactly, self.lowering, at.moves_rows)
-            return in_float64(solve, (self.part, at.optimum, loads), x)
+            return in_float64(solve, (self.part, at.optimum, at.flat_faces, loads), x)
 
         is_needed = ~is_solved & self.has_answer & jnp.any(jnp.concatenate(loads) != 0)
         if self.grouping is None:

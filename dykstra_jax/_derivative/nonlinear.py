@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._atoms.base import Face
 from .._atoms.custom import UserProjection
 from .._core.bends import bend_of, nudged, random_like
 from .._linalg.nonlinear import is_nonlinear
@@ -31,13 +32,15 @@ from .rule import (
 )
 
 
-def _solve(moves_rows: bool, arguments: tuple[Problem, Optimum, RightSide]) -> Tangents:
-    problem, optimum, loads = arguments
+def _solve(
+    moves_rows: bool, arguments: tuple[Problem, Optimum, list[Face], RightSide]
+) -> Tangents:
+    problem, optimum, known, loads = arguments
     stack, curvature, x = problem.stack, problem.curvature, optimum.x
     linear, bend = jacobians(stack, x), bend_of(stack, x, optimum.multipliers)
     solver = bent_solver(stack, linear, curvature, bend, x)
     bent = Problem(x, linear, added(curvature, bend))
-    return tangents_on_face(problem, bent, solver, optimum, loads, moves_rows)
+    return tangents_on_face(problem, bent, solver, optimum, known, loads, moves_rows)
 
 
 class _Linearising(AbstractTangentSolver):
@@ -45,7 +48,8 @@ class _Linearising(AbstractTangentSolver):
     grouping: Grouping = eqx.field(static=True)
 
     def solve(self, at: Linearisation, loads: RightSide) -> Tangents:
-        arguments, zeros = (at.problem, at.optimum, loads), jnp.zeros_like(loads.forces)
+        arguments = at.problem, at.optimum, at.flat_faces, loads
+        zeros = jnp.zeros_like(loads.forces)
         solve = partial(in_float64, partial(_solve, at.moves_rows), arguments, zeros)
         none = Tangents(
             zeros, jnp.zeros_like(loads.pulls), at.problem.curvature and zeros

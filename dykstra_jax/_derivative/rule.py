@@ -59,6 +59,14 @@ class Linearisation(NamedTuple):
     faces: list[Face]
     moves_rows: bool
 
+    @property
+    def flat_faces(self) -> list[Face]:
+        """Those that no step changes. Another precision might break a tie otherwise."""
+        pairs = zip(self.problem.stack.blocks, self.faces, strict=True)
+        return [
+            f if b.atom.is_polyhedral and not b.is_rowwise else None for b, f in pairs
+        ]
+
 
 class RightSide(NamedTuple):
     """The right-hand side: dp, the forces and the pulls."""
