@@ -9,6 +9,7 @@ nav:
   - recipes.md
   - problems.md
   - control.md
+  - nonlinear.md
   - entropic.md
   - accuracy.md
   - debugging.md

@@ -135,7 +135,7 @@ def measure(name: str, runs: int) -> list[str]:
 
 
 def unrolled(runs: int, steps: int = 10) -> str:
-    """Newton's steps towards feasibility alone on `energy`, as they are often written."""
+    """Newton's steps towards feasibility alone, on `energy`."""
     workload = energy(np.random.default_rng(0))
     points, constraint = jnp.asarray(workload.points), workload.constraint()
 
@@ -152,8 +152,8 @@ def unrolled(runs: int, steps: int = 10) -> str:
     theirs, own = (np.linalg.norm(x - points, axis=1) for x in (found, ours))
     return (
         f"{steps} unrolled steps on `energy` take {1e6 * seconds:.1f} µs. "
-        f"{np.mean(np.abs(jax.vmap(miss)(found)) <= 1e-6):.1%} are feasible to 1e-6, and "
-        f"{np.mean(theirs > 1.01 * own):.1%} are over 1% further than our point."
+        f"{np.mean(np.abs(jax.vmap(miss)(found)) <= 1e-6):.1%} are feasible to 1e-6, "
+        f"and {np.mean(theirs > 1.01 * own):.1%} are over 1% further than our point."
     )
 
 

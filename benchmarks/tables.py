@@ -1,4 +1,4 @@
-"""Measures every table of the manual, one after another, and prints them.
+"""Measures the manual's tables for a CPU, one after another, and prints them.
 
     python benchmarks/tables.py [PAGE ...] [--problems FOLDER] [--plots FOLDER]
 
@@ -39,7 +39,7 @@ PAGES = {
         "leaves.py",
         "busy.py",
     ],
-    "entropic": ["entropic.py", "entropic.py --memory"],
+    "entropic": ["entropic.py", "entropic.py --memory", "modelled.py mixer soft sharp"],
     "nonlinear": [
         "nonlinear.py",
         "nonlinear.py --sizes",
@@ -54,7 +54,6 @@ PAGES = {
         f"{CAMPAIGN} --seeds {SEEDS} --problems 2000 --platform cpu",
         f"{CAMPAIGN} --first 22000 --problems 400",
     ],
-    "devices": ["modelled.py", "modelled.py mixer soft sharp"],
 }
 
 

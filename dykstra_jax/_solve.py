@@ -225,7 +225,8 @@ def solve(
             default 1e-10 in float64 and 2e-6 in float32.
         max_steps: A Python integer. The default depends on the method.
         init: The `state` of an earlier solution for sets of the same shapes. It changes
-            the cost, never the answer. A plan's needs no shift along the horizon.
+            the cost, never a convex set's answer. A plan's needs no shift along the
+            horizon.
         guess: Shaped like `x0`, or broadcast to it. The search for a point of a
             `Nonlinear` set starts there, in place of `x0`. Other sets need none.
 
