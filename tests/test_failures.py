@@ -193,4 +193,4 @@ def test_nan_stays_in_its_example_and_its_gradient():
 
 
 def test_every_status_explains_itself():
-    assert len({code.message for code in dj.Status}) == 4
+    assert len({code.message for code in dj.Status}) == 5

@@ -76,7 +76,7 @@ def holds(domain: Interval, x: Vector, gradient: Vector) -> Mask:
 
 
 def row_lengths(
-    block: Block, gaps: Vector, jacobian: Block, x: Vector, weights: Vector
+    x: Vector, weights: Vector, block: Block, gaps: Vector, jacobian: Block
 ) -> Matrix:
     """What turns each gap into a distance, and the curvature over its square.
 

@@ -32,7 +32,7 @@ from .._solution import Status
 from .arc_search import arc_search
 from .bends import holds, random_like
 from .line_search import line_search
-from .model import Memory, Model, least_bend, model_at
+from .model import LocalMemory, Model, least_bend, model_at
 from .newton import FACE_PENALTY
 
 _FIRST_PENALTY, _GUESS_PENALTY = 10.0, 100.0  # the second keeps x0 from undoing a guess
@@ -161,7 +161,7 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
     more = jnp.where(is_damped, 8 * old.damping, old.enough / 4)
     less = jnp.where(is_concave & ~is_resting, old.damping / 2, 0)
     has_halved = is_minimal & (gap < old.gap / 2) & ~signs.is_closed
-    memory = Memory(
+    memory = LocalMemory(
         old.estimate + taken * (step.multipliers / model.lengths - old.estimate),
         model.lengths,
         jnp.clip(growth * penalty, _FIRST_PENALTY, max_penalty(epsilon(x))),
@@ -195,7 +195,7 @@ def local_steps(
     rest = zero, zero + 2, zero + jnp.inf, start.x, jnp.array(True), jnp.int32(0), zero
     end = run_loop(
         partial(_advance, task, box, domain),
-        start._replace(memory=Memory(start.multipliers, none, penalty, *rest)),
+        start._replace(memory=LocalMemory(start.multipliers, none, penalty, *rest)),
         max_steps,
         task.plan,
         goes_on=lambda state: state.memory.idle < _PATIENCE,

@@ -24,10 +24,10 @@ from .._runtime.arrays import (
     nonzero_or_one,
 )
 from .bends import bend_of, holds, nudged, row_lengths
-from .newton import Step, newton_step
+from .newton import NewtonStep, newton_step
 
 
-class Memory(NamedTuple):
+class LocalMemory(NamedTuple):
     estimate: Vector  # of the multipliers, as the last steps predict them
     lengths: Vector  # that the rows are divided by; multipliers are stored without
     penalty: Scalar
@@ -44,7 +44,7 @@ class Model(NamedTuple):
     """Each row is divided by its length, so that its gap is a distance."""
 
     problem: Problem
-    step: Step
+    step: NewtonStep
     bent: Vector  # the step's change in the Lagrangian's gradient
     shifted: Callable[[Vector], Vector]  # z = f + λ/σ at any point
     image: Vector
@@ -118,7 +118,7 @@ def model_at(task: Task, box: Interval, domain: Interval, state: Iterate) -> Mod
     room = jnp.minimum(x - domain.lower, domain.upper - x) / nonzero_or_one(max_abs(x))
     counted = jnp.where(near == x, jnp.minimum(100 * room, 1), 0)
     parts = rows.each(rows.outside(image), linear.blocks)
-    fresh, bends = jnp.hstack([row_lengths(*own, near, counted) for own in parts])
+    fresh, bends = jnp.hstack([row_lengths(near, counted, *own) for own in parts])
     is_off = (fresh > 2 * old.lengths) | (old.is_fresh & (2 * fresh < old.lengths))
     lengths = jnp.where(is_off, fresh, old.lengths)
     # Between updates the multipliers must not grow, or the merit could fall for ever.

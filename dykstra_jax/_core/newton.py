@@ -51,7 +51,7 @@ class _Memory(NamedTuple):
     idle: Scalar  # the share of the patience that has been spent since that
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """A full Newton step, and the multipliers that the linear model predicts there."""
 
     line: Line
@@ -72,7 +72,7 @@ def newton_step(
     guess: Vector | None = None,
     solver: AbstractSolver | None = None,
     image: Vector | None = None,
-) -> Step:
+) -> NewtonStep:
     """It stays on the face of the `guess`, or else on that of L x + λ/σ.
 
     Nonlinear rows bring their own `solver`, and their `image` in place of L x.
@@ -93,7 +93,7 @@ def newton_step(
     # A new projection's rounding error would be multiplied by the penalty.
     predicted = excess + normal(along)
     actual, anchors = stack.normal_at(z + along)
-    return Step(
+    return NewtonStep(
         Line(z, excess, move, along, gradient, penalty, problem.bent(move)),
         state.x + move,
         penalty * predicted,
@@ -106,7 +106,7 @@ def newton_step(
     )
 
 
-def _rounding_in(stack: Stack, step: Step) -> Scalar:
+def _rounding_in(stack: Stack, step: NewtonStep) -> Scalar:
     """The gap that the rounding of the data could open in the rows that have it."""
     sizes = jnp.concatenate([b.operator.term_sizes(step.x) for b in stack.blocks])
     shares = jnp.abs(step.gap) / nonzero_or_one(jnp.sum(jnp.abs(step.gap)))

@@ -16,7 +16,7 @@ from .._sets.building import pull_back
 from .bystanders import Bystanders
 from .lower import Lowering
 from .part_kinds import FlatPart
-from .scaling import copies_in, divided
+from .scaling import copies_in, divided_by
 from .simplify import NormalForm, normal_form
 
 
@@ -71,7 +71,7 @@ class Posed(NamedTuple):
 def in_units(stack: Stack, lengths: Vector, given: Stack | None = None) -> Stack:
     """With the rows that are nonlinear, as `given`, divided by their lengths."""
     blocks = [
-        divided(block, own[:: block.rows // copies_in(block)])
+        divided_by(block, own[:: block.rows // copies_in(block)])
         if is_nonlinear(like.operator)
         else block
         for block, own, like in stack.each(lengths, (given or stack).blocks)

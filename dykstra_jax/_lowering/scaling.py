@@ -37,7 +37,7 @@ def copies_in(block: Block) -> int:
     return block.atom.count if isinstance(block.atom, Repeated) else 1
 
 
-def divided(block: Block, sizes: Vector) -> Block:
+def divided_by(block: Block, sizes: Vector) -> Block:
     """The same constraint, with each of those runs divided by its size."""
     atom, factors = block.atom, jnp.repeat(1 / sizes, block.rows // sizes.size)
     if isinstance(atom, AbstractRowwise):
@@ -52,16 +52,13 @@ def _normalise_curved(
     block: Block, operator: AbstractOperator, like: Vector
 ) -> tuple[Block, Vector]:
     """Rows that an atom couples must share one factor."""
-    atom, like = block.atom, constant(like)
-    zeros = jnp.zeros(block.rows, like.dtype)
-    if isinstance(atom, Repeated):
-        sizes = nonzero_or_one(spectral_norms(constant(operator), atom.count, like))
-        size = jnp.repeat(sizes, block.rows // atom.count)
+    fixed, like = constant((operator, like))
+    if isinstance(block.atom, Repeated):
+        sizes = nonzero_or_one(spectral_norms(fixed, block.atom.count, like))
     else:
-        size = sizes = nonzero_or_one(constant(operator).spectral_norm(like))
-    atom = atom.transformed(sizes, zeros)
-    factors = jnp.broadcast_to(1 / size, (block.rows,))
-    return Block(operator.scale_rows(factors), atom), factors
+        sizes = nonzero_or_one(fixed.spectral_norm(like))[None]
+    factors = jnp.repeat(1 / sizes, block.rows // sizes.size)
+    return divided_by(Block(operator, block.atom), sizes), factors
 
 
 def _largest_factor(cost: SoftInterval) -> Vector:

@@ -98,7 +98,8 @@ def _violation(stack: Stack, x: Vector) -> Scalar:
 def _tangent(stack: Stack, x: Vector, space: Space, solved: Solved) -> Stack:
     """Affine rows that have the same multipliers at `x`, with the same derivatives."""
     boxes = [leaf and leaf.box for leaf in solved.leaves]
-    near = nudged(stack, x, space.spread([b.upper if b else jnp.inf for b in boxes]))
+    far = jnp.array(jnp.inf, x.dtype)
+    near = nudged(stack, x, space.spread([b.upper if b else far for b in boxes]))
     space.check(jnp.isfinite(stack.apply(x)), "`f` is not finite at `guess`, or `x0`")
     space.check(~is_singular_at(stack, near), "`f` has no finite derivatives")
     is_valid = ~has_status(solved.status, Status.INVALID_INPUT)

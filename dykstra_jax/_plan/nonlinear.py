@@ -82,7 +82,7 @@ def plan_nonlinear(problem: Problem) -> Grouping:
 
 def _listed(
     stack: Stack, curvature: AbstractOperator | None, bend: AbstractOperator, x: Vector
-) -> Sparse | None:
+) -> AbstractOperator | None:
     """C + `bend`, if both are sparse. Only entries that share a row meet in `bend`."""
     rows = [_short_rows(b.operator) for b in stack.blocks if is_nonlinear(b.operator)]
     curvature = curvature or Diagonal(jnp.ones_like(x))

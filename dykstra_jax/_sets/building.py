@@ -21,7 +21,8 @@ from .._problem.blocks import Block
 from .._runtime.arrays import Vector, constant, epsilon, max_abs, noise, with_value
 from .._runtime.float64 import UserFunction
 from .._space.forms import Form
-from .._space.reading import Reading, sources_of
+from .._space.operations import Reading
+from .._space.reading import sources_of
 from .._space.space import Space
 from .base import AbstractBuiltInSet, AbstractSet, Constraint, Intersection, Point
 

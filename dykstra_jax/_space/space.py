@@ -22,8 +22,9 @@ from .._runtime.sharding import closure_convert
 from .._sparse_matrix import SparseMatrix
 from .forms import BATCH_HINT, Fit, Form, Written, flat_labels, matched
 from .matching import Axes, Axis, Matcher
+from .operations import Reading
 from .patterns import PatternedMatrix
-from .reading import Reading, read
+from .reading import read
 
 
 @dataclasses.dataclass(frozen=True)
