@@ -265,6 +265,24 @@ def test_a_pole_is_not_taken_for_a_root(dtype, rng):
     close(np.sum(1 / found, axis=1), 1, PROMISE[dtype])
 
 
+@pytest.mark.sweep
+@both_precisions
+def test_masks_of_any_size_change_no_answer_gradient_or_verdict(dtype):
+    """The last two must leave their bound, where the sphere's gradient vanishes."""
+
+    def both(x, scales):
+        sets = dj.Nonlinear(lambda x: square(scales * x), ONE), dj.NonNegative()
+        return dj.project(x, sets), jax.grad(lambda x: dj.project(x, sets)[0])(x)
+
+    masks = -1, -1e9, np.finfo(dtype).min
+    points = [[0.3, 0.4, mask] for mask in masks] + [[1e-4, 0, -1], [0, 0, -1]]
+    found, gradients = batch(
+        both, points, [[1, 1, 1]] * 3 + [[0, 0, 1]] * 2, dtype=dtype
+    )
+    close(found, [[0.6, 0.8, 0]] * 3 + [[1e-4, 0, 1], [0, 0, 1]], PROMISE[dtype])
+    close(gradients[:3], [[1.28, -0.96, 0]] * 3, 10 * PROMISE[dtype])
+
+
 def field_sets(x0):
     energy = 5 * jnp.sum(x0**2)
     mass = dj.Hyperplane(1, x0.sum())
