@@ -283,6 +283,15 @@ def test_masks_of_any_size_change_no_answer_gradient_or_verdict(dtype):
     close(gradients[:3], [[1.28, -0.96, 0]] * 3, 10 * PROMISE[dtype])
 
 
+@pytest.mark.slow
+@both_precisions
+def test_bounds_that_hide_a_way_out_are_no_local_conflict(dtype, rng):
+    """Most points start at a corner from which the violation falls to second order."""
+    sets = dj.Nonlinear(square, dj.Box(4, 4)) & dj.Box(0, 1)
+    found = batch(sets.project, rng.normal(-0.5, size=(200, 8)), dtype=dtype)
+    close(np.sum(found**2, axis=1), 4, 4 * PROMISE[dtype])
+
+
 def field_sets(x0):
     energy = 5 * jnp.sum(x0**2)
     mass = dj.Hyperplane(1, x0.sum())

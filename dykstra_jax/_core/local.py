@@ -18,7 +18,6 @@ from .._problem.scale import Tolerance
 from .._problem.verdict import optimality, status_of
 from .._runtime.arrays import (
     Flag,
-    Mask,
     Scalar,
     Vector,
     epsilon,
@@ -88,15 +87,22 @@ def _signs(model: Model, tolerance: Tolerance, box: Interval, x: Vector) -> _Sig
     return _Signs(gap, mismatch, is_still, is_flat, is_closed, is_weak, claims, stays)
 
 
-def _conflict(
-    model: Model, domain: Interval, x: Vector, unit: Scalar
-) -> tuple[Flag, Mask]:
-    """Whether the tangents hold no point near x, and the entries that play no part."""
+def _conflicts(model: Model, domain: Interval, x: Vector, unit: Scalar) -> Flag:
+    """Whether the rows' tangents hold no point near x."""
     stack, step = model.problem.stack, model.step
     hard = step.multipliers - stack.with_hard_scaled(step.multipliers, 0)
     net = stack.adjoint(hard)
     unmet = jnp.sum(jnp.where(holds(domain, x, net), 0, jnp.abs(net)))
-    return inner(hard, step.gap) >= 1e3 * unmet * unit, net == 0
+    return inner(hard, step.gap) >= 1e3 * unmet * unit
+
+
+def _inward(model: Model, box: Interval, x: Vector, reach: Scalar) -> Vector:
+    """Off the bounds that only the objective presses on, and not a conflict."""
+    stack, multipliers = model.problem.stack, model.step.multipliers
+    others = [0 * own if b.is_entrywise else own for b, own in stack.each(multipliers)]
+    is_idle = jnp.abs(stack.adjoint(jnp.hstack(others))) <= max_abs(multipliers) / 1e3
+    lower, upper = (jnp.where(own, reach, 0) for own in box.face(x, reach / 1e3))
+    return jnp.where(is_idle, lower - upper, 0)
 
 
 def _share(model: Model, domain: Interval, state: Iterate, is_needed: Flag) -> Scalar:
@@ -117,7 +123,7 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
     unit, restore = tolerance.unit(x), tolerance.metric.restore
     length = max_abs(restore(move)) / nonzero_or_one(tolerance.scale.of(restore(x)))
     claims, is_resting = signs.claims & ~is_damped, length <= 1e-3
-    is_stalled, is_idle = _conflict(model, domain, x, unit)
+    is_stalled = _conflicts(model, domain, x, unit)
     is_stalled &= gap > jnp.maximum(promise_at(tolerance.relative) * unit, old.gap / 2)
     is_stalled &= ~signs.is_closed & (
         gap > max_abs(jnp.where(line.excess == 0, 0, model.noise))
@@ -128,7 +134,8 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
     is_solved = step.is_solved & jnp.all(jnp.isfinite(random))
     reach = nonzero_or_one(jnp.maximum(max_abs(x), jnp.maximum(unit, gap))) / 5
     random *= reach / nonzero_or_one(max_abs(random))
-    random += jnp.where(is_stalled & is_idle, reach * (1 - model.free), 0)
+    inward, is_firm = _inward(model, box, x, reach), penalty >= FACE_PENALTY
+    random = jnp.where(is_stalled & is_firm & jnp.any(inward != 0), inward, random)
     share = _share(model, domain, state, ~probes & (signs.mismatch > 0))
     rise = inner(model.bent, move) + penalty * inner(
         step.normal(line.along), line.along
@@ -172,7 +179,7 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
         jnp.where(has_halved, 0, old.idle + 1),
         model.excused,
     )
-    is_empty = rests & is_minimal & is_stalled & (penalty >= FACE_PENALTY)
+    is_empty = rests & is_minimal & is_stalled & is_firm
     is_empty &= max_abs(new - old.settled) <= 1e-3 * jnp.maximum(unit, gap)
     status = status_of(claims & rests, invalid=old.damping > _MOST_DAMPING)
     status = jnp.where(is_empty, int(Status.LOCALLY_INFEASIBLE), status)
