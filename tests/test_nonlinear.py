@@ -290,6 +290,11 @@ def test_bounds_that_hide_a_way_out_are_no_local_conflict(dtype, rng):
     sets = dj.Nonlinear(square, dj.Box(4, 4)) & dj.Box(0, 1)
     found = batch(sets.project, rng.normal(-0.5, size=(200, 8)), dtype=dtype)
     close(np.sum(found**2, axis=1), 4, 4 * PROMISE[dtype])
+    # From outside an orthant, the sphere's wrong side and the bounds balance.
+    found = batch(
+        (SPHERE & dj.NonNegative()).project, -rng.random((50, 3)), dtype=dtype
+    )
+    close(np.sort(found), [[0, 0, 1]] * 50, PROMISE[dtype])
 
 
 def field_sets(x0):

@@ -115,8 +115,19 @@ def _share(model: Model, domain: Interval, state: Iterate, is_needed: Flag) -> S
     return jnp.minimum(line_search(soft, line, is_needed), 1)
 
 
+def _begun(start: Iterate, penalty: float, is_confined: bool) -> Iterate:
+    zero, none = jnp.zeros((), start.x.dtype), jnp.zeros_like(start.multipliers)
+    warm, yes = none if is_confined else start.multipliers, jnp.array(True)
+    rest = zero + 2, zero + jnp.inf, start.x, yes, jnp.int32(0), zero, yes & is_confined
+    memory = LocalMemory(warm, none, zero + penalty, zero, *rest)
+    return start._replace(multipliers=warm, memory=memory)
+
+
 def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Iterate:
     tolerance, x, old = task.tolerance, state.x, state.memory
+    domain = Interval(
+        *select(old.is_confined, *((b.lower, b.upper) for b in (box, domain)))
+    )
     model = model_at(task, box, domain, state)
     signs, step, line = _signs(model, tolerance, box, x), model.step, model.step.line
     move, gap, penalty, is_damped = line.move, signs.gap, old.penalty, old.damping > 0
@@ -178,6 +189,7 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
         is_minimal,
         jnp.where(has_halved, 0, old.idle + 1),
         model.excused,
+        old.is_confined,
     )
     is_empty = rests & is_minimal & is_stalled & is_firm
     is_empty &= max_abs(new - old.settled) <= 1e-3 * jnp.maximum(unit, gap)
@@ -185,7 +197,12 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
     status = jnp.where(is_empty, int(Status.LOCALLY_INFEASIBLE), status)
     multipliers = jnp.where(is_minimal | claims, step.multipliers, model.multipliers)
     multipliers = jnp.where(stays & rests, model.estimate, multipliers)
-    return Iterate(new, multipliers / model.lengths, status, state.steps + 1, memory)
+    end = Iterate(new, multipliers / model.lengths, status, state.steps + 1, memory)
+    # A compromise between a bound and a row may hide a point that meets both.
+    anew = _begun(
+        state._replace(x=box.nearest(new), steps=end.steps), _GUESS_PENALTY, True
+    )
+    return select(is_empty & (max_abs(box.outside(new)) > gap / 100), anew, end)
 
 
 def local_steps(
@@ -197,12 +214,9 @@ def local_steps(
     max_steps: int,
 ) -> tuple[Iterate, Vector, Scalar]:
     """The end, the rows' lengths, and the violation that rounding explains."""
-    zero, none = jnp.zeros((), start.x.dtype), jnp.zeros_like(start.multipliers)
-    penalty = zero + (_GUESS_PENALTY if is_guess else _FIRST_PENALTY)
-    rest = zero, zero + 2, zero + jnp.inf, start.x, jnp.array(True), jnp.int32(0), zero
     end = run_loop(
         partial(_advance, task, box, domain),
-        start._replace(memory=LocalMemory(start.multipliers, none, penalty, *rest)),
+        _begun(start, _GUESS_PENALTY if is_guess else _FIRST_PENALTY, False),
         max_steps,
         task.plan,
         goes_on=lambda state: state.memory.idle < _PATIENCE,

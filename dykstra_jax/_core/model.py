@@ -38,6 +38,7 @@ class LocalMemory(NamedTuple):
     is_fresh: Flag  # whether the last step made it
     idle: Count
     excused: Scalar  # the violation that rounding explains
+    is_confined: Flag  # whether the whole box is the domain
 
 
 class Model(NamedTuple):

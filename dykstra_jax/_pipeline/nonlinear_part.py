@@ -98,7 +98,7 @@ def _find(
     is_pulled = (jnp.abs(masks) > reach) & (y == start.x)
     x0 = jnp.where(is_pulled, x + jnp.sign(masks) * reach, bystanders.x0)
     left = posed.at(frame.whiten(x0)).problem.pull(y) + forces
-    borne = frame.whiten(jnp.where(holds(domain, y, left), -left, 0))
+    borne = frame.whiten(jnp.where(holds(box, y, left), -left, 0))
     own = end.multipliers + posed.of_bounds(borne)
     if (exact := bystanders.box) is not None:
         x = jnp.where(has_status(end.status, Status.CONVERGED), exact.nearest(x), x)
