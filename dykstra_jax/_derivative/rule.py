@@ -25,9 +25,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._atoms.base import Face
-from .._problem.blocks import Problem
+from .._problem.blocks import Block, Problem, Stack
 from .._problem.stiffness import Stiffness
-from .._runtime.arrays import Flag, Scalar, Vector, constant, split, with_value
+from .._runtime.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    constant,
+    epsilon,
+    max_abs,
+    nonzero_or_one,
+    split,
+    with_value,
+)
 from .._runtime.sharding import vary_together
 from .._runtime.tangents import linear_solve, with_rule
 
@@ -63,9 +73,7 @@ class Linearisation(NamedTuple):
     def flat_faces(self) -> list[Face]:
         """Those that no step changes. Another precision might break a tie otherwise."""
         pairs = zip(self.problem.stack.blocks, self.faces, strict=True)
-        return [
-            f if b.atom.is_polyhedral and not b.is_rowwise else None for b, f in pairs
-        ]
+        return [f if _has_flat_face(b) else None for b, f in pairs]
 
 
 class RightSide(NamedTuple):
@@ -107,13 +115,35 @@ def differentiable(
     return _solution_of(problem, *constant((optimum, solver)))
 
 
+def _has_flat_face(block: Block) -> bool:
+    """Whether any length of a normal gives the same face, and no `sides` tell it."""
+    return block.atom.is_polyhedral and not block.is_rowwise
+
+
+def _shortened(stack: Stack, optimum: Optimum) -> Vector:
+    """The multipliers, cut to a length whose rounding stays within the margin."""
+    if not any(map(_has_flat_face, stack.blocks)):
+        return optimum.multipliers
+    most = jnp.where(
+        optimum.margin > 0, optimum.margin / 8 / epsilon(optimum.x), jnp.inf
+    )
+    parts = [
+        own * jnp.minimum(1, most / nonzero_or_one(max_abs(own)))
+        if _has_flat_face(b)
+        else own
+        for b, own in stack.each(optimum.multipliers)
+    ]
+    return jnp.concatenate(parts)
+
+
 def _solution_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem, optimum, solver = primals
     solution, still = _solution_of(*primals), constant(problem)
     stack, size = still.stack, optimum.x.size
     image = stack.apply(optimum.x)
     z = image + optimum.multipliers
-    faces = stack.faces_at(image, optimum.multipliers, optimum.margin, optimum.sides)
+    normals = _shortened(stack, optimum)
+    faces = stack.faces_at(image, normals, optimum.margin, optimum.sides)
     moves_rows = bool(jax.tree.leaves(tangents[0].stack))
     at = Linearisation(still, optimum, z, faces, moves_rows)
 
