@@ -65,7 +65,7 @@ PROBLEMS = {
     "own functions": _own,
     "nonlinear": lambda x, top: (
         x,
-        dj.Nonlinear(lambda x: jnp.sqrt(x**2 + top).sum(), dj.Box(upper=7))
+        dj.Nonlinear(lambda x, top: jnp.sqrt(x**2 + top).sum(), dj.Box(upper=7), top)
         & dj.Box(-0.3),
         {},
     ),
