@@ -144,6 +144,7 @@ def test_active_set_in_float32(seed, index):
         pytest.param(5011, [746], id="masks beside weights"),
         pytest.param(5046, [46, 125], id="an answer of zero on an offset subspace"),
         pytest.param(5024, [91, 390], id="a cone's generators are no lengths"),
+        pytest.param(30020, [24, 113], id="a feasible start beside tiny soft rows"),
         pytest.param(30045, [14, 32, 71], id="on the boundary of a user's set"),
     ],
 )

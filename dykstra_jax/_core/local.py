@@ -72,7 +72,7 @@ def _signs(model: Model, tolerance: Tolerance, box: Interval, x: Vector) -> _Sig
     # Where many points are equally near, rounding alone makes long moves.
     is_flat = jnp.all(model.imbalance <= model.faint) & (error <= 0)
     is_still = (length <= still * tolerance.scale.of(frame.restore(x))) | is_flat
-    stays = is_flat | (length > still * size)
+    stays = (length > still * size) | (is_flat & (mismatch > close))
     is_quiet = jnp.all(jnp.abs(step.gap) <= noise)
     is_closed = gap**2 <= close / 10 * max_abs(model.free * stack.adjoint(step.gap))
     is_closed |= is_quiet & (line.penalty >= FACE_PENALTY)
@@ -162,7 +162,9 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
     rests, stays = is_solved & probes & (t == 0), claims & signs.stays
     # Damped steps magnify a kick along negative curvature that the probe has missed.
     kick = jnp.where(is_damped, random / 1e3, 0)
-    kicked = domain.nearest(x + kick + jnp.where(signs.is_flat | stays, 0, move))
+    kicked = domain.nearest(
+        x + kick + jnp.where(signs.stays & (signs.is_flat | claims), 0, move)
+    )
     new = jnp.where(rests & jnp.all(jnp.isfinite(model.shifted(kicked))), kicked, new)
     taken = jnp.where(probes & is_solved, 1, jnp.minimum(t * share, 1))
 
