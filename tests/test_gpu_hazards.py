@@ -5,6 +5,7 @@ import platform
 import re
 from functools import partial
 
+import cvxpy as cp
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -258,3 +259,25 @@ def test_no_rounding_is_widened_again_in_the_open(rng):
         narrowed = dict(re.findall(convert.format("f64", "f32"), function))
         widened = dict(re.findall(convert.format("f32", "f64"), function))
         assert not set(narrowed) & set(widened.values())
+
+
+@pytest.mark.slow
+def test_the_core_ends_although_eigenvectors_are_rough(rng, monkeypatch):
+    """cuSOLVER's rotations round more coarsely than LAPACK's reflections."""
+
+    def rough(matrix, exact=jnp.linalg.eigh, **options):
+        values, vectors = exact(matrix, **options)
+        eps = jnp.finfo(matrix.dtype).eps
+        phase = jax.lax.rem(3 / eps * matrix.sum(), jnp.array(97, matrix.dtype))
+        return values, vectors + 64 * eps * jnp.sin(1e4 * vectors + phase)
+
+    points = np.float32(rng.normal(size=(16, 5, 5)))
+    monkeypatch.setattr(jnp.linalg, "eigh", rough)
+    found = jax.jit(jax.vmap(dj.Correlation(0.125).project))(points)
+    monkeypatch.undo()
+    jax.clear_caches()
+
+    def demands(x):
+        return [x == x.T, x >> np.eye(5) / 8, cp.diag(x) == 1]
+
+    close(found, [cvxpy_projection(x0, demands) for x0 in np.float64(points)], 1e-4)

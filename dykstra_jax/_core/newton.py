@@ -164,6 +164,9 @@ def _advance(task: Task, state: Iterate) -> Iterate:
     # Far from the end, rough minima will do. They could blur a certificate.
     is_early = (gap > 1e-5 * unit) & (force > 1e-5 * gap)
     is_near = (mismatch <= gap / 10) & (is_balanced | is_early)
+    if not stack.is_rowwise:
+        # Eigenvectors may round far worse than sums do. At worst, x is off by the root.
+        is_near |= is_balanced & (mismatch <= (precision.promise / 4) ** 2 * unit)
     # They cycle across the narrow kink of a weak soft row, which only a search finds.
     may_cycle = (residual > allowed) & ~memory.has_searched
     may_cycle &= ~is_near | (memory.idle > 0.1)
