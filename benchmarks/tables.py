@@ -43,7 +43,7 @@ PAGES = {
     "nonlinear": [
         "nonlinear.py",
         "nonlinear.py --sizes",
-        f"{CAMPAIGN} --first 30000 --programs 60 --problems 200",
+        f"{CAMPAIGN} --first 30000 --programs 40 --problems 200",
     ],
     "sparse": ["sparse.py {problems}/sparse --gradients", "depth.py"],
     "methods": ["morillas.py", "morillas.py --binary --largest 8"],
