@@ -140,6 +140,24 @@ def test_a_saddle_in_one_direction_of_many_is_left(size):
     close(np.abs(found.value), np.r_[np.zeros(size - 2), 0.5**0.5, 0.5], 1e-6)
 
 
+@pytest.mark.sweep
+@both_precisions
+def test_a_saddle_with_two_level_directions_is_left_along_either(dtype):
+    """At the origin the distance has no curvature, and falls only near one axis."""
+
+    def solve(quartic):
+        def height(x):
+            return x[2] - square(x[:2]) / 2 - quartic @ x[:2] ** 4
+
+        return dj.project(np.array([0, 0, 1], dtype), dj.Nonlinear(height, ZERO))
+
+    quartics = [[1, -1], [-1, 1], [1, -10], [-10, 1], [1, -100], [-100, 1]]
+    distances = np.linalg.norm(batch(solve, quartics, dtype=dtype) - [0, 0, 1], axis=1)
+    along = np.linspace(0, 1, 100_001)
+    nearest = np.hypot(along, along**2 / 2 + along**4 - 1).min()
+    close(distances, nearest, PROMISE[dtype])
+
+
 CONVEX = {
     "fourth powers": (lambda x: jnp.sum(x**4), lambda x: cp.sum(x**4)),
     "log-sum-exp": (jax.nn.logsumexp, cp.log_sum_exp),

@@ -72,6 +72,7 @@ def domain_of(stack: Stack, x: Vector, box: Interval, masks: Vector) -> Interval
 
 
 def holds(domain: Interval, x: Vector, gradient: Vector) -> Mask:
+    """The entries that descent would take out of the `domain`."""
     return jnp.where(gradient > 0, x <= domain.lower, x >= domain.upper)
 
 

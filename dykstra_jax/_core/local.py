@@ -36,6 +36,7 @@ from .newton import FACE_PENALTY
 
 _FIRST_PENALTY, _GUESS_PENALTY = 10.0, 100.0  # the second keeps x0 from undoing a guess
 _MOST_DAMPING = 1e30  # which only a matrix that is not finite can reach
+_LEVEL, _PROBES = 1e-3, 32  # a face that bends less than the first needs so many
 _PATIENCE = 1000  # the steps that it may take without halving the gap
 
 
@@ -117,9 +118,21 @@ def _share(model: Model, domain: Interval, state: Iterate, is_needed: Flag) -> S
 
 def _begun(start: Iterate, penalty: float, is_confined: bool) -> Iterate:
     zero, none = jnp.zeros((), start.x.dtype), jnp.zeros_like(start.multipliers)
-    warm, yes = none if is_confined else start.multipliers, jnp.array(True)
-    rest = zero + 2, zero + jnp.inf, start.x, yes, jnp.int32(0), zero, yes & is_confined
-    memory = LocalMemory(warm, none, zero + penalty, zero, *rest)
+    warm = none if is_confined else start.multipliers
+    memory = LocalMemory(
+        estimate=warm,
+        lengths=none,
+        penalty=zero + penalty,
+        damping=zero,
+        enough=zero + 2,
+        gap=zero + jnp.inf,
+        settled=start.x,
+        is_fresh=jnp.array(True),
+        idle=jnp.int32(0),
+        excused=zero,
+        tried=jnp.int32(0),
+        is_confined=jnp.array(is_confined),
+    )
     return start._replace(multipliers=warm, memory=memory)
 
 
@@ -143,7 +156,10 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
 
     random = when(probes, lambda: step.solve(random_like(x, state.steps + 1)), move)
     is_solved = step.is_solved & jnp.all(jnp.isfinite(random))
-    reach = nonzero_or_one(jnp.maximum(max_abs(x), jnp.maximum(unit, gap))) / 5
+    is_level = _LEVEL * max_abs(random) > 1  # then one direction says little of others
+    radius = jnp.minimum(max_abs(model.problem.pull(x)), 1 / jnp.max(model.bends))
+    reach = jnp.array([max_abs(x), unit, gap, jnp.where(is_level, radius, 0)]).max()
+    reach = nonzero_or_one(reach) / 5
     random *= reach / nonzero_or_one(max_abs(random))
     inward, is_firm = _inward(model, box, x, reach), penalty >= FACE_PENALTY
     random = jnp.where(is_stalled & is_firm & jnp.any(inward != 0), inward, random)
@@ -191,11 +207,13 @@ def _advance(task: Task, box: Interval, domain: Interval, state: Iterate) -> Ite
         is_minimal,
         jnp.where(has_halved, 0, old.idle + 1),
         model.excused,
+        jnp.where(probes & (t != 0), 0, old.tried + rests.astype(jnp.int32)),
         old.is_confined,
     )
     is_empty = rests & is_minimal & is_stalled & is_firm
     is_empty &= max_abs(new - old.settled) <= 1e-3 * jnp.maximum(unit, gap)
-    status = status_of(claims & rests, invalid=old.damping > _MOST_DAMPING)
+    is_sure = ~is_level | (memory.tried >= _PROBES)
+    status = status_of(claims & rests & is_sure, invalid=old.damping > _MOST_DAMPING)
     status = jnp.where(is_empty, int(Status.LOCALLY_INFEASIBLE), status)
     multipliers = jnp.where(is_minimal | claims, step.multipliers, model.multipliers)
     multipliers = jnp.where(stays & rests, model.estimate, multipliers)

@@ -38,6 +38,7 @@ class LocalMemory(NamedTuple):
     is_fresh: Flag  # whether the last step made it
     idle: Count
     excused: Scalar  # the violation that rounding explains
+    tried: Count  # the probes that have found nothing lower since the last that did
     is_confined: Flag  # whether the whole box is the domain
 
 
