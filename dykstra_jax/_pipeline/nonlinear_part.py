@@ -35,7 +35,7 @@ from .._solution import Status
 from .answer import Answer, Report
 from .judge import judge_nonlinear
 
-_MASK = 1e3
+_MASK = 1e3  # times the rest of the point
 
 
 class _Local(NamedTuple):
