@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from . import _metrics
 from ._frozen import Frozen, _Structure
 from ._layer import Projection
+from ._methods.cyclic import Cyclic
 from ._metrics import BlockDiagonal, LowRank
 from ._sets.base import AbstractBuiltInSet
 from ._space import matching
@@ -72,6 +73,7 @@ def _open_frozen(frozen: Frozen, state: dict[str, Any]) -> None:
 _READERS = {
     AbstractBuiltInSet: _with_later_fields,
     SparseMatrix: _open_matrix,
+    Cyclic: _with_later_fields,
     Projection: _with_later_fields,
     LowRank: _open_metric,
     BlockDiagonal: _open_metric,

@@ -187,6 +187,8 @@ def papers(own, shared):
     # The methods share one rule for the derivative, which is compiled once.
     names = ["no finish", "simultaneous", "paired"]
     values = [dj.project(own[0], sets, method=METHODS[name]) for name in names]
+    shuffled = dj.Cyclic(key=jax.random.key(0))
+    values.append(dj.project(own[0], sets, method=shuffled))
     start = jax.lax.stop_gradient(sum(values)) + own[0]
     return dj.solve(start, sets, method=METHODS["certified"]).value
 

@@ -87,7 +87,10 @@ def entropic(x, A, total):
 
 
 def cyclic(x, A, total):
-    return dj.project(x, dj.Polyhedron(A, upper=total), method=dj.Cyclic("certified"))
+    rows = dj.Polyhedron(A, upper=total)
+    key = jax.random.fold_in(jax.random.key(0), (100 * total).astype(jnp.int32))
+    shuffled = dj.project(x, rows & dj.Ball(), method=dj.Cyclic(key=key))
+    return shuffled + dj.project(x, rows, method=dj.Cyclic("certified"))
 
 
 def check(project, modes, batch):

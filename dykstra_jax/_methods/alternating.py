@@ -23,7 +23,9 @@ class Alternating(AbstractSweepMethod):
             )
 
     def _sweeper(self, problem: Problem) -> Sweeper:
-        return lambda old: cycle(problem.stack, old.x, old.multipliers, remembers=False)
+        return lambda old, order: cycle(
+            problem.stack, old.x, old.multipliers, order, remembers=False
+        )
 
     def _run(self, task: Task, start: Iterate, max_steps: int | None) -> Outcome:
         return Outcome(super()._run(task, start, max_steps).iterate)

@@ -1,6 +1,7 @@
 """Boyle and Dykstra's algorithm."""
 
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,10 +20,11 @@ from .._runtime.arrays import (
     nonzero_or_one,
     norm,
 )
-from .._runtime.loops import scan, when
+from .._runtime.loops import when
 from .base import Iterate, Outcome, Task
 from .entropic.rounds import entropic_cycles
 from .entropic.task import EntropicEnd, EntropicTask
+from .order import KeyData, Order, as_key_data
 from .perkins import PerkinsBound, obstacle_to_bound
 from .sweep import AbstractSweepMethod, ErrorBound, Sweep, Sweeper, last_sweep
 
@@ -30,8 +32,8 @@ _RULES = ("increments", "distance", "certified")
 
 
 def visit(
-    block: Block, x: Vector, multipliers: Vector, remembers: bool = True
-) -> tuple[Vector, Vector, Vector, Vector]:
+    block: Block, x: Vector, multipliers: Vector, order: Order, remembers: bool
+) -> tuple[Vector, tuple[Vector, Vector, Vector]]:
     """Projects onto one set, or onto its rows in turn, after restoring its increment.
 
     If the block has no direct projection, this is a proximal gradient step on its
@@ -52,7 +54,7 @@ def visit(
 
     if block.is_direct or not block.is_rowwise:
         new, anchors, change = update(operator.apply(x), multipliers, atom)
-        return x - operator.adjoint(change), new, anchors, change
+        return x - operator.adjoint(change), (new, anchors, change)
 
     def visit_row(x: Vector, row: tuple[Count, Scalar, AbstractAtom]):
         index, old, bounds = row
@@ -61,19 +63,15 @@ def visit(
         new, anchor, change = update(inner(normal, x), old, bounds, length)
         return x - change * normal, (new, anchor, change)
 
-    rows = (jnp.arange(block.rows), multipliers, atom)
-    x, (new, anchors, change) = scan(visit_row, x, rows)
-    return x, new, anchors, change
+    return order.over_rows(visit_row, x, (jnp.arange(block.rows), multipliers, atom))
 
 
 def cycle(
-    stack: Stack, x: Vector, multipliers: Vector, remembers: bool = True
+    stack: Stack, x: Vector, multipliers: Vector, order: Order, remembers: bool = True
 ) -> Sweep:
-    visits = []
-    for block, part in stack.each(multipliers):
-        x, *results = visit(block, x, part, remembers)
-        visits.append(results)
-    multipliers, anchors, changes = map(jnp.concatenate, zip(*visits, strict=True))
+    x, (multipliers, anchors, changes) = order.over_blocks(
+        partial(visit, remembers=remembers), stack, x, multipliers, outputs=3
+    )
     return Sweep(x, multipliers, anchors, norm(changes), norm(changes))
 
 
@@ -91,21 +89,33 @@ class Cyclic(AbstractSweepMethod):
             takes polyhedra only. It stops when the error is proven to be within the
             tolerance, and returns a feasible point (Perkins, "A convergence analysis
             of Dykstra's algorithm for polyhedral sets").
+        key: A random key. Each cycle then visits the sets, and the rows of each, in a
+            new random order. It changes the iterates, and not their limit.
 
     Example:
         >>> corner = dj.Halfspace([-1, -1], -10) & dj.Box([3, 0], [10, 4])
         >>> solution = dj.solve([-49.0, 50.0], corner, method=dj.Cyclic("certified"))
         >>> solution.value, bool(solution.error_bound < 0.01)
         (Array([6., 4.], dtype=float32), True)
+        >>> dj.project([-49.0, 50.0], corner, method=dj.Cyclic(key=jax.random.key(0)))
+        Array([6., 4.], dtype=float32)
     """
 
-    stop: Literal["increments", "distance", "certified"] = eqx.field(
-        static=True, default="increments"
-    )
+    stop: str = eqx.field(static=True)
+    key: KeyData | None = None
 
-    def __check_init__(self) -> None:
-        if self.stop not in _RULES:
-            raise ValueError(f"`stop` must be one of {_RULES}, but got {self.stop!r}.")
+    def __init__(
+        self,
+        stop: Literal["increments", "distance", "certified"] = "increments",
+        key: Any = None,
+    ):
+        if stop not in _RULES:
+            raise ValueError(f"`stop` must be one of {_RULES}, but got {stop!r}.")
+        self.stop, self.key = stop, None if key is None else as_key_data(key)
+
+    @property
+    def _key(self) -> KeyData | None:
+        return self.key
 
     @property
     def _takes_closed_forms(self) -> bool:
@@ -123,7 +133,7 @@ class Cyclic(AbstractSweepMethod):
             )
 
     def _run_entropic(self, task: EntropicTask, max_steps: int | None) -> EntropicEnd:
-        return entropic_cycles(task, max_steps)
+        return entropic_cycles(task, max_steps, self.key)
 
     def _default_tol(self, like: Array) -> float:
         # A proven bound needs no margin for ill-conditioning.
@@ -139,9 +149,10 @@ class Cyclic(AbstractSweepMethod):
         return lambda sweep: bound.certificate(sweep).error_bound
 
     def _sweeper(self, problem: Problem) -> Sweeper:
-        def sweeper(old: Sweep) -> Sweep:
+        def sweeper(old: Sweep, order: Order) -> Sweep:
             # Restarting from the multipliers keeps rounding from piling up in x.
-            new = cycle(problem.stack, problem.point(old.multipliers), old.multipliers)
+            x = problem.point(old.multipliers)
+            new = cycle(problem.stack, x, old.multipliers, order)
             if self.stop != "distance":
                 return new
             return new._replace(

@@ -22,6 +22,7 @@ from .._runtime.arrays import (
 )
 from .._runtime.loops import largest_in_batch
 from .._runtime.sharding import vary_together
+from .order import Order
 from .sweep import AbstractSweepMethod, Sweep, Sweeper
 
 Two = Float[Array, "2"]
@@ -167,7 +168,7 @@ class Paired(AbstractSweepMethod):
         def by_row(sides: Vector) -> Vector:
             return sides[: stack.rows] - sides[stack.rows : -1]
 
-        def sweeper(old: Sweep) -> Sweep:
+        def sweeper(old: Sweep, _: Order) -> Sweep:
             signed = jnp.concatenate([old.multipliers, -old.multipliers, old.x[:1]])
             sides = jnp.where(used, jnp.maximum(signed, 0), 0)
             start = (

@@ -2,7 +2,8 @@
 
 Let C be a set of rows that holds every non-zero increment and whose boundaries meet,
 and r their residual. If ρ = 2‖A_C⁺‖‖r‖ is below the slack of all other rows, then no
-later iterate leaves a ball of diameter ρ, and so neither does the limit.
+later iterate leaves a ball of diameter ρ, and so neither does the limit. The proof
+asks only that each projection raise the dual function, so it holds in any order.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,7 @@
 
 from .._problem.blocks import Problem
 from .._runtime.arrays import norm
+from .order import Order
 from .sweep import AbstractSweepMethod, Sweep, Sweeper
 
 
@@ -23,7 +24,7 @@ class Simultaneous(AbstractSweepMethod):
             b.rows if b.is_rowwise and not b.is_direct else 1 for b in stack.blocks
         )
 
-        def sweeper(old: Sweep) -> Sweep:
+        def sweeper(old: Sweep, _: Order) -> Sweep:
             image = stack.apply(old.x)
             increments, anchors = stack.at_step(1 / sets).normal_at(
                 image + sets * old.multipliers

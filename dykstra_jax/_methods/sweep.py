@@ -12,8 +12,7 @@ from .._runtime.arrays import Flag, Scalar, Vector, norm
 from .._runtime.loops import when
 from .._solution import History
 from .base import AbstractMethod, Iterate, Outcome, Task, record_loop, run_loop
-
-CERTIFICATE_PERIOD = 16
+from .order import CERTIFICATE_PERIOD, KeyData, Order, witnessed
 
 
 class Sweep(NamedTuple):
@@ -22,15 +21,20 @@ class Sweep(NamedTuple):
     anchors: Vector  # where each multiplier is a normal of its set
     change: Scalar  # the root of the summed squared change of the increments
     residual: Scalar  # a length that the stopping rule needs to be small
+    witness: "Sweep | None" = None  # see `witnessed`
 
 
-Sweeper = Callable[[Sweep], Sweep]
+Sweeper = Callable[[Sweep, Order], Sweep]
 ErrorBound = Callable[[Sweep], Scalar]
 
 
 class AbstractSweepMethod(AbstractMethod):
     @abc.abstractmethod
     def _sweeper(self, problem: Problem) -> Sweeper: ...
+
+    @property
+    def _key(self) -> KeyData | None:
+        return None
 
     def _error_bound(self, task: Task) -> ErrorBound:
         return lambda sweep: jnp.array(jnp.inf, sweep.x.dtype)
@@ -62,29 +66,37 @@ class AbstractSweepMethod(AbstractMethod):
         sweeper = self._sweeper(problem)
 
         def advance(state: Iterate) -> Iterate:
-            sweep, steps = sweeper(last_sweep(state)), state.steps + 1
+            old, steps = last_sweep(state), state.steps + 1
+            sweep = sweeper(old, Order.of_cycle(self._key, steps))
             sweep = sweep._replace(
                 residual=blurred(problem.stack, sweep.residual, sweep.multipliers)
             )
             magnitude = norm(sweep.multipliers) + norm(sweep.x)
             threshold = tolerance.threshold_after(steps, sweep.x, magnitude)
-            change = sweep.multipliers - state.multipliers
-            empty = when(
-                steps % CERTIFICATE_PERIOD == 0,
-                lambda: proves_empty(
-                    problem, tolerance.metric, sweep.x, sweep.anchors, change, threshold
-                ),
-                jnp.array(False),
+
+            def look() -> tuple[Flag, Sweep | None]:
+                before, last = (
+                    witnessed(sweeper, old.witness) if old.witness else (old, sweep)
+                )
+                change = last.multipliers - before.multipliers
+                return proves_empty(
+                    problem, tolerance.metric, last.x, last.anchors, change, threshold
+                ), old.witness and last
+
+            empty, witness = when(
+                steps % CERTIFICATE_PERIOD == 0, look, (jnp.array(False), old.witness)
             )
             status = status_of(
                 is_done(sweep, threshold), empty, jnp.isnan(sweep.residual)
             )
-            return _after(sweep, state._replace(status=status, steps=steps))
+            state = state._replace(status=status, steps=steps)
+            return _after(sweep._replace(witness=witness), state)
 
+        first = _before_any_sweep(problem, start)
+        if self._key is not None:
+            first = first._replace(witness=first)
         limit = self._step_limit(max_steps)
-        return run_loop(
-            advance, _before_any_sweep(problem, start), limit, task.plan.sweeps
-        )
+        return run_loop(advance, _after(first, start), limit, task.plan.sweeps)
 
     def _record(self, task: Task, start: Iterate, steps: int) -> History:
         problem = task.problem
@@ -95,12 +107,13 @@ class AbstractSweepMethod(AbstractMethod):
             bound = problem.distance_bound(sweep.multipliers, sweep.anchors)
             return History(sweep.x, sweep.change**2, bound, error_bound(sweep))
 
-        return record_loop(
-            lambda state: _after(sweeper(last_sweep(state)), state),
-            _before_any_sweep(problem, start),
-            steps,
-            describe,
-        )
+        def advance(state: Iterate) -> Iterate:
+            state = state._replace(steps=state.steps + 1)
+            order = Order.of_cycle(self._key, state.steps)
+            return _after(sweeper(last_sweep(state), order), state)
+
+        first = _after(_before_any_sweep(problem, start), start)
+        return record_loop(advance, first, steps, describe)
 
 
 def last_sweep(state: Iterate) -> Sweep:
@@ -112,7 +125,6 @@ def _after(sweep: Sweep, state: Iterate) -> Iterate:
     return state._replace(x=sweep.x, multipliers=sweep.multipliers, memory=memory)
 
 
-def _before_any_sweep(problem: Problem, start: Iterate) -> Iterate:
+def _before_any_sweep(problem: Problem, start: Iterate) -> Sweep:
     x, unknown = problem.point(start.multipliers), jnp.array(jnp.inf, start.x.dtype)
-    sweep = Sweep(x, start.multipliers, problem.stack.apply(x), unknown, unknown)
-    return _after(sweep, start)
+    return Sweep(x, start.multipliers, problem.stack.apply(x), unknown, unknown)

@@ -99,10 +99,9 @@ class _Posed(NamedTuple):
         return end._replace(x=x, status=status)
 
 
-def _find_exactly(request: Request, arguments: tuple) -> EntropicEnd:
+def _find_exactly(arguments: tuple) -> EntropicEnd:
     """Multipliers cross as a `state`, since each precision scales the rows its way."""
-    part, tol, state, status = arguments
-    request = request._replace(tol=tol)
+    part, request, state, status = arguments
     posed = _Posed.of(part, request)
     end = posed.judged(request, state, status)
     return end._replace(multipliers=posed.listed.backward(end.multipliers))
@@ -116,11 +115,10 @@ def _handed_over(
     status: Code,
 ) -> EntropicEnd:
     """Float32 gets a fast attempt, unless the user has chosen the method's steps."""
-    arguments = constant((part, request.tol, state, status))
-    find = partial(_find_exactly, request._replace(tol=None))
+    arguments = constant((part, request, state, status))
 
     def exactly() -> EntropicEnd:
-        end = in_float64(find, arguments, arguments[1])
+        end = in_float64(_find_exactly, arguments, request.tol)
         return end._replace(multipliers=constant(posed.listed.forward(end.multipliers)))
 
     needs, is_single = request.needs, part.logits.dtype == jnp.float32

@@ -37,7 +37,6 @@ from .rounds import run_rounds
 class _Choice(NamedTuple):
     """What the rounds know before they see any array."""
 
-    request: Request
     lowering: Lowering
     is_first: bool
     is_closed_form: bool
@@ -59,14 +58,14 @@ def _unless_flat(simplified: Simplified) -> Simplified:
 
 def _rounds(choice: _Choice, arguments: tuple) -> tuple[Found, Pull]:
     """The rows are scaled anew, since even that rounding may be too much."""
-    request, lowering, is_first, is_closed_form = choice
-    part, status, tol, warm, steps = arguments
-    request = request._replace(tol=tol)
+    lowering, is_first, is_closed_form = choice
+    part, status, request, warm, steps = arguments
     takes_core = request.needs.has_core and not is_closed_form
     if takes_core:
         lowering = lowering._replace(final_rules=())
     # Only the user's precision tells which bounds cross by mere rounding.
-    simplified = simplify(part.absorbing_anew(), lowering, tol)._replace(status=status)
+    simplified = simplify(part.absorbing_anew(), lowering, request.tol)
+    simplified = simplified._replace(status=status)
     if takes_core:
         simplified = _unless_flat(simplified)
     if is_closed_form:
@@ -105,9 +104,8 @@ class Exact:
     def find(self, warm: Vector | None, steps: Count) -> tuple[Found, Pull]:
         """`warm` is the user's state, or else the fast attempt's multipliers."""
         simplified, request, part = self.simplified, self.request, self.simplified.part
-        static = request._replace(tol=None), self.lowering
-        choice = _Choice(*static, self.is_first, self.is_closed_form)
-        arguments = part, simplified.status, request.tol, warm, steps
+        choice = _Choice(self.lowering, self.is_first, self.is_closed_form)
+        arguments = part, simplified.status, request, warm, steps
         return in_float64(partial(_rounds, choice), arguments, part.x0)
 
     def differentiable(

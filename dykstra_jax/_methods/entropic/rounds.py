@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._atoms.exponential import (
+    TwoPart,
     is_live,
     mask_logit,
     masked,
@@ -18,11 +19,23 @@ from ..._problem.entropic import is_plain, limits_of, stepped
 from ..._problem.entropic_verdict import proves_support_empty
 from ..._problem.row_limits import RowLimits
 from ..._problem.verdict import status_of
-from ..._runtime.arrays import Count, Matrix, Vector, epsilon, max_abs, tiny, vanishes
-from ..._runtime.loops import scan, when
+from ..._runtime.arrays import (
+    Count,
+    Flag,
+    Matrix,
+    Vector,
+    epsilon,
+    max_abs,
+    tiny,
+    vanishes,
+)
+from ..._runtime.loops import when
 from ..base import MAX_SWEEPS, Iterate, run_loop
-from ..sweep import CERTIFICATE_PERIOD
+from ..order import CERTIFICATE_PERIOD, KeyData, Order, witnessed
 from .task import NEAR_START, EntropicEnd, EntropicTask
+
+_Cycle = tuple[TwoPart, Vector]  # the multipliers, and their last change
+_RUNAWAY = 64.0  # on an empty set, steps may grow so fast that a proof cannot wait
 
 
 def _scalings(logs: Matrix, old: Vector, limits: RowLimits) -> Vector:
@@ -61,7 +74,9 @@ def _changes(logs: Matrix, rows: Matrix, old: Vector, limits: RowLimits) -> Vect
     return find_roots(pull, pull(zeros), lambda _: zeros + eps)
 
 
-def _visit(block: Block, logs: Vector, old: Vector) -> tuple[Vector, Vector]:
+def _visit(
+    block: Block, logs: Vector, old: Vector, order: Order
+) -> tuple[Vector, tuple[Vector]]:
     """Projects onto a block, or its rows in turn: the new logs, and the changes."""
     operator, limits = block.operator, limits_of(block)
     if is_plain(block):
@@ -70,49 +85,60 @@ def _visit(block: Block, logs: Vector, old: Vector) -> tuple[Vector, Vector]:
             change = _changes(groups, jnp.ones_like(groups), old, limits)
         else:
             change = _scalings(groups, old, limits)
-        return logs - operator.adjoint(change), change
+        return logs - operator.adjoint(change), (change,)
 
     def visit_row(logs: Vector, row: tuple[Count, Vector, RowLimits]):
         normal = operator.row(row[0][0], logs)
         change = _changes(masked(logs, normal == 0)[None], normal[None], *row[1:])[0]
-        return logs - change * normal, change
+        return logs - change * normal, (change,)
 
     rows = jnp.arange(block.rows), old, limits
-    return scan(visit_row, logs, jax.tree.map(lambda own: own[:, None], rows))
+    return order.over_rows(
+        visit_row, logs, jax.tree.map(lambda own: own[:, None], rows)
+    )
 
 
-def entropic_cycles(task: EntropicTask, max_steps: int | None) -> EntropicEnd:
+def entropic_cycles(
+    task: EntropicTask, max_steps: int | None, key: KeyData | None
+) -> EntropicEnd:
     problem, one = task.problem, jnp.ones_like(task.tol)
     stack, least_scale = problem.stack, problem.least_scale
 
-    def advance(state: Iterate) -> Iterate:
+    def cycle(last: _Cycle, order: Order) -> _Cycle:
         # Restarting from the multipliers keeps rounding from piling up in x.
-        logs, changes = problem.shifted(state.memory).total, []
-        for block, old in stack.each(state.memory.total):
-            logs, change = _visit(block, logs, old)
-            changes.append(change)
-        change, steps = jnp.concatenate(changes), state.steps + 1
-        multipliers = stepped(state.memory, change)
+        logs, old = problem.shifted(last[0]).total, last[0].total
+        (change,) = order.over_blocks(_visit, stack, logs, old, outputs=1)[1]
+        return stepped(last[0], change), change
+
+    def advance(state: Iterate) -> Iterate:
+        (last, witness), steps = state.memory, state.steps + 1
+        multipliers, change = cycle((last, last.fine), Order.of_cycle(key, steps))
         x = problem.respond(multipliers, one).x
         scale = jnp.maximum(max_abs(x), least_scale)
         error = problem.residuals(multipliers.total, x).error_at(scale)
         # A residual that took many steps to fall hides as many times its size.
         safe = promise_at(task.tol) / (24 + steps.astype(x.dtype) / 4)
         tol = jnp.minimum(task.strict_tol, safe)
-        empty = when(
-            steps % CERTIFICATE_PERIOD == 0,
-            lambda: proves_support_empty(problem, change, x),
-            jnp.array(False),
-        )
+
+        is_long = max_abs(change) > _RUNAWAY
+
+        def look() -> tuple[Flag, _Cycle | None]:
+            later = witness and witnessed(cycle, witness)[1]
+            direction = jnp.where(is_long, change, later[1]) if later else change
+            return proves_support_empty(problem, direction, x), later
+
+        is_due = is_long | (steps % CERTIFICATE_PERIOD == 0)
+        empty, witness = when(is_due, look, (jnp.array(False), witness))
         status = status_of(error <= tol, empty)
-        return Iterate(x, state.multipliers, status, steps, multipliers)
+        return Iterate(x, state.multipliers, status, steps, (multipliers, witness))
 
     first = task.start(NEAR_START)[0]
     x = problem.respond(first, one).x
+    memory = first, None if key is None else (first, first.fine)
     end = run_loop(
         advance,
-        Iterate(x, x[:0], task.status, jnp.int32(0), first),
+        Iterate(x, x[:0], task.status, jnp.int32(0), memory),
         MAX_SWEEPS if max_steps is None else max_steps,
         task.plan.grouping,
     )
-    return EntropicEnd(end.x, end.memory.total, end.status, end.steps)
+    return EntropicEnd(end.x, end.memory[0].total, end.status, end.steps)
