@@ -172,13 +172,15 @@ def test_very_sharp_logits_give_the_best_assignment():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("order", "count"), [(4, 9000), (8, 9000), (24, 2000)])
-def test_no_false_verdict_on_random_masks_and_spreads(order, count):
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_no_false_verdict_on_random_masks_and_spreads(order, count, platform):
     rng = np.random.default_rng(order)
     spreads, shares = 10 ** rng.uniform(-1, 2, count), rng.uniform(0, 0.9, count)
     is_live = rng.random((count, order, order)) > shares[:, None, None]
     logits = np.float32(spreads[:, None, None] * normal(count, order, order))
     logits, cotangents = np.where(is_live, logits, -INF), normal(*is_live.shape, seed=1)
-    gradient, solution = jax.device_get(plans(logits, cotangents))
+    with choosing_for(platform):
+        gradient, solution = jax.device_get(plans(logits, cotangents))
     matchings = map(
         scipy.sparse.csgraph.maximum_bipartite_matching,
         map(scipy.sparse.csr_array, is_live),
@@ -448,6 +450,50 @@ def test_an_accelerators_choices_give_the_same_plans(platform):
         gradient, solution = plans(logits, cotangents)
     close(solution.value, healthy.value, 1e-5)
     close(gradient, expected, 1e-4)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("platform", ["gpu", "cpu"])
+@pytest.mark.parametrize("shape", [(12, 20), (300, 5), (70, 64)])
+def test_each_way_to_solve_for_marginals_gives_sinkhorns_limit(shape, platform):
+    """Logits from mild to sharp, with masks, and totals from 1 to 1e-4."""
+    logits = np.float32([0.3, 1, 3, 6])[:, None, None] * normal(4, *shape)
+    logits[:, 0, 1:3] = -INF
+    rows, columns = (np.logspace(0, -4, n) for n in shape)
+    rows, columns = rows / rows.sum(), columns / columns.sum()
+    sets = dj.Simplex(rows, axis=1) & dj.Simplex(columns, axis=0)
+    direction = normal(*logits.shape, seed=1)
+
+    def limit(logits):
+        plan = np.exp(logits)
+        for _ in range(3000):
+            plan *= (columns / plan.sum(1))[:, None]
+            plan *= (rows / plan.sum(2))[..., None]
+        return plan
+
+    ahead, behind = (limit(logits + h * np.float64(direction)) for h in (1e-4, -1e-4))
+    with choosing_for(platform):
+        layer = jax.vmap(partial(project, constraint=sets))
+        plan, speed = np.array(
+            jax.jit(partial(jax.jvp, layer))((logits,), (direction,))
+        )
+    close(plan / ahead.max(), (ahead + behind) / 2 / ahead.max(), 1e-5)
+    close(speed / ahead.max(), (ahead - behind) / 2e-4 / ahead.max(), 1e-4)
+
+
+def test_small_plans_in_nested_ragged_and_symbolic_batches():
+    logits, totals = 3 * normal(3, 7, 4, 4), np.float32([1, 2, 5])
+
+    def layer(logits, total):
+        return project(logits, dj.Simplex(total, axis=0) & dj.Simplex(total, axis=1))
+
+    expected = plans(*2 * [logits.reshape(21, 4, 4)])[1].value.reshape(logits.shape)
+    nested = jax.vmap(jax.vmap(layer, (0, None)))(logits, totals)
+    close(nested, expected * totals[:, None, None, None], 1e-4)
+    symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 4, 4"), "float32")
+    exported = jax.export.export(jax.jit(jax.vmap(partial(layer, total=1))))(symbolic)
+    close(exported.call(logits.reshape(21, 4, 4)), expected.reshape(21, 4, 4), 1e-5)
+    assert jax.vmap(layer)(logits[0, :0], totals[:0]).shape == (0, 4, 4)
 
 
 def test_it_lowers_for_accelerators_in_full_precision():

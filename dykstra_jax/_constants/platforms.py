@@ -9,10 +9,19 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 
 from jax.export import is_symbolic_dim
 
-from .thresholds import FEW_INDICES, MAX_MASKED, SHORT_SCAN, SMALL_PRODUCT, SMALL_SVD
+from .thresholds import (
+    FEW_ENTRIES,
+    FEW_INDICES,
+    MAX_MASKED,
+    SHORT_SCAN,
+    SMALL_PRODUCT,
+    SMALL_SQUARE,
+    SMALL_SVD,
+)
 
 T = TypeVar("T")
 Reach = Literal["example", "batch", "whole"]
+Solve = Literal["iteration", "elimination", "squaring", "cholesky"]
 
 
 class ByPlatform(NamedTuple, Generic[T]):
@@ -23,7 +32,11 @@ class ByPlatform(NamedTuple, Generic[T]):
     tpu: T
 
 
-NOWHERE = ByPlatform(cpu=False, gpu=False, tpu=False)
+def everywhere(choice: T) -> ByPlatform[T]:
+    return ByPlatform(choice, choice, choice)
+
+
+NOWHERE = everywhere(False)
 # Steps that are written out need no counter and no copy, and fuse with each other.
 UNROLLS = ByPlatform(cpu=False, gpu=True, tpu=True)
 # Quasi-Newton steps are fewer, above all for the slowest example, but take more sums.
@@ -80,6 +93,15 @@ def lanes_gather(shape: tuple[int, ...], lanes: int) -> ByPlatform[bool]:
     is_long = is_shared and math.prod(shape) > MAX_MASKED
     tpu = is_long or _is_at_most(lanes, FEW_INDICES)
     return ByPlatform(cpu=is_shared, gpu=is_shared, tpu=tpu)
+
+
+def solves_marginals(order: int) -> ByPlatform[Solve]:
+    """How a Newton step on so many sums is solved for, under `KL`."""
+    if order <= FEW_ENTRIES:
+        return everywhere("elimination")
+    return ByPlatform(
+        "iteration", "squaring" if order <= SMALL_SQUARE else "iteration", "iteration"
+    )
 
 
 def scan_reach(length: int) -> ByPlatform[Reach]:

@@ -118,7 +118,7 @@ class _ByTiltedRows(AbstractTangentSolver):
         def refine(u: Vector) -> Vector:
             return u + damped(rhs - curvature.product(u) - compliance * u)
 
-        if curvature.matrix is None:
+        if not self.solver.factorises:
             return inverse * damped(rhs)
         return inverse * repeat(_REFINEMENTS, refine, jnp.zeros_like(rhs))
 

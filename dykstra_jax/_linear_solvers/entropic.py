@@ -1,6 +1,7 @@
 """Solving with L J Lᵀ plus a diagonal, where J is the Jacobian of a `Tilted`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,9 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from .._atoms.tilted import Tilted
+from .._constants.platforms import ByPlatform, Solve, everywhere, solves_marginals
 from .._constants.thresholds import MAX_SOLVE_STEPS, SMALL_PLAN
 from .._linalg.krylov import LinearMap, conjugate_gradients
 from .._linalg.lapack import cholesky
+from .._linalg.loop_free import by_elimination, by_squaring
 from .._linalg.operators import AbstractOperator
 from .._linalg.structured import Disjoint
 from .._problem.blocks import Stack
@@ -24,6 +27,7 @@ from .._runtime.arrays import (
     nan_unless,
     tiny,
 )
+from .._runtime.platforms import prepared_by_platform
 
 
 class Curvature(NamedTuple):
@@ -32,13 +36,14 @@ class Curvature(NamedTuple):
     Attributes:
         diagonal: That of the `product`, or a bound on it.
         move: The largest change in x that a change in the multipliers makes.
-        matrix: The product's own, if it is to be factorised.
+        matrix: The product's own, for the platforms that do not iterate.
     """
 
     product: LinearMap
     diagonal: Vector
     move: Callable[[Vector], Scalar]
-    matrix: Matrix | None = None
+    ways: ByPlatform[Solve]
+    matrix: Callable[[], Matrix] | None = None
 
     def inverse(
         self,
@@ -54,14 +59,13 @@ class Curvature(NamedTuple):
             failure: The one beyond which its result is NaN.
         """
         shift = jnp.maximum(shift, 2 * tiny(shift))
-        scale = jax.lax.rsqrt(self.diagonal + shift)
-        scale = scale if is_free is None else jnp.where(is_free, scale, 0)
-        if self.matrix is not None:
-            matrix = scale[:, None] * self.matrix * scale[None]
-            solve = cholesky(jnp.where(jnp.eye(len(scale), dtype=bool), 1, matrix))
-            return lambda rhs: scale * solve(scale * rhs)
+
+        def scale_for(diagonal: Vector) -> Vector:
+            scale = jax.lax.rsqrt(diagonal + shift)
+            return scale if is_free is None else jnp.where(is_free, scale, 0)
 
         def iterate(rhs: Vector) -> Vector:
+            scale = scale_for(self.diagonal)
             u, error, _ = conjugate_gradients(
                 lambda v: scale * (self.product(scale * v) + shift * (scale * v)),
                 scale * rhs,
@@ -70,7 +74,23 @@ class Curvature(NamedTuple):
             )
             return scale * (u if failure is None else nan_unless(u, error <= failure))
 
-        return iterate
+        def prepare(way: Solve) -> LinearMap:
+            if way == "iteration":
+                return iterate
+            assert self.matrix is not None
+            matrix = self.matrix()
+            is_diagonal = jnp.eye(len(matrix), dtype=bool)
+            scale = scale_for(jnp.sum(jnp.where(is_diagonal, matrix, 0), axis=1))
+            matrix = jnp.where(is_diagonal, 1, scale[:, None] * matrix * scale[None])
+            if way == "cholesky":
+                solve = cholesky(matrix)
+            else:
+                solve = partial(
+                    by_squaring if way == "squaring" else by_elimination, matrix
+                )
+            return lambda rhs: scale * solve(scale * rhs)
+
+        return prepared_by_platform(self.ways, prepare)
 
 
 class EntropicSolver(eqx.Module):
@@ -97,12 +117,23 @@ class EntropicSolver(eqx.Module):
 
         if not self.factorises:
             parts = [b.operator.weighted_squares(kept.weights) for b in rest.blocks]
-            return Curvature(product, jnp.concatenate(parts), move)
+            return Curvature(
+                product, jnp.concatenate(parts), move, everywhere("iteration")
+            )
         like = jnp.zeros((), kept.x.dtype)
         rows = jnp.concatenate([block.operator.dense(like) for block in rest.blocks])
         rows = jax.vmap(kept.centred)(rows)
         matrix = matmul(rows * kept.weights[None], rows.T)
-        return Curvature(product, jnp.diagonal(matrix), move, matrix)
+        return Curvature(
+            product, jnp.diagonal(matrix), move, everywhere("cholesky"), lambda: matrix
+        )
+
+
+def marginal(plan: Matrix, factors: Vector, axis: int) -> Vector:
+    """The sums along an `axis`, whose entries have these `factors`."""
+    if plan.size <= SMALL_PLAN:  # a kernel can hold no product of matrices
+        return jnp.sum(plan * jnp.expand_dims(factors, 1 - axis), axis=axis)
+    return matmul(plan, factors) if axis else matmul(factors, plan)
 
 
 def _of_marginals(kept: Tilted, sums: AbstractOperator) -> Curvature:
@@ -113,19 +144,32 @@ def _of_marginals(kept: Tilted, sums: AbstractOperator) -> Curvature:
     weights, inverse = kept.table.take(kept.weights), kept.inverse_masses
     columns = jnp.sum(weights, axis=0)
 
-    def total(v: Vector, axis: int) -> Vector:
-        if weights.size <= SMALL_PLAN:  # a kernel can hold no product of matrices
-            return jnp.sum(weights * jnp.expand_dims(v, 1 - axis), axis=axis)
-        return matmul(weights, v) if axis else matmul(v, weights)
-
     def means(v: Vector) -> Vector:
-        return inverse * kept.where_held(total(factors * v, 1))
+        return inverse * kept.where_held(marginal(weights, factors * v, 1))
 
     def product(v: Vector) -> Vector:
-        return factors * (columns * factors * v - total(means(v), 0))
+        return factors * (columns * factors * v - marginal(weights, means(v), 0))
 
     def move(v: Vector) -> Scalar:
         return max_abs(weights * ((factors * v)[None] - means(v)[:, None]))
 
+    def laplacian() -> Matrix:
+        """Its diagonal is summed from the links, and so loses no digit."""
+        shares, is_diagonal = kept.shares(), jnp.eye(len(columns), dtype=bool)
+        if weights.size <= SMALL_PLAN:
+            links = jnp.sum(weights[:, :, None] * shares[:, None], axis=0)
+        else:
+            links = matmul(weights.T, shares)
+        links = jnp.where(is_diagonal, 0, links)
+        loose = jnp.sum(jnp.where(inverse[:, None] > 0, 0, weights), axis=0)
+        matrix = jnp.where(is_diagonal, (loose + links.sum(axis=1))[:, None], -links)
+        return matrix if given is None else given[:, :1] * matrix * given[:, :1].T
+
     diagonal = jnp.maximum(columns - jnp.sum(weights * kept.shares(), axis=0), 0)
-    return Curvature(product, factors * (factors * diagonal), move)
+    return Curvature(
+        product,
+        factors * (factors * diagonal),
+        move,
+        solves_marginals(len(columns)),
+        laplacian,
+    )

@@ -132,7 +132,7 @@ def _handed_over(
     ):
         return exactly()
     play = partial(posed.judged, request, state, status)
-    end = in_one_kernel(play, serves_batch=True) if posed.plan.is_one_kernel else play()
+    end = in_one_kernel(play, posed.plan.lanes) if posed.plan.lanes else play()
     if request.is_draft or not (is_single and has_steps):
         return end
     is_open = has_status(end.status, Status.MAX_STEPS)

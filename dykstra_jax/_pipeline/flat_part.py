@@ -33,7 +33,7 @@ def _handed_over(
     is_small = isinstance(fast, ActiveSet) and fits_one_kernel(
         fast.simplified.given, fast.plan
     )
-    first, pull = in_one_kernel(play, serves_batch=False) if is_small else play()
+    first, pull = in_one_kernel(play) if is_small else play()
     if (is_singular := exact.simplified.part.metric.is_singular) is not None:
         # It had a stand-in, which only the core can do without.
         own = status_of(False, invalid=exact.is_closed_form)

@@ -35,13 +35,15 @@ class EntropicPlan(NamedTuple):
     Attributes:
         box: The index of the box that is kept, if any.
         sums: The same for a block of plain sums.
-        is_one_kernel: Whether a CPU takes one example at a time, in one kernel.
+        balances: Whether it starts with Sinkhorn's rounds.
+        lanes: The examples that a CPU takes at a time in one kernel, or zero for none.
     """
 
     box: int | None
     sums: int | None
     solver: EntropicSolver
-    is_one_kernel: bool
+    balances: bool
+    lanes: int
     grouping: Grouping
 
 
@@ -71,14 +73,24 @@ def plan_entropic(merged: Rewritten, size: int, needs: Needs) -> EntropicPlan:
         and rows * size <= thresholds.MAX_HESSIAN_ROWS
     )
     is_crossed = sums is not None and _are_crossed(blocks[sums], rest)
-    is_one_kernel = (
+    lanes = 0
+    if (
         is_crossed
         and size <= thresholds.SMALL_PLAN
+        and not needs.keeps_sets_apart
         and all(is_plain(b) and table_of(b.operator).is_sliced for b in both)
         and can_run_one_kernel()
-    )
+    ):
+        links = size * (rows if rows <= thresholds.FEW_ENTRIES else 1)
+        longest_sum = 2 * max(links, merged.original.rows)
+        lanes = min(thresholds.MAX_KERNEL_SUM // longest_sum, thresholds.VECTOR_LANES)
     workspace = rows * (size + rows) if factorises else None
-    lanes = thresholds.CACHE // (workspace or 8 * size)
-    solver = EntropicSolver(is_crossed, factorises)
-    grouping = plan_grouping(min(lanes, 256), workspace)
-    return EntropicPlan(box, sums, solver, is_one_kernel, grouping)
+    group = min(thresholds.CACHE // (workspace or 8 * size), 256)
+    solver, grouping = (
+        EntropicSolver(is_crossed, factorises),
+        plan_grouping(group, workspace),
+    )
+    if lanes:  # which are a group already
+        grouping = grouping._replace(cpu=None)
+    balances = is_crossed and all(block.is_equalities for block in blocks)
+    return EntropicPlan(box, sums, solver, balances, lanes, grouping)

@@ -95,11 +95,22 @@ def _on_a_cpu(kernel: _Kernel, otherwise: _Kernel, arrays: Arrays) -> Any:
     return on_platform(calls, lambda run, own: run(own), arrays)
 
 
-def in_one_kernel(function: Callable[[], T], serves_batch: bool) -> T:
+def _lane_by_lane(function: _Kernel) -> _Kernel:
+    def run(arrays: Arrays) -> Any:
+        axes = [None if array.shape[-1] == 1 else -1 for array in arrays]
+        own = [a if axis else a[..., 0] for a, axis in zip(arrays, axes, strict=True)]
+        if any(axes):
+            return jax.vmap(function, (axes,), -1)(own)
+        return jax.tree.map(lambda result: result[..., None], function(own))
+
+    return run
+
+
+def in_one_kernel(function: Callable[[], T], lanes: int | None = None) -> T:
     """Calls it, as one kernel on a CPU. It has no derivative.
 
     Args:
-        serves_batch: Whether that kernel also takes a batch, example by example.
+        lanes: If given, that kernel also takes a batch, so many examples at a time.
     """
     call, given, rebuilt = opened(function)[:3]
     given = constant([*map(jnp.asarray, given)])
@@ -116,8 +127,10 @@ def in_one_kernel(function: Callable[[], T], serves_batch: bool) -> T:
         return call(every), witness
 
     arrays = [array for array in given if array.size]
-    if serves_batch:
-        return rebuilt(_on_a_cpu(example_by_example(plain), plain, arrays)[0])
+    if lanes is not None:
+        plan = Lanes(Grouping(lanes, lanes, lanes), is_one_kernel=True)
+        kernel = partial(over_lanes, _lane_by_lane(plain), lanes=plan)
+        return rebuilt(_on_a_cpu(kernel, plain, arrays)[0])
     # A batch goes one way on every platform, and so is traced only once.
     run = custom_vmap(lambda own: _on_a_cpu(_as_one_kernel(plain), plain, own))
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from .._constants.platforms import ByPlatform
+from .._constants.platforms import ByPlatform, everywhere
 
 C = TypeVar("C", bound=Hashable)
 T = TypeVar("T")
@@ -49,4 +49,4 @@ def prepared_by_platform(
 def _in_effect(choices: ByPlatform[C]) -> ByPlatform[C]:
     if (platform := known_platform()) is None:
         return choices
-    return ByPlatform(*3 * [getattr(choices, platform)])
+    return everywhere(getattr(choices, platform))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from ..._atoms.exponential import overflows
 from ..._constants.precision import promise_at
+from ..._problem.entropic import in_two_parts
 from ..._problem.entropic_verdict import proves_support_empty
 from ..._problem.verdict import status_of
 from ..._runtime.arrays import (
@@ -22,6 +23,7 @@ from ..._runtime.arrays import (
 )
 from ..._runtime.loops import when
 from ..base import Iterate, run_loop
+from .balancing import balancing
 from .cooling import COOLING, SETTLED, first_temperature
 from .steps import Anchor, Step, Stepper
 from .task import NEAR_START, EntropicEnd, EntropicTask
@@ -59,6 +61,10 @@ class _Newton:
     def start(self) -> Iterate:
         near_enough = jnp.where(self.hottest > 1, SETTLED, NEAR_START)
         first, is_warm = self.task.start(near_enough)
+        if self.task.plan.balances:
+            first = select(
+                is_warm, first, in_two_parts(balancing(self.problem, self.hottest))
+            )
         zeros, one = jnp.zeros_like(first.fine), jnp.ones_like(self.tol)
         anchor, none = Anchor(first, zeros, one, jnp.array(False)), jnp.int32(0)
         temperature = jnp.where(is_warm, 1, self.hottest)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from ..._atoms.exponential import (
     TwoPart,
     is_live,
+    largest_exponent,
     mask_logit,
     masked,
     safe_exp,
@@ -70,8 +71,9 @@ def _changes(logs: Matrix, rows: Matrix, old: Vector, limits: RowLimits) -> Vect
         own = jnp.clip(own, -caps - new, caps - new)
         return jnp.where(jnp.abs(change) < 64 * reach, own, 0)
 
-    zeros = jnp.zeros_like(old)
-    return find_roots(pull, pull(zeros), lambda _: zeros + eps)
+    # An exponential has the relative error of its exponent's absolute one.
+    rounding = eps * jnp.clip(jnp.abs(jnp.max(logs, axis=1)), 2, largest_exponent(logs))
+    return find_roots(pull, pull(jnp.zeros_like(old)), lambda _: rounding)
 
 
 def _visit(
