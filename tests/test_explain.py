@@ -180,6 +180,36 @@ def test_the_potentials_of_a_transport_plan(rng):
     close(flat(found), flat([own.dual_value for own in rows[:2]]), 1e-5)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize("spread", [1, 6])
+@pytest.mark.parametrize(("dtype", "tol"), [("float32", 1e-3), ("float64", 1e-6)])
+def test_the_multipliers_of_two_simplices_are_sinkhorns_potentials(
+    spread, dtype, tol, rng
+):
+    logits, change = spread * rng.normal(size=(3, 4)), rng.normal(size=(3, 4))
+    logits[0, 1] = -np.inf
+    a, b = np.array([0.2, 0.3, 0.5]), np.array([0.15, 0.2, 0.25, 0.4])
+
+    def sinkhorn(logits):
+        """f ⊕ g, since a constant can move from one to the other."""
+        kernel, v = np.exp(logits), 1 + 0 * b
+        for _ in range(20_000):
+            v = b / ((u := a / (kernel @ v)) @ kernel)
+        return -np.log(np.outer(u, v))
+
+    def potentials(logits):
+        sets = dj.Simplex(a, axis=1) & dj.Simplex(b, axis=0)
+        f, g = dj.explain(logits, sets, metric=dj.KL(logits=True)).multipliers
+        return f[:, :1] + g[:1]
+
+    with jax.enable_x64(dtype == "float64"):
+        arguments = ((own.astype(dtype),) for own in (logits, change))
+        found, speed = jax.jvp(potentials, *arguments)
+    ahead, behind = sinkhorn(logits + 1e-4 * change), sinkhorn(logits - 1e-4 * change)
+    close(found, (ahead + behind) / 2, tol)
+    close(speed, (ahead - behind) / 2e-4, tol)
+
+
 def check_certificate(rows, lower, upper, conflict, tol):
     """Its rows cancel, and its bounds add up to less than zero."""
     bounds = np.where(conflict > 0, upper, np.where(conflict < 0, lower, 0))
