@@ -114,7 +114,10 @@ def _handed_over(
     state: Vector | None,
     status: Code,
 ) -> EntropicEnd:
-    """Float32 gets a fast attempt, unless the user has chosen the method's steps."""
+    """Float32 gets a fast attempt, unless the user has chosen the method's steps.
+
+    Nor do springs get one, since their forces magnify its rounding by their penalties.
+    """
     arguments = constant((part, request, state, status))
 
     def exactly() -> EntropicEnd:
@@ -125,11 +128,8 @@ def _handed_over(
     has_steps = bool(posed.problem.rest.blocks) or (
         needs.keeps_sets_apart and len(posed.listed.stack.blocks) > 1
     )
-    if (
-        is_single
-        and has_steps
-        and (needs.keeps_sets_apart or needs.max_steps is not None)
-    ):
+    is_chosen = needs.keeps_sets_apart or needs.max_steps is not None
+    if is_single and has_steps and (is_chosen or posed.problem.rest.has_springs):
         return exactly()
     play = partial(posed.judged, request, state, status)
     end = in_one_kernel(play, posed.plan.lanes) if posed.plan.lanes else play()

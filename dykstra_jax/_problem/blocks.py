@@ -163,6 +163,10 @@ class Stack(eqx.Module):
         return all(block.is_equalities for block in self.blocks)
 
     @property
+    def has_springs(self) -> bool:
+        return any(block.springs is not None for block in self.blocks)
+
+    @property
     def is_nonlinear(self) -> bool:
         return any(is_nonlinear(block.operator) for block in self.blocks)
 

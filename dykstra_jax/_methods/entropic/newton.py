@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ..._atoms.exponential import overflows
 from ..._constants.precision import promise_at
-from ..._problem.entropic import in_two_parts
+from ..._problem.entropic import Residuals, in_two_parts
 from ..._problem.entropic_verdict import proves_support_empty
 from ..._problem.verdict import status_of
 from ..._runtime.arrays import (
@@ -17,6 +17,7 @@ from ..._runtime.arrays import (
     Flag,
     Scalar,
     Vector,
+    epsilon,
     max_abs,
     nonzero_or_one,
     select,
@@ -83,6 +84,18 @@ class _Newton:
             jnp.maximum(step.move, summed) * jnp.sqrt(rate) <= self.promise / 4 * scale
         )
 
+    def _knows_forces(self, residuals: Residuals) -> Flag | bool:
+        """Firm springs can share a force in any way, and miss by less than `tol`.
+
+        The derivative needs their true shares.
+        """
+        if not self.problem.rest.has_springs:
+            return True
+        compliance, sizes = self.problem.limits.compliance, residuals.sizes
+        misses = jnp.abs(residuals.errors) * (sizes + compliance)
+        allowed = self.promise * compliance + 16 * epsilon(sizes) * sizes
+        return jnp.all((misses <= allowed) | (compliance == 0))
+
     def _is_empty(self, state: Iterate, x: Vector, is_violated: Flag) -> Flag:
         """By a long step, or in turn by the sum of all steps, in case they zigzag."""
         step = state.memory.step
@@ -105,7 +118,8 @@ class _Newton:
         error, loose_error = residuals.error, residuals.error_at(scale)
         is_near = loose_error <= jnp.where(is_hot, SETTLED, self.loose_tol)
         near = jnp.where(is_near, last.near + 1, 0)
-        is_done = (error <= jnp.where(is_hot, SETTLED, self.tol)) | (near > _PATIENCE)
+        is_exact = (error <= self.tol) & self._knows_forces(residuals)
+        is_done = jnp.where(is_hot, error <= SETTLED, is_exact) | (near > _PATIENCE)
         converged = is_done & ~is_hot & self._is_still(last, error, scale)
         cools = is_done & is_hot & is_taken
         empty = self._is_empty(state, x, loose_error > self.loose_tol)

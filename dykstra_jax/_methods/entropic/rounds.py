@@ -1,5 +1,7 @@
 """Dykstra's cycles with Bregman projections. On two marginals they are Sinkhorn's."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
@@ -56,24 +58,33 @@ def _changes(logs: Matrix, rows: Matrix, old: Vector, limits: RowLimits) -> Vect
     eps = epsilon(old)
     reach = max_abs(jnp.where(is_live(logs), logs, 0)) + 1 / eps**0.5
 
-    def pull(change: Vector) -> Vector:
-        terms = rows * safe_exp(logs - change[:, None] * rows)
-        new = old + change
-        image = jnp.sum(terms, axis=1) - compliance * new
-        size = jnp.sum(jnp.abs(terms), axis=1) + compliance + tiny(new)
+    # Without its own multiplier, a row lies on the side that the new one pushes from.
+    alone = jnp.sum(rows * safe_exp(logs + old[:, None] * rows), axis=1)
+    bound = jnp.clip(alone, lower, upper)
+    is_held = (bound != alone) | (lower == upper)
 
-        def beyond(bound: Vector) -> Vector:
-            return jnp.clip((image - bound) / size, -1, 1)
+    def imbalance(change: Vector) -> Vector:
+        """The logarithm of the positive terms over the negative ones: all but linear."""
+        exponents = logs - change[:, None] * rows
+        top = jnp.max(exponents, axis=1)
+        terms = rows * jnp.exp(exponents - top[:, None])
+        offset = -bound - compliance * (old + change)
 
-        own = jnp.minimum(
-            jnp.maximum(jnp.clip(-new, -1, 1), beyond(upper)), beyond(lower)
-        )
-        own = jnp.clip(own, -caps - new, caps - new)
-        return jnp.where(jnp.abs(change) < 64 * reach, own, 0)
+        def side(sign: int) -> Vector:
+            total = jnp.sum(jnp.maximum(sign * terms, 0), axis=1)
+            both = jnp.logaddexp(top + safe_log(total), safe_log(sign * offset))
+            return jnp.maximum(both, math.log(tiny(old)))
+
+        is_sought = is_held & (jnp.abs(change) < 64 * reach)
+        return jnp.where(is_sought, side(1) - side(-1), 0)
 
     # An exponential has the relative error of its exponent's absolute one.
-    rounding = eps * jnp.clip(jnp.abs(jnp.max(logs, axis=1)), 2, largest_exponent(logs))
-    return find_roots(pull, pull(jnp.zeros_like(old)), lambda _: rounding)
+    rounding = jnp.clip(jnp.abs(jnp.max(logs, axis=1)), 1, largest_exponent(logs))
+    first = imbalance(jnp.zeros_like(old))
+    change = find_roots(imbalance, first, lambda _: 4 * eps * rounding)
+    least = jnp.where(is_held & (bound == lower), -caps, 0)
+    most = jnp.where(is_held & (bound == upper), caps, 0)
+    return jnp.clip(change, least - old, most - old)
 
 
 def _visit(
@@ -113,7 +124,7 @@ def entropic_cycles(
         return stepped(last[0], change), change
 
     def advance(state: Iterate) -> Iterate:
-        (last, witness), steps = state.memory, state.steps + 1
+        (last, last_error, witness), steps = state.memory, state.steps + 1
         multipliers, change = cycle((last, last.fine), Order.of_cycle(key, steps))
         x = problem.respond(multipliers, one).x
         scale = jnp.maximum(max_abs(x), least_scale)
@@ -122,6 +133,8 @@ def entropic_cycles(
         safe = promise_at(task.tol) / (24 + steps.astype(x.dtype) / 4)
         tol = jnp.minimum(task.strict_tol, safe)
 
+        # The derivative magnifies the error again, so a little more is worth having.
+        is_ample = (error <= safe / 16) | (error >= last_error) | task.is_loose
         is_long = max_abs(change) > _RUNAWAY
 
         def look() -> tuple[Flag, _Cycle | None]:
@@ -131,12 +144,12 @@ def entropic_cycles(
 
         is_due = is_long | (steps % CERTIFICATE_PERIOD == 0)
         empty, witness = when(is_due, look, (jnp.array(False), witness))
-        status = status_of(error <= tol, empty)
-        return Iterate(x, state.multipliers, status, steps, (multipliers, witness))
+        status = status_of((error <= tol) & is_ample, empty)
+        return Iterate(x, state.multipliers, status, steps, (multipliers, error, witness))
 
     first = task.start(NEAR_START)[0]
     x = problem.respond(first, one).x
-    memory = first, None if key is None else (first, first.fine)
+    memory = first, one, None if key is None else (first, first.fine)
     end = run_loop(
         advance,
         Iterate(x, x[:0], task.status, jnp.int32(0), memory),

@@ -25,15 +25,19 @@ class EntropicTask(NamedTuple):
     status: Code
 
     @property
+    def is_loose(self) -> Flag:
+        """Whether the user has asked for less than the default."""
+        return self.tol > precision_of(self.tol).tol
+
+    @property
     def strict_tol(self) -> Scalar:
         return self.tightened(jnp.maximum(self.tol, 4 * epsilon(self.tol)))
 
     def tightened(self, tol: Scalar) -> Scalar:
         """Where rows nearly cancel, a small residual hides a large error."""
         least = min(block.operator.cancellation for block in self.problem.rest.blocks)
-        precision = precision_of(tol)
-        safe = jnp.minimum(tol, precision.promise * least)
-        return jnp.where(self.tol > precision.tol, tol, safe)
+        safe = jnp.minimum(tol, precision_of(tol).promise * least)
+        return jnp.where(self.is_loose, tol, safe)
 
     def start(self, largest_error: Scalar | float) -> tuple[TwoPart, Flag]:
         """Zeros, or the warm start if it is near enough, and whether it is."""
