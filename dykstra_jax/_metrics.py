@@ -21,7 +21,16 @@ from ._linalg.limits import require_room
 from ._linalg.metric import AbstractMetric, FullMetric, Weights
 from ._linalg.structured_metrics import BlockMetric, LowRankMetric
 from ._linalg.table import Table
-from ._runtime.arrays import Vector, batches_of, concrete, epsilon, matmul, with_value
+from ._runtime.arrays import (
+    Vector,
+    batches_of,
+    concrete,
+    constant,
+    epsilon,
+    matmul,
+    nonzero_or_one,
+    with_value,
+)
 from ._space.arguments import (
     AbstractMatched,
     Spelling,
@@ -223,7 +232,10 @@ class KL(AbstractMatched):
     def _logits_of(self, x0: Vector, space: Space) -> Vector:
         """Finite ones, with masked ones for zeros."""
         if not self.logits:
-            return safe_log(space.not_negative(x0, "x0"))
+            x0 = space.not_negative(x0, "x0")
+            # The logarithm's own second derivative squares x0, which may underflow.
+            live = nonzero_or_one(x0)
+            return with_value(safe_log(x0), jnp.log(live / constant(live)))
         largest = largest_logit(space.zero)
         x0 = space.checked(x0, lambda x: x <= largest, 0, "`x0` is NaN or +inf")
         return masked(jnp.where(x0 > -largest, x0, -largest), x0 == -jnp.inf)

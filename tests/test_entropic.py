@@ -393,6 +393,40 @@ def test_a_warm_start_changes_only_the_cost():
     close(warm.value, cold.value)
 
 
+def test_the_steps_do_not_depend_on_the_unit():
+    """No sum sets the size of x here."""
+    x0, upper = np.exp(9 * normal(5, 5)), np.exp(normal(5, 5, seed=1))
+
+    def scaled(unit):
+        sets = dj.Toeplitz() & dj.Box(unit * upper.min() / 2, unit * upper)
+        return dj.solve(unit * x0, sets, metric=dj.KL())
+
+    units = np.float32([1, 2**-40, 2**40])
+    found = jax.vmap(scaled)(units)
+    assert found.converged.all() and np.ptp(found.num_steps) <= 2
+    close(found.value / units[:, None, None], 3 * [found.value[0]], 1e-5)
+
+
+def test_second_derivatives_at_a_tiny_point():
+    def first(step):
+        x0 = np.float32([1e-25, 3e-25]) * (1 + step * np.float32([1, 0]))
+        return dj.project(x0, dj.Simplex(), metric=dj.KL())[0]  # (1 + s) / (4 + s)
+
+    close(jax.grad(jax.grad(first))(np.float32(0)), -6 / 64, 1e-6)
+
+
+def test_firm_springs_share_a_force_in_float32():
+    """Both hold x₀ below 1, and the firmer one takes three quarters of the force."""
+
+    def first(slope):
+        rows = jnp.array([[1, 0], [1, 0]], slope.dtype).at[0, 1].set(slope)
+        springs = dj.Soft(dj.Polyhedron(rows, 1, 1), [3e6, 1e6], power=2)
+        return project(np.float32([2, 0]), springs)[1]
+
+    # x₁ = exp(−slope · λ₀), and the multipliers add up to 2.
+    close(jax.grad(first)(np.float32(0)), -1.5, 1e-3)
+
+
 def test_an_answer_of_zero():
     feasible = dj.Halfspace([1, 2, 0], 0) & dj.Hyperplane([0, 1, -1], 0)
     solution = solve(np.float32([1, 2, 3]), feasible)

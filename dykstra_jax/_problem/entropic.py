@@ -17,6 +17,7 @@ from .._atoms.exponential import (
     Response,
     TwoPart,
     is_live,
+    largest_exponent,
     masked,
     safe_exp,
 )
@@ -161,6 +162,22 @@ class EntropicProblem(eqx.Module):
         least = jnp.minimum(least, safe_exp(jnp.max(self.logits)))
         return jnp.maximum(epsilon(least) * least, negligible(least))
 
+    @property
+    def level(self) -> Scalar | None:
+        """The log x that heat draws towards, unless sums set the size of every entry.
+
+        It is that of the bounds, so that no step depends on the unit of x.
+        """
+        table = self.kept.table
+        if table is not None and table.covers_all:
+            return None
+        sizes, top = self.stack.hard_sizes(self.logits), jnp.max(self.logits)
+        counts = sizes > tiny(sizes)
+        total = jnp.sum(jnp.log(jnp.where(counts, sizes, 1)))
+        mean = total / jnp.maximum(jnp.sum(counts), 1).astype(top.dtype)
+        top = jnp.clip(top, -largest_exponent(top), largest_exponent(top))
+        return jnp.where(jnp.any(counts), mean, top)
+
     def restrict(self, stacked: Vector) -> Vector:
         return concatenate(self._of_rest(self.stack.split(stacked)), stacked)
 
@@ -189,7 +206,10 @@ class EntropicProblem(eqx.Module):
         return TwoPart(coarse, jnp.clip(fine, -_LARGEST_FINE, _LARGEST_FINE))
 
     def respond(self, multipliers: TwoPart | None, temperature: Scalar) -> Response:
-        return self.kept.respond(self.shifted(multipliers), temperature)
+        coarse, fine = self.shifted(multipliers)
+        if (level := self.level) is not None:
+            coarse += (temperature - 1) * level
+        return self.kept.respond(TwoPart(coarse, fine), temperature)
 
     def sizes(self, x: Vector, image: Vector) -> tuple[Vector, Vector]:
         """The `squares` and the `sizes` of `Residuals`."""

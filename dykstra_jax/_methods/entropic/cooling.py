@@ -1,4 +1,4 @@
-"""Temperatures. At T, the point is exp((logits − Lᵀλ) / T).
+"""Temperatures. At T, log x is (logits − Lᵀλ − level) / T + level.
 
 Sharp logits make the dual function all but piecewise linear, and Newton's steps would
 cross its kinks one by one. So they are first softened, and then cooled in stages.
@@ -18,12 +18,12 @@ _FAR = 1e7  # a logit below minus this is meant as a mask
 
 def first_temperature(problem: EntropicProblem) -> Scalar:
     """A power of `COOLING`."""
-    logits, table = problem.logits, problem.kept.table
+    logits = problem.logits
     top, bottom = jnp.max(logits), jnp.min(jnp.where(logits > -_FAR, logits, jnp.inf))
     sharp, soft = _SHARP, _SOFT
-    if table is None or not table.covers_all:
+    if (level := problem.level) is not None:
         # Where no sum holds x, a step takes off one factor of e at most.
-        top, bottom = jnp.maximum(top, 0), jnp.minimum(bottom, 0)
+        top, bottom = jnp.maximum(top, level), jnp.minimum(bottom, level)
         sharp, soft = _SHARP / 4, _SOFT / 4
     spread = jnp.maximum(top - jnp.minimum(bottom, top), 1)
     stages = (jnp.frexp(spread / soft)[1] + 1) // 2

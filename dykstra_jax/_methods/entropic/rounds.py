@@ -64,7 +64,7 @@ def _changes(logs: Matrix, rows: Matrix, old: Vector, limits: RowLimits) -> Vect
     is_held = (bound != alone) | (lower == upper)
 
     def imbalance(change: Vector) -> Vector:
-        """The logarithm of the positive terms over the negative ones: all but linear."""
+        """The log of the positive terms over the negative ones, nearly linear."""
         exponents = logs - change[:, None] * rows
         top = jnp.max(exponents, axis=1)
         terms = rows * jnp.exp(exponents - top[:, None])
@@ -145,7 +145,9 @@ def entropic_cycles(
         is_due = is_long | (steps % CERTIFICATE_PERIOD == 0)
         empty, witness = when(is_due, look, (jnp.array(False), witness))
         status = status_of((error <= tol) & is_ample, empty)
-        return Iterate(x, state.multipliers, status, steps, (multipliers, error, witness))
+        return Iterate(
+            x, state.multipliers, status, steps, (multipliers, error, witness)
+        )
 
     first = task.start(NEAR_START)[0]
     x = problem.respond(first, one).x
