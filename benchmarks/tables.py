@@ -26,7 +26,7 @@ SEEDS = " ".join(str(seed) for seed in range(5000, 5051) if seed != 5007)
 PAGES = {
     "speed": [
         "speed.py --float64 --plot {plots}/speed.png",
-        "compiling.py --against 2e124ee",
+        "compiling.py",
         "structured.py",
         "structured.py --sweep {plots}/sizes.png",
         "structured.py --memory",
