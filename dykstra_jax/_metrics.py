@@ -235,7 +235,7 @@ class KL(AbstractMatched):
             x0 = space.not_negative(x0, "x0")
             # The logarithm's own second derivative squares x0, which may underflow.
             live = nonzero_or_one(x0)
-            return with_value(safe_log(x0), jnp.log(live / constant(live)))
+            return with_value(safe_log(x0), jnp.log(live * constant(1 / live)))
         largest = largest_logit(space.zero)
         x0 = space.checked(x0, lambda x: x <= largest, 0, "`x0` is NaN or +inf")
         return masked(jnp.where(x0 > -largest, x0, -largest), x0 == -jnp.inf)

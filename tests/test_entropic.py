@@ -412,7 +412,11 @@ def test_second_derivatives_at_a_tiny_point():
         x0 = np.float32([1e-25, 3e-25]) * (1 + step * np.float32([1, 0]))
         return dj.project(x0, dj.Simplex(), metric=dj.KL())[0]  # (1 + s) / (4 + s)
 
-    close(jax.grad(jax.grad(first))(np.float32(0)), -6 / 64, 1e-6)
+    zero, one = np.float32([0, 1])
+    close(jax.grad(jax.grad(first))(zero), -6 / 64, 1e-6)
+    close(
+        jax.jvp(jax.value_and_grad(first), (zero,), (one,))[1], [3 / 16, -6 / 64], 1e-6
+    )
 
 
 def test_firm_springs_share_a_force_in_float32():
@@ -425,6 +429,31 @@ def test_firm_springs_share_a_force_in_float32():
 
     # x₁ = exp(−slope · λ₀), and the multipliers add up to 2.
     close(jax.grad(first)(np.float32(0)), -1.5, 1e-3)
+
+
+@pytest.mark.parametrize("spring", [None, 1e6])
+def test_rows_that_depend_on_each_other_but_for_rounding(spring):
+    """With `max_steps` or a spring, float32 data are solved in float64."""
+    A, inside = (
+        normal(200, 3, 8, dtype=float),
+        np.exp(normal(200, 8, dtype=float, seed=1)),
+    )
+    A[:, 2] = 0.3 * A[:, 0] - 0.7 * A[:, 1]
+    x0 = np.exp(4 * normal(200, 8, dtype=float, seed=2))
+
+    @jax.jit
+    @jax.vmap
+    def layer(x0, A, b, level):
+        sets = [dj.Affine(A, b), dj.Hyperplane([1, 1, 0, 0, 0, 0, 0, 0], level)]
+        sets[1] = dj.Soft(sets[1], spring, power=2) if spring else sets[1]
+        return dj.project(x0, sets, metric=dj.KL(), max_steps=500)
+
+    data = x0, A, np.sum(A * inside[:, None], axis=2), inside[:, :2].sum(1)
+    found, expected = (
+        np.asarray(layer(*map(np.float32, data))),
+        np.asarray(layer(*data)),
+    )
+    close((found - expected) / expected.max(1, keepdims=True), 0, 1e-4)
 
 
 def test_an_answer_of_zero():

@@ -72,7 +72,9 @@ def _changes(logs: Matrix, rows: Matrix, old: Vector, limits: RowLimits) -> Vect
 
         def side(sign: int) -> Vector:
             total = jnp.sum(jnp.maximum(sign * terms, 0), axis=1)
-            both = jnp.logaddexp(top + safe_log(total), safe_log(sign * offset))
+            # Adding a spring's compliance to both keeps its term away from log 0.
+            others = jnp.maximum(sign * offset, 0) + compliance
+            both = jnp.logaddexp(top + safe_log(total), safe_log(others))
             return jnp.maximum(both, math.log(tiny(old)))
 
         is_sought = is_held & (jnp.abs(change) < 64 * reach)
@@ -81,7 +83,7 @@ def _changes(logs: Matrix, rows: Matrix, old: Vector, limits: RowLimits) -> Vect
     # An exponential has the relative error of its exponent's absolute one.
     rounding = jnp.clip(jnp.abs(jnp.max(logs, axis=1)), 1, largest_exponent(logs))
     first = imbalance(jnp.zeros_like(old))
-    change = find_roots(imbalance, first, lambda _: 4 * eps * rounding)
+    change = find_roots(imbalance, first, lambda _: 4 * eps * (rounding + jnp.abs(old)))
     least = jnp.where(is_held & (bound == lower), -caps, 0)
     most = jnp.where(is_held & (bound == upper), caps, 0)
     return jnp.clip(change, least - old, most - old)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 
 from ..._atoms.exponential import Response, TwoPart, overflows
 from ..._atoms.tilted import Tilted
+from ..._constants.precision import precision_of
 from ..._linalg.roots import find_roots
-from ..._problem.entropic import Residuals, stepped, stepped_within
+from ..._problem.entropic import Residuals, is_plain, stepped, stepped_within
 from ..._problem.row_limits import Slope
 from ..._runtime.arrays import (
     Flag,
@@ -122,6 +123,17 @@ class Stepper:
             return stepped(self.step.end, change)
         return stepped_within(self.step.end, change, self.limits, slope)
 
+    def _radii(self, misses: Vector, radius: Scalar) -> Vector | Scalar:
+        """Rows that hold may depend on each other but for the data's rounding.
+
+        A long step would turn that rounding into a force, so theirs must leave x still.
+        """
+        if all(map(is_plain, self.rest.blocks)):
+            return radius
+        precision = precision_of(radius)
+        safe = jnp.minimum(radius, precision.promise / 4 / precision.rank)
+        return jnp.where(misses <= precision.tol, safe, radius)
+
     def newton(
         self, response: Response, residuals: Residuals, radius: Scalar, is_needed: Flag
     ) -> Step:
@@ -129,7 +141,8 @@ class Stepper:
         kept = Tilted.at(self.problem.kept, response.x, response.sums)
         curvature = self.task.plan.solver.curvature(kept, self.rest)
         temperature, slope, eps = self.temperature, residuals.slope, self.eps
-        damping = jnp.maximum(jnp.abs(residuals.errors), eps) / radius
+        misses = jnp.abs(residuals.errors)
+        damping = jnp.maximum(misses, eps) / self._radii(misses, radius)
         shift = temperature * self.limits.compliance + damping * residuals.sizes
         shift += 8 * eps * residuals.squares
         gradient = jnp.where(is_needed, slope.gradient, 0)
