@@ -13,6 +13,8 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.sparse
+from generated import checks
+from generated.programs import random_program
 from helpers import check_exports, checked_value, close, status
 
 import dykstra_jax as dj
@@ -456,6 +458,19 @@ def test_rows_that_depend_on_each_other_but_for_rounding(spring):
     close((found - expected) / expected.max(1, keepdims=True), 0, 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "indices"),
+    [(22013, [11, 143, 337]), (22019, [56]), (22065, [147, 279]), (22153, [5, 295])],
+)
+def test_large_forces_and_dependent_rows_in_float32(seed, indices):
+    program = random_program(seed)
+    problems = [checks.problem_of(program, seed, index) for index in indices]
+    results = checks.results_of(program, problems, seed)
+    faults, tally = checks.faults_in(program, problems, *results)
+    assert not faults and not tally["open"]
+
+
 def test_an_answer_of_zero():
     feasible = dj.Halfspace([1, 2, 0], 0) & dj.Hyperplane([0, 1, -1], 0)
     solution = solve(np.float32([1, 2, 3]), feasible)
@@ -542,6 +557,18 @@ def test_each_way_to_solve_for_marginals_gives_sinkhorns_limit(shape, platform):
         )
     close(plan / ahead.max(), (ahead + behind) / 2 / ahead.max(), 1e-5)
     close(speed / ahead.max(), (ahead - behind) / 2e-4 / ahead.max(), 1e-4)
+
+
+def test_a_gpu_squares_matrices_only_in_a_small_batch():
+    logits, cotangents = 3 * normal(600, 64, 64), normal(600, 64, 64, seed=1)
+    with choosing_for("gpu"):
+        few, many = (plans.lower(logits[:n], cotangents[:n]) for n in (4, 600))
+    counts = [own.as_text().count("dot_general") for own in (few, many)]
+    assert counts[0] > 3 * counts[1]
+    expected = few.compile()(logits[:4], cotangents[:4])
+    gradient, solution = many.compile()(logits, cotangents)
+    close(solution.value[:4], expected[1].value, 1e-5)
+    close(gradient[:4], expected[0], 1e-4)
 
 
 def test_small_plans_in_nested_ragged_and_symbolic_batches():

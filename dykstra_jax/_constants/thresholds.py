@@ -56,6 +56,7 @@ FEW_ENTRIES = 8  # up to this length, comparing all pairs is cheaper than a loop
 LONG_PRODUCT = 512  # from this many entries on, a product beats an unrolled sum
 SMALL_PRODUCT = 32  # matrices up to this order would leave a TPU's multiplier idle
 SMALL_SQUARE = 64  # a GPU squares a matrix of this order in the time of any kernel
+MAX_SQUARED = 2**21  # unless a batch of them has more entries than this
 SMALL_SVD = 32  # cuSOLVER decomposes a batch of matrices at once, up to this order
 FEW_INDICES = 32  # a TPU gathers so many in less time than one operation takes
 MAX_MASKED = 4096  # the entries of a shared array that a TPU picks from by a mask

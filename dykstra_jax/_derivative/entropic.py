@@ -207,4 +207,4 @@ def _derivatives(
     margins = jnp.concatenate([jnp.zeros_like(x), margin * sizes / roots])
     sides = stack.sides_at(stack.apply(x), multipliers, margins)
     optimum = Optimum(x, multipliers, sides, 0 * scale)
-    return differentiable(moving, optimum, _ByTiltedRows(plan.solver))[0]
+    return differentiable(moving, optimum, _ByTiltedRows(plan.tangent_solver))[0]

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from .._atoms.tilted import Tilted
 from .._constants.platforms import ByPlatform, Solve, everywhere, solves_marginals
 from .._constants.thresholds import MAX_SOLVE_STEPS, SMALL_PLAN
+from .._linalg.dominant import by_elimination, squaring_or
 from .._linalg.krylov import LinearMap, conjugate_gradients
 from .._linalg.lapack import cholesky
-from .._linalg.loop_free import by_elimination, by_squaring
 from .._linalg.operators import AbstractOperator
 from .._linalg.structured import Disjoint
 from .._problem.blocks import Stack
@@ -64,30 +64,41 @@ class Curvature(NamedTuple):
             scale = jax.lax.rsqrt(diagonal + shift)
             return scale if is_free is None else jnp.where(is_free, scale, 0)
 
-        def iterate(rhs: Vector) -> Vector:
-            scale = scale_for(self.diagonal)
-            u, error, _ = conjugate_gradients(
-                lambda v: scale * (self.product(scale * v) + shift * (scale * v)),
-                scale * rhs,
-                tol=tol,
-                max_steps=min(8 * len(scale) + 8, MAX_SOLVE_STEPS),
-            )
-            return scale * (u if failure is None else nan_unless(u, error <= failure))
+        def iterate(product: LinearMap, rhs: Vector, tol: Scalar | float) -> Vector:
+            limit = min(8 * len(rhs) + 8, MAX_SOLVE_STEPS)
+            u, error, _ = conjugate_gradients(product, rhs, tol=tol, max_steps=limit)
+            return u if failure is None else nan_unless(u, error <= failure)
 
         def prepare(way: Solve) -> LinearMap:
             if way == "iteration":
-                return iterate
+                scale = scale_for(self.diagonal)
+                return lambda rhs: (
+                    scale
+                    * iterate(
+                        lambda v: (
+                            scale * (self.product(scale * v) + shift * (scale * v))
+                        ),
+                        scale * rhs,
+                        tol,
+                    )
+                )
             assert self.matrix is not None
             matrix = self.matrix()
             is_diagonal = jnp.eye(len(matrix), dtype=bool)
             scale = scale_for(jnp.sum(jnp.where(is_diagonal, matrix, 0), axis=1))
             matrix = jnp.where(is_diagonal, 1, scale[:, None] * matrix * scale[None])
-            if way == "cholesky":
-                solve = cholesky(matrix)
-            else:
-                solve = partial(
-                    by_squaring if way == "squaring" else by_elimination, matrix
+            if way == "squaring":
+                run = squaring_or(
+                    lambda own, *rest: iterate(partial(matmul, own), *rest)
                 )
+                return lambda rhs: (
+                    scale * run(matrix, scale * rhs, jnp.asarray(tol, rhs.dtype))
+                )
+            solve = (
+                cholesky(matrix)
+                if way == "cholesky"
+                else partial(by_elimination, matrix)
+            )
             return lambda rhs: scale * solve(scale * rhs)
 
         return prepared_by_platform(self.ways, prepare)

@@ -133,9 +133,13 @@ def _handed_over(
         return exactly()
     play = partial(posed.judged, request, state, status)
     end = in_one_kernel(play, posed.plan.lanes) if posed.plan.lanes else play()
-    if request.is_draft or not (is_single and has_steps):
+    if not (is_single and has_steps):
         return end
     is_open = has_status(end.status, Status.MAX_STEPS)
+    if not posed.problem.has_plain_rows:  # whose listing rounds their bounds apart
+        is_open |= has_status(end.status, Status.INFEASIBLE)
+    if request.is_draft:
+        return end._replace(status=jnp.where(is_open, status_of(False), end.status))
     grouping = posed.plan.grouping._replace(cpu=plan_grouping(1).cpu)
     return once_in_groups(exactly, end, grouping, is_open)
 

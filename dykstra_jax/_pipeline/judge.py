@@ -27,7 +27,7 @@ from .._methods.entropic.task import EntropicEnd
 from .._paths.base import Attempt, Found, Request
 from .._problem.blocks import Stack
 from .._problem.entropic import EntropicProblem
-from .._problem.entropic_verdict import drowning
+from .._problem.entropic_verdict import drowns
 from .._problem.verdict import Code, has_status, optimality, status_of
 from .._runtime.arrays import Flag, Scalar, Vector, epsilon, max_abs, strict_max
 from .._runtime.float64 import coarsest_epsilon
@@ -222,10 +222,7 @@ def judge_entropic(
             strict_max(jnp.abs(x - ideal) - blur), max_abs(residual) - noise * scale
         )
         holds = (violation <= promise * scale) & (error <= promise * scale)
-        # Forces that drown the logits are a conflict's, and round x away.
-        holds &= (
-            drowning(given.original, end.multipliers, logits, x) <= promise / 2 * scale
-        )
+        holds &= ~drowns(given.original, end.multipliers, logits, x, promise * scale)
     return x, jnp.maximum(
         end.status, status_of(holds, invalid=is_claimed & overflows(x))
     )

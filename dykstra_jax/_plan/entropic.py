@@ -35,6 +35,7 @@ class EntropicPlan(NamedTuple):
     Attributes:
         box: The index of the box that is kept, if any.
         sums: The same for a block of plain sums.
+        tangent_solver: That of the derivative, which is the same for every method.
         balances: Whether it starts with Sinkhorn's rounds.
         lanes: The examples that a CPU takes at a time in one kernel, or zero for none.
     """
@@ -42,6 +43,7 @@ class EntropicPlan(NamedTuple):
     box: int | None
     sums: int | None
     solver: EntropicSolver
+    tangent_solver: EntropicSolver
     balances: bool
     lanes: int
     grouping: Grouping
@@ -67,8 +69,7 @@ def plan_entropic(merged: Rewritten, size: int, needs: Needs) -> EntropicPlan:
     rows = sum(block.rows for block in rest)
     # Sums form a network, on which conjugate gradients are quick.
     factorises = (
-        needs.has_core
-        and not all(map(is_plain, rest))
+        not all(map(is_plain, rest))
         and rows <= thresholds.WIDE
         and rows * size <= thresholds.MAX_HESSIAN_ROWS
     )
@@ -84,13 +85,12 @@ def plan_entropic(merged: Rewritten, size: int, needs: Needs) -> EntropicPlan:
         links = size * (rows if rows <= thresholds.FEW_ENTRIES else 1)
         longest_sum = 2 * max(links, merged.original.rows)
         lanes = min(thresholds.MAX_KERNEL_SUM // longest_sum, thresholds.VECTOR_LANES)
-    workspace = rows * (size + rows) if factorises else None
+    solver = EntropicSolver(is_crossed, factorises and needs.has_core)
+    workspace = rows * (size + rows) if solver.factorises else None
     group = min(thresholds.CACHE // (workspace or 8 * size), 256)
-    solver, grouping = (
-        EntropicSolver(is_crossed, factorises),
-        plan_grouping(group, workspace),
-    )
+    grouping = plan_grouping(group, workspace)
     if lanes:  # which are a group already
         grouping = grouping._replace(cpu=None)
     balances = is_crossed and all(block.is_equalities for block in blocks)
-    return EntropicPlan(box, sums, solver, balances, lanes, grouping)
+    tangent_solver = EntropicSolver(is_crossed, factorises)
+    return EntropicPlan(box, sums, solver, tangent_solver, balances, lanes, grouping)

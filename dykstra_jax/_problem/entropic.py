@@ -138,6 +138,11 @@ class EntropicProblem(eqx.Module):
         return Stack(tuple(self._of_rest(list(self.stack.blocks))))
 
     @property
+    def has_plain_rows(self) -> bool:
+        """Whether it has no others."""
+        return all(map(is_plain, self.rest.blocks))
+
+    @property
     def limits(self) -> RowLimits:
         return limits_of(*self.rest.blocks)
 

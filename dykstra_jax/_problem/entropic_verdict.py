@@ -14,6 +14,7 @@ from .._runtime.arrays import (
     noise,
     nonzero_or_one,
     plain_norm,
+    strict_max,
 )
 from .blocks import Stack
 from .entropic import GRID, EntropicProblem, entry_ceilings, is_plain, limits_of
@@ -53,15 +54,18 @@ def proves_support_empty(
     return gap > 16 * eps * terms + precision.rounding_cap * size * plain_norm(normal)
 
 
-def drowning(stack: Stack, multipliers: Vector, logits: Vector, x: Vector) -> Scalar:
-    """How far the rounding of Lᵀλ may move x, beyond what that of the logits does."""
+def drowns(
+    stack: Stack, multipliers: Vector, logits: Vector, x: Vector, allowed: Scalar
+) -> Flag:
+    """Whether the rounding of Lᵀλ may move x by a fair part of what is `allowed`."""
     eps, force = epsilon(x), jnp.zeros((), x.dtype)
+    largest = max_abs(jnp.where(x > eps * jnp.max(x), logits, 0))
     for block, own in stack.each(multipliers):
         if not is_plain(block):  # random signs keep the terms from cancelling
             probe = own * noise(own.shape, own.dtype)
             force = force + jnp.abs(block.operator.adjoint(probe))
         elif not block.is_box:
-            is_exact = jnp.abs(own) < GRID / eps
+            # Beyond the grid, only those that take off a logit's own size are exact.
+            is_exact = jnp.abs(own) < jnp.maximum(GRID / eps, 16 * largest)
             force = force + block.operator.adjoint(jnp.where(is_exact, 0, jnp.abs(own)))
-    own = max_abs(jnp.where(x > eps * jnp.max(x), logits, 0))
-    return eps * jnp.max((force - 16 * own) * x)
+    return ~(eps * strict_max(force * x) <= allowed / 4)

@@ -85,7 +85,7 @@ class _Newton:
         )
 
     def _knows_forces(self, residuals: Residuals) -> Flag | bool:
-        """Firm springs can share a force in any way, and miss by less than `tol`.
+        """A firm spring can share a force with other rows in any way, within `tol`.
 
         The derivative needs their true shares.
         """
@@ -93,8 +93,10 @@ class _Newton:
             return True
         compliance, sizes = self.problem.limits.compliance, residuals.sizes
         misses = jnp.abs(residuals.errors) * (sizes + compliance)
-        allowed = self.promise * compliance + 16 * epsilon(sizes) * sizes
-        return jnp.all((misses <= allowed) | (compliance == 0))
+        least = jnp.min(jnp.where(compliance > 0, compliance, jnp.inf))
+        return jnp.all(
+            misses <= self.promise * least + 16 * epsilon(sizes) * (sizes + compliance)
+        )
 
     def _is_empty(self, state: Iterate, x: Vector, is_violated: Flag) -> Flag:
         """By a long step, or in turn by the sum of all steps, in case they zigzag."""

@@ -13,7 +13,7 @@ from ..._atoms.exponential import Response, TwoPart, overflows
 from ..._atoms.tilted import Tilted
 from ..._constants.precision import precision_of
 from ..._linalg.roots import find_roots
-from ..._problem.entropic import Residuals, is_plain, stepped, stepped_within
+from ..._problem.entropic import Residuals, stepped, stepped_within
 from ..._problem.row_limits import Slope
 from ..._runtime.arrays import (
     Flag,
@@ -128,7 +128,7 @@ class Stepper:
 
         A long step would turn that rounding into a force, so theirs must leave x still.
         """
-        if all(map(is_plain, self.rest.blocks)):
+        if self.problem.has_plain_rows:
             return radius
         precision = precision_of(radius)
         safe = jnp.minimum(radius, precision.promise / 4 / precision.rank)

@@ -8,7 +8,7 @@ from ..._atoms.exponential import TwoPart
 from ..._constants.precision import precision_of
 from ..._plan.entropic import EntropicPlan
 from ..._problem.entropic import EntropicProblem, in_two_parts
-from ..._problem.entropic_verdict import drowning
+from ..._problem.entropic_verdict import drowns
 from ..._problem.verdict import Code
 from ..._runtime.arrays import Count, Flag, Scalar, Vector, epsilon, select
 
@@ -50,8 +50,8 @@ class EntropicTask(NamedTuple):
         warm = in_two_parts(problem.limits.admissible(jnp.where(is_moderate, warm, 0)))
         x = problem.respond(warm, one).x
         is_near = problem.residuals(warm.total, x).error < largest_error
-        blur = drowning(problem.rest, warm.total, problem.logits, x)
-        is_near &= blur <= precision_of(x).tol * jnp.max(x)
+        allowed = precision_of(x).promise / 4 * jnp.max(x)
+        is_near &= ~drowns(problem.rest, warm.total, problem.logits, x, allowed)
         return select(is_near, warm, cold), is_near
 
 
