@@ -1,4 +1,4 @@
-"""Solving with a small symmetric matrix whose unit diagonal dominates, with no loop.
+"""Solving with a small symmetric matrix whose unit diagonal dominates, in fixed steps.
 
 A GPU then has no flag to read back, which would cost more than the arithmetic.
 """
@@ -12,17 +12,23 @@ from jax.export import is_symbolic_dim
 
 from .._constants.thresholds import MAX_SQUARED
 from .._runtime.arrays import Matrix, Scalar, Vector, matmul
+from .._runtime.loops import repeat
 
-Iteration = Callable[[Matrix, Vector, Scalar], Vector]
+_Solve = Callable[[Matrix, Vector, Scalar], Vector]
 
 
 def by_elimination(matrix: Matrix, rhs: Vector) -> Vector:
-    """Gauss and Jordan's, written out, for a compiler to fuse."""
-    work, rows = jnp.column_stack([matrix, rhs]), jnp.arange(len(rhs))[:, None]
-    for k in range(len(rhs)):
-        row = work[k : k + 1, 1:] / work[k, 0]
-        work = jnp.where(rows == k, row, work[:, 1:] - work[:, :1] * row)
-    return work[:, 0]
+    """Gauss and Jordan's. Each step rolls the next pivot into the corner.
+
+    The steps must not be written out. A compiler may repeat them for two readers, with
+    unlike roundings that a tiny pivot turns into unlike solutions.
+    """
+
+    def eliminate(work: Matrix) -> Matrix:
+        row = work[:1] / work[0, 0]
+        return jnp.roll(jnp.vstack([work[1:] - work[1:, :1] * row, row]), -1, axis=1)
+
+    return repeat(len(rhs), eliminate, jnp.column_stack([matrix, rhs]))[:, 0]
 
 
 def _by_squaring(matrix: Matrix, rhs: Vector, _: Scalar) -> Vector:
@@ -36,7 +42,7 @@ def _by_squaring(matrix: Matrix, rhs: Vector, _: Scalar) -> Vector:
     return u
 
 
-def squaring_or(iteration: Iteration, squaring: Iteration = _by_squaring) -> Iteration:
+def squaring_or(iteration: _Solve, squaring: _Solve = _by_squaring) -> _Solve:
     """The `iteration` takes a batch so large that arithmetic costs more than flags."""
     run = custom_vmap(squaring)
 
