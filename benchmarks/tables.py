@@ -2,7 +2,7 @@
 
     python benchmarks/tables.py [PAGE ...] [--problems FOLDER] [--plots FOLDER]
 
-It takes about three hours on two cores, and needs the peers, a GPU's compiler and a
+It takes about two hours on two cores, and needs the peers, a GPU's compiler and a
 quiet machine. The public problems are in subfolders of `--problems`; without it, their
 tables are left out. A command that fails does not stop the rest, but the exit code is
 then 1. The campaigns of `accuracy` do fail, on the few faults that the page lists.
@@ -21,8 +21,6 @@ PUBLIC = "public_problems.py " + " ".join(
     f"{{problems}}/{kind}" for kind in ("polyhedra", "metric", "empty", "correlation")
 )
 CAMPAIGN = "../tests/campaign.py --brief"
-# Seed 5007 runs for longer than a program is given.
-SEEDS = " ".join(str(seed) for seed in range(5000, 5051) if seed != 5007)
 PAGES = {
     "speed": [
         "speed.py --float64 --plot {plots}/speed.png",
@@ -50,8 +48,8 @@ PAGES = {
         PUBLIC,
         f"{PUBLIC} --float32 --gradients",
         "float32.py",
-        f"{CAMPAIGN} --seeds {SEEDS} --problems 2000 --platform cpu",
-        f"{CAMPAIGN} --first 22000 --problems 400",
+        f"{CAMPAIGN} --programs 40 --problems 500",
+        f"{CAMPAIGN} --first 22000 --problems 400 --patience 3000",
     ],
 }
 

@@ -191,7 +191,8 @@ class Transformed(AbstractAtom):
         return self.atom.held(face, z)
 
     def lengths(self) -> list[Array]:
-        return [own / self.scale for own in (self.offset, *self.atom.lengths())]
+        lengths = self.offset, *self.atom.lengths()  # a user's may have any precision
+        return [own.astype(self.scale.dtype) / self.scale for own in lengths]
 
     def offsets(self) -> list[Array]:
         return [own / self.scale for own in (self.offset, *self.atom.offsets())]
