@@ -436,7 +436,8 @@ def test_masks_stay_masks_in_float64(rng):
 
 
 def test_a_mapped_projection_that_holds_a_float64_beside_a_float32_point():
-    radius = jnp.array(1.0, "float64")
-    clip = dj.FromProjection(lambda y: jnp.minimum(y, radius.astype(y.dtype)))
-    mapped = dj.Preimage(lambda x: jnp.cumsum(x) + 1, clip)
-    close(dj.project(np.float32([1, 0]), mapped), [0, 0], 1e-5)
+    with jax.enable_x64(True):
+        radius = jnp.array(1.0, "float64")
+        clip = dj.FromProjection(lambda y: jnp.minimum(y, radius.astype(y.dtype)))
+        mapped = dj.Preimage(lambda x: jnp.cumsum(x) + 1, clip)
+        close(dj.project(np.float32([1, 0]), mapped), [0, 0], 1e-5)
