@@ -435,9 +435,11 @@ def test_masks_stay_masks_in_float64(rng):
     assert not exact[np.isinf(logits)].any()
 
 
-def test_a_mapped_projection_that_holds_a_float64_beside_a_float32_point():
-    with jax.enable_x64(True):
-        radius = jnp.array(1.0, "float64")
-        clip = dj.FromProjection(lambda y: jnp.minimum(y, radius.astype(y.dtype)))
-        mapped = dj.Preimage(lambda x: jnp.cumsum(x) + 1, clip)
-        close(dj.project(np.float32([1, 0]), mapped), [0, 0], 1e-5)
+def test_a_mapped_projections_arguments_stay_in_float32_within_the_core():
+    @jax.jit
+    def layer(x0, top):
+        clip = dj.FromProjection(jnp.minimum, top)
+        return dj.project(x0, dj.Preimage(lambda x: jnp.cumsum(x) + 1, clip))
+
+    with jax.numpy_dtype_promotion("strict"):
+        close(layer(np.float32([1, 0]), np.float32(1)), [0, 0], 1e-5)

@@ -191,7 +191,7 @@ class Transformed(AbstractAtom):
         return self.atom.held(face, z)
 
     def lengths(self) -> list[Array]:
-        lengths = self.offset, *self.atom.lengths()  # a user's may have any precision
+        lengths = self.offset, *self.atom.lengths()  # a user's are never widened
         return [own.astype(self.scale.dtype) / self.scale for own in lengths]
 
     def offsets(self) -> list[Array]:
