@@ -69,36 +69,29 @@ class Curvature(NamedTuple):
             u, error, _ = conjugate_gradients(product, rhs, tol=tol, max_steps=limit)
             return u if failure is None else nan_unless(u, error <= failure)
 
-        def prepare(way: Solve) -> LinearMap:
-            if way == "iteration":
-                scale = scale_for(self.diagonal)
-                return lambda rhs: (
-                    scale
-                    * iterate(
-                        lambda v: (
-                            scale * (self.product(scale * v) + shift * (scale * v))
-                        ),
-                        scale * rhs,
-                        tol,
-                    )
-                )
+        def by_products() -> tuple[Vector, LinearMap]:
+            scale = scale_for(self.diagonal)
+
+            def product(v: Vector) -> Vector:
+                return scale * (self.product(scale * v) + shift * (scale * v))
+
+            return scale, partial(iterate, product, tol=tol)
+
+        def by_matrix(way: Solve) -> tuple[Vector, LinearMap]:
             assert self.matrix is not None
             matrix = self.matrix()
             is_diagonal = jnp.eye(len(matrix), dtype=bool)
             scale = scale_for(jnp.sum(jnp.where(is_diagonal, matrix, 0), axis=1))
             matrix = jnp.where(is_diagonal, 1, scale[:, None] * matrix * scale[None])
-            if way == "squaring":
-                run = squaring_or(
-                    lambda own, *rest: iterate(partial(matmul, own), *rest)
-                )
-                return lambda rhs: (
-                    scale * run(matrix, scale * rhs, jnp.asarray(tol, rhs.dtype))
-                )
-            solve = (
-                cholesky(matrix)
-                if way == "cholesky"
-                else partial(by_elimination, matrix)
-            )
+            if way == "cholesky":
+                return scale, cholesky(matrix)
+            if way == "elimination":
+                return scale, partial(by_elimination, matrix)
+            run = squaring_or(lambda own, *rest: iterate(partial(matmul, own), *rest))
+            return scale, lambda rhs: run(matrix, rhs, jnp.asarray(tol, rhs.dtype))
+
+        def prepare(way: Solve) -> LinearMap:
+            scale, solve = by_products() if way == "iteration" else by_matrix(way)
             return lambda rhs: scale * solve(scale * rhs)
 
         return prepared_by_platform(self.ways, prepare)
