@@ -2,7 +2,7 @@
 
     python benchmarks/tables.py [PAGE ...] [--problems FOLDER] [--plots FOLDER]
 
-It takes about two hours on two cores, and needs the peers, a GPU's compiler and a
+It takes hours on two cores, and needs the peers, a GPU's compiler and a
 quiet machine. The public problems are in subfolders of `--problems`; without it, their
 tables are left out. A command that fails does not stop the rest, but the exit code is
 then 1. The campaigns of `accuracy` do fail, on the few faults that the page lists.
